@@ -1,0 +1,85 @@
+"""Checks of plain arguments, and the limits on the size of a request."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralflow.errors import InputError
+
+MAX_NODES = 20_000_000
+MAX_PARAMETERS = 20_000
+MAX_STEPS = 5_000_000
+MAX_PATH_BYTES = 16 * 2**30
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if finite(name, value) <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+    return value
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"device={name} cannot hold float64 tensors ({cause}). Use cpu.") from None
+
+
+def real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A tensor, array or nested list as a float64 tensor. Gradients pass through."""
+    try:
+        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a tensor, an array or a list of numbers.") from None
+    if tensor.is_complex():
+        raise InputError(f"{name} is complex. Give real and imaginary parts as separate entries.")
+    return tensor.to(device=device, dtype=torch.float64)
+
+
+def limit_nodes(nodes: int, dimension: int) -> None:
+    # Nodes, values, slopes and residuals of seven stages: about 40 arrays of this size.
+    _limit("nodes", nodes, MAX_NODES, 40 * 8 * nodes * dimension, "Use fewer nodes.")
+
+
+def limit_parameters(parameters: int) -> None:
+    _limit("parameters", parameters, MAX_PARAMETERS, 6 * 8 * parameters**2, "Use a smaller model.")
+
+
+def limit_steps(steps: int, parameters: int) -> None:
+    per_step = 8 * (4 * parameters + 16)
+    most = min(MAX_STEPS, MAX_PATH_BYTES // per_step)
+    _limit("steps", steps, most, steps * per_step, "Use a larger h or a shorter interval.")
+
+
+def _limit(what: str, count: int, most: int, needed_bytes: int, remedy: str) -> None:
+    if count > most:
+        raise InputError(
+            f"{count:,} {what} are beyond the limit of {most:,}, and would need about "
+            f"{max(1, needed_bytes // 2**30):,} GB of memory. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Flow maps of ordinary differential equations."""

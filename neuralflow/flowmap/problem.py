@@ -1,0 +1,110 @@
+"""The flow map's equation φ' = f(t, φ), in coordinates in which the domain is [-1, 1]^d."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from neuralflow.errors import Breakdown
+from neuralflow.flowmap.reference import Outlook
+from neuralflow.flowmap.user_field import Field
+from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.node_problem import NodeProblem
+from neuralflow.parametrizations.sample import Sample
+from neuralflow.quadrature import Box, Rule
+from neuralflow.stepping.least_squares import Metric
+from neuralflow.stepping.ranks import Ranks
+from neuralflow.stepping.systems import ROUNDING, Rows
+
+#: An axis may spread or drift this many box widths before the norms make allowance for it.
+_SLACK = 4.0
+
+
+def balance(outlook: Outlook) -> Tensor:
+    """(2, d): each component's weight in the function norm, and its bias's in the parameter norm.
+
+    Both are 1 unless an axis is far narrower than the flow makes it, or the box travels far.
+    """
+    spread = outlook.spread.clamp_min(1.0)
+    weights = (_SLACK * spread.min() / spread).clamp_max(1.0)
+    return torch.stack([weights, torch.minimum(weights, _SLACK * spread / outlook.drift)])
+
+
+class FlowProblem(NodeProblem):
+    def __init__(
+        self,
+        field: Field,
+        box: Box,
+        network: Network,
+        rules: tuple[Rule, Rule],
+        outlook: Outlook,
+        scales: Tensor,
+        conserve: Sequence[Callable[[Tensor], Tensor]],
+        ranks: Ranks,
+    ) -> None:
+        self.weights = weights = scales[0]
+        super().__init__(*(Sample(network, rule, ranks, None, weights) for rule in rules))
+        self.field, self.box, self.conserve = field, box, conserve
+        self.metric = _metric(network, scales)
+        self.unit = box.root_volume * float((box.half / weights).max())
+        self.precision = ROUNDING * max(1.0, float((weights * box.center / box.half).abs().max()))
+        before, after = (outlook.separation * weights).flatten(1).norm(dim=1).tolist()
+        if after > 1.001 * before:
+            # The mean growth over the interval, if it is exponential.
+            self.amplification = (after / before - 1) / math.log(after / before)
+        if outlook.blow_up is not None:
+            self.obstacle = (
+                outlook.blow_up,
+                f"solutions from the domain blow up near t = {outlook.blow_up:.6g}. Choose an "
+                "earlier t_end or a smaller domain.",
+            )
+
+    def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
+        return (self.field(t, self.box.from_reference(values.T)) / self.box.half).T
+
+    def initial(self, sample: Sample) -> Tensor:
+        return sample.points.T
+
+    def growth(self, t: float, value: Tensor, direction: float) -> Tensor:
+        """At each node, the largest eigenvalue of the symmetric part of f'."""
+        rates = []
+        for values in (value / self.nodes.root).split(2**14, 1):
+            try:
+                slope = direction * self._field_jacobian(t, values)
+            except Breakdown:
+                slope = values.new_full((values.shape[1], 1, 1), math.nan)
+            rate = torch.linalg.eigvalsh((slope + slope.mT).nan_to_num(0.0, 0.0, 0.0) / 2)[:, -1]
+            rates.append(torch.where(slope.isfinite().all(2).all(1), rate, math.inf))
+        return self.nodes.largest(torch.cat(rates))
+
+    def implicit_rows(self, t: float, theta: Tensor, shift: float, v: Tensor) -> Rows:
+        value, rhs = self.evaluate(t, theta)
+        slope = shift * self._field_jacobian(t, value / self.nodes.root)
+
+        def adjust(columns: Tensor, nodes: slice) -> None:
+            columns -= torch.einsum("noi,pin->pon", slope[nodes], columns)
+
+        moved = self.nodes.linearize(theta)[1](rhs).apply(v)
+        b = rhs - torch.einsum("noi,in->on", slope, moved)
+        return self.nodes.linearize(theta, adjust)[1](b.contiguous())
+
+    def invariants(self, theta: Tensor) -> Tensor | None:
+        """The integral over the domain of each invariant of the ODE."""
+        if not self.conserve:
+            return None
+        states = self.box.from_reference(self.nodes.values(theta).T)
+        return torch.stack([self.nodes.weights @ invariant(states) for invariant in self.conserve])
+
+    def _field_jacobian(self, t: float, values: Tensor) -> Tensor:
+        states = self.box.from_reference(values.T)
+        return self.field.jacobian(t, states, self.box.half / self.weights)
+
+
+def _metric(network: Network, scales: Tensor) -> Metric | None:
+    """Makes the last layer as cheap to move as its outputs are light in the norm."""
+    last = network.layers[-1] if network.layers else None
+    if (scales == 1).all() or not isinstance(last, nn.Linear) or last.bias is None:
+        return None
+    tail = torch.cat([scales[0].repeat_interleave(last.in_features), scales[1]])
+    return Metric(torch.cat([tail.new_ones(len(network.theta0) - len(tail)), tail]) ** 2)

@@ -1,0 +1,150 @@
+"""A flow map from start to end: the identity fit, the measured error, and the refinement."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from neuralflow import checks
+from neuralflow.errors import InputError
+from neuralflow.flowmap.flow_map import FlowMap
+from neuralflow.flowmap.problem import FlowProblem, balance
+from neuralflow.flowmap.reference import look_ahead, solve_ode
+from neuralflow.flowmap.user_field import Field
+from neuralflow.optimize.energies import Misfit
+from neuralflow.optimize.first_fit import FirstFit, descend
+from neuralflow.parametrizations.mlp import mlp
+from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.sample import Sample
+from neuralflow.quadrature import Box, Quadrature, sobol
+from neuralflow.runs.solution import Record, Solution
+from neuralflow.runs.subject import Subject
+from neuralflow.stepping.ranks import process_group
+from neuralflow.stepping.settings import Settings
+
+_REFINE_STEPS = 600
+
+
+class FlowMapSubject(Subject):
+    """The arguments are those of `train_flow_map`. `stored` is a run that this one continues."""
+
+    problem: FlowProblem
+
+    def __init__(
+        self,
+        field: Any,
+        domain: Any,
+        settings: Settings,
+        *,
+        hidden: Sequence[int] | None = None,
+        activation: str = "sigmoid",
+        model: nn.Module | None = None,
+        jacobian: str = "auto",
+        quadrature: Quadrature | None = None,
+        first_fit: FirstFit | None = None,
+        conserve: Sequence[Callable[[Tensor], Tensor]] = (),
+        refine: bool = False,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        stored: Solution | None = None,
+    ) -> None:
+        self.settings, self.refine, self.seed = settings, refine, checks.whole("seed", seed, 0)
+        self.box = box = Box(domain, checks.usable_device(device))
+        d, place = box.dimension, box.half.device
+        if model is None:
+            model = mlp(d, _widths(hidden, d), d, activation, seed)
+            if hidden and min(hidden) < d:
+                raise InputError(
+                    f"A hidden layer of width {min(hidden)} cannot carry the identity in "
+                    f"dimension {d}. Use widths of at least {d}; {2 * d} or more works well."
+                )
+        elif hidden is not None:
+            raise InputError("Give either hidden or model, not both.")
+        self.network = Network(model, d, jacobian, place)
+        if self.network.outputs != d:
+            raise InputError(f"The model must have {d} outputs, not {self.network.outputs}.")
+        self.quadrature = quadrature or Quadrature()
+        self.rule, check, test = self.quadrature.rules(d, len(self.network.theta0), d)
+        self.test = Sample(self.network, test)
+        probe = box.from_reference(sobol(d, d + 16, 5).points.to(place))
+        self.field = Field(field, settings.t_start, settings.t_end, probe)
+        outlook = look_ahead(self.field, box, settings.t_start, settings.t_end)
+        self.scales = stored._scales.to(place) if isinstance(stored, FlowMap) else balance(outlook)
+        conserve = _invariants(conserve, probe)
+        rules, ranks = (self.rule, check), process_group()
+        self.problem = FlowProblem(
+            self.field, box, self.network, rules, outlook, self.scales, conserve, ranks
+        )
+        self.fit = first_fit or FirstFit()
+        if self.fit.tol is None and settings.tol is not None:
+            share = settings.tol / (self.problem.unit * self.problem.amplification) / 50
+            self.fit = replace(self.fit, tol=min(max(share, 1e-8), 1e-4))
+
+    def first_fit(self) -> Tensor:
+        nodes = Sample(self.network, self.rule, self.problem.ranks)
+        return self.fit.run(nodes, nodes.points.T, self.seed, self.settings.threads)
+
+    def first_fit_key(self) -> list[Any]:
+        # The fit is made on the reference box, so the field and the domain do not enter.
+        return [self.network.fingerprint(), asdict(self.quadrature), asdict(self.fit), self.seed]
+
+    def exact(self, t: float, z: Tensor) -> Tensor | None:
+        """The true flow of points of the reference box, in the user's units."""
+        x = self.box.from_reference(z)
+        return solve_ode(self.field, x, self.box.half, self.settings.t_start, t)
+
+    def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
+        if (exact := self.exact(t, self.test.points)) is None:
+            return {"error": None, "relative_error": None}
+        gap = (self.test.values(theta).T - self.box.to_reference(exact)) * self.box.half
+        error, size = (self.test.norm(part.T * self.test.root) for part in (gap, exact))
+        return {"error": error * self.box.root_volume, "relative_error": error / (size or 1.0)}
+
+    def solution(self, record: Record) -> FlowMap:
+        return FlowMap(record, self.network, self.box, self.scales)
+
+    def conclude(self, solution: Solution) -> None:
+        """Fit the last network to ODE solutions at the nodes, and keep it if it is better."""
+        if not self.refine:
+            return
+        assert isinstance(solution, FlowMap) and self.problem.check is not None
+        report, theta, t = solution.report, solution._theta(None), solution.t_end
+        report["error_before_refine"] = report["error"]
+        nodes, check = self.problem.nodes, self.problem.check
+        on, off = self.exact(t, nodes.points), self.exact(t, check.points)
+        if on is None or off is None:
+            return
+        misfit = Misfit(nodes, self.box.to_reference(on).T)
+        settings = Settings(max_steps=_REFINE_STEPS, threads=self.settings.threads)
+        refined = descend(misfit, theta, settings)[1]
+        before, after, exact = check.values(theta), check.values(refined), self.box.to_reference(off)
+        if check.norm((after - exact.T) * check.root) < check.norm((before - exact.T) * check.root):
+            solution._refined = refined
+            report.update(self.measure(t, refined))
+            # The triangle inequality keeps the bound free of the reference.
+            moved = check.norm((after - before) * check.root)
+            report["error_bound"] += self.problem.unit * self.problem.margin * moved
+
+
+def _widths(hidden: Sequence[int] | None, dimension: int) -> Sequence[int]:
+    return hidden if hidden is not None else (4 if dimension <= 2 else 2 * dimension + 2,) * 3
+
+
+def _invariants(conserve: Any, probe: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    functions = [conserve] if callable(conserve) else list(conserve)
+    for function in functions:
+        try:
+            with torch.enable_grad():
+                values = function(probe.clone().requires_grad_())
+            if values.shape != probe.shape[:1] or not values.requires_grad:
+                raise ValueError("its result has the wrong shape or no gradient")
+            if not values.isfinite().all():
+                raise ValueError("it is not finite on the domain")
+        except Exception as error:
+            raise InputError(
+                f"A function in `conserve` cannot be used: {error}. Each must be written in torch, "
+                "and map states of shape (n, d) to shape (n,)."
+            ) from error
+    return functions

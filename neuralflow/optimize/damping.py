@@ -1,0 +1,94 @@
+"""Damped Gauss–Newton as a method and a control for the one stepper.
+
+An Euler step of size 1 for u' = g − u is a Levenberg–Marquardt step with damping ε.
+"""
+
+from dataclasses import dataclass
+
+import torch
+
+from neuralflow.errors import Breakdown, DivergenceError
+from neuralflow.optimize.energies import GradientFlow, Misfit
+from neuralflow.stepping.attempt import Attempt
+from neuralflow.stepping.problem import Velocity
+from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.stages import Point, Stepper
+
+_PROBE = 0.1
+_FAILURES = 25
+
+
+class GeodesicEuler:
+    """An Euler step, bent so as to cancel the curvature term to second order."""
+
+    error_order = 2
+
+    def trial(self, start: Point, h: float, eps: float) -> Velocity:
+        return start.free_velocity(eps)
+
+    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
+        problem, h = stepper.problem, t - start.t
+        stage = stepper.stage(start, eps)
+        step, change = h * stage.velocity.v, h * stage.velocity.slope
+        ahead = problem.evaluate(t, start.theta + _PROBE * step)[0]
+        bend = ((ahead - start.linear.value) / _PROBE - change) / _PROBE
+        correction = start.solver.solve(eps, bend)
+        # A correction as long as the step itself means that the expansion does not hold.
+        trusted = correction.speed <= 0.5 * h * stage.velocity.speed
+        end = stepper.point(t, start.theta + (step - correction.v if trusted else step))
+        curvature = problem.sizes(end.linear.value - start.linear.value - change)
+        straight = step.new_zeros(3, len(step))
+        return Attempt(start, end, eps, [stage], [1.0], straight, curvature, 0 * curvature)
+
+
+@dataclass
+class _State:
+    h: float
+    eps: float = 0.0
+    shrink: float = 1.0  # of h, in place of damping where ε is given
+    failures: float = 0.0
+
+
+class DescentControl:
+    """Accepts steps that lower V. ε falls after a success and rises after a failure."""
+
+    def __init__(self, problem: GradientFlow, settings: Settings, h: float) -> None:
+        self.problem, self.settings = problem, settings
+        self.state = _State(h)
+
+    def propose(self, start: Point) -> tuple[float, float]:
+        state, scale = self.state, start.solver.system.trace**0.5
+        if not isinstance(self.settings.eps, str):
+            state.eps = self.settings.eps
+        else:
+            state.eps = max(state.eps or 0.1 * scale, 1e-13 * scale, 1e-100)
+        return start.t + state.h * state.shrink, state.eps
+
+    def accepts(self, attempt: Attempt) -> bool:
+        state, start, end = self.state, attempt.start.linear, attempt.end.linear
+        if self.settings.h == "auto" and not isinstance(self.problem, Misfit):
+            # The reciprocal of V's curvature along the step. For a misfit it is always 1.
+            moved = end.value - start.value
+            bent = float(torch.sum(moved * (start.rhs - end.rhs)))
+            if bent > 0:
+                state.h = min(float(moved.square().sum()) / bent, 10 * state.h)
+        lower = self.problem.energy(end.value) < self.problem.energy(start.value)
+        # After so many failures the step is nil. Taking it lets the descent see that it is stuck.
+        if not lower and state.failures < _FAILURES:
+            self._back_off()
+            return False
+        state.eps, state.shrink, state.failures = state.eps / 1.5, min(1.0, 2 * state.shrink), 0.0
+        return True
+
+    def recover(self, start: Point, failure: Breakdown) -> None:
+        if self.state.failures >= _FAILURES:
+            raise DivergenceError(f"The descent cannot go on: {failure}. Try another start.")
+        self._back_off()
+
+    def _back_off(self) -> None:
+        state = self.state
+        state.failures += 1
+        if self.settings.eps == "auto":
+            state.eps *= 1.5 if state.failures < 4 else 4.0
+        else:
+            state.shrink = max(state.shrink / 2, 1e-8)

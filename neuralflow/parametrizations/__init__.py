@@ -1,0 +1,1 @@
+"""Torch modules as parametrizations Φ, with their Jacobians at nodes."""

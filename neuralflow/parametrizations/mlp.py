@@ -1,0 +1,70 @@
+"""The built-in multilayer perceptron, and its description in a checkpoint."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import nn
+
+from neuralflow import checks
+from neuralflow.errors import InputError
+
+ACTIVATIONS: dict[str, type[nn.Module]] = {
+    "sigmoid": nn.Sigmoid,
+    "tanh": nn.Tanh,
+    "silu": nn.SiLU,
+    "gelu": nn.GELU,
+    "softplus": nn.Softplus,
+}
+
+
+def linear(weight: torch.Tensor, bias: torch.Tensor, trainable: bool = True) -> nn.Linear:
+    """A layer with these values. Making it draws nothing from the global generator."""
+    layer = nn.Linear(weight.shape[1], weight.shape[0], device="meta")
+    layer.weight = nn.Parameter(weight.clone(), trainable)
+    layer.bias = nn.Parameter(bias.clone(), trainable)
+    return layer
+
+
+def mlp(
+    inputs: int,
+    hidden: Sequence[int],
+    outputs: int,
+    activation: str,
+    seed: int = 0,
+    gain: float = 1.0,
+) -> nn.Sequential:
+    """A network for inputs in [-1, 1]. `gain` scales its first layer.
+
+    The biases are random: with zero biases an odd target traps a fit among odd functions.
+    """
+    if isinstance(hidden, str) or not isinstance(hidden, Sequence):
+        raise InputError(f"hidden must be a list of layer widths, such as [8, 8], not {hidden!r}.")
+    widths = [inputs, *(checks.whole("Each width in hidden", n) for n in hidden), outputs]
+    checks.limit_parameters(sum((m + 1) * n for m, n in pairwise(widths)))
+    kind = ACTIVATIONS[checks.one_of("activation", activation, ACTIVATIONS)]
+    generator = torch.Generator().manual_seed(checks.whole("seed", seed, 0) % 2**63)
+    layers: list[nn.Module] = []
+    for fan_in, fan_out in pairwise(widths):
+        values = torch.randn(fan_out, fan_in + 1, generator=generator, dtype=torch.float64)
+        values *= 1.0 if layers else gain
+        layers += [linear(values[:, 1:] / fan_in**0.5, values[:, 0] / 2), kind()]
+    return nn.Sequential(*layers[:-1])
+
+
+def describe(module: nn.Module) -> dict[str, Any] | None:
+    """The arguments with which `mlp` builds this architecture, or None if it cannot."""
+    if type(module) is not nn.Sequential or len(module) % 2 == 0:
+        return None
+    layers, between = list(module)[::2], {repr(layer) for layer in list(module)[1::2]}
+    names = [name for name, kind in ACTIVATIONS.items() if between <= {repr(kind())}]
+    if not names or any(type(layer) is not nn.Linear or layer.bias is None for layer in layers):
+        return None
+    shapes = [layer.get_parameter("weight").shape for layer in layers]
+    return {
+        "inputs": shapes[0][1],
+        "hidden": [shape[0] for shape in shapes[:-1]],
+        "outputs": shapes[-1][0],
+        "activation": names[0],
+    }

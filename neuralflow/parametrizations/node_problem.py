@@ -1,0 +1,71 @@
+"""The part that all problems share whose Φ is a network and whose norm is a quadrature."""
+
+import math
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from neuralflow.errors import Breakdown
+from neuralflow.parametrizations.sample import Sample
+from neuralflow.stepping.problem import Linearization, Problem
+
+
+class NodeProblem(Problem):
+    """`nodes` are trained on. `check` is the second set of points, which only watches."""
+
+    margin = 1.5
+
+    def __init__(self, nodes: Sample, check: Sample | None = None) -> None:
+        self.nodes, self.check, self.ranks = nodes, check, nodes.ranks
+
+    @abstractmethod
+    def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
+        """f(t, u) at the sample's points, unweighted, with shape (outputs, nodes)."""
+
+    def initial(self, sample: Sample) -> Tensor | None:
+        """The exact initial values at the sample's points, if the problem has any."""
+        return None
+
+    def linearize(self, t: float, theta: Tensor) -> Linearization:
+        values, rows = self.nodes.linearize(theta)
+        b = self._weighted_rhs(t, theta, values)
+        return Linearization(values * self.nodes.root, b, rows(b))
+
+    def evaluate(self, t: float, theta: Tensor) -> tuple[Tensor, Tensor]:
+        values = self.nodes.values(theta)
+        return values * self.nodes.root, self._weighted_rhs(t, theta, values)
+
+    def sizes(self, element: Tensor) -> Tensor:
+        return self.nodes.sizes(element)
+
+    def norm(self, element: Tensor) -> float:
+        return self.nodes.norm(element)
+
+    def initial_error(self, theta: Tensor) -> tuple[Tensor, float] | None:
+        nodes, check = self.nodes, self.check or self.nodes
+        on, off = self.initial(nodes), self.initial(check)
+        if on is None or off is None:
+            return None
+        sizes = nodes.sizes((nodes.values(theta) - on) * nodes.root)
+        return sizes, check.norm((check.values(theta) - off) * check.root)
+
+    def check_defect(self, t: float, theta: Tensor, v: Tensor) -> float | None:
+        if (check := self.check) is None:
+            return None
+        try:
+            rhs = self.rhs(t, theta, check.values(theta), check)
+        except Breakdown:
+            return math.inf
+        return check.norm(check.tangent(theta, v) - rhs * check.root)
+
+    def _weighted_rhs(self, t: float, theta: Tensor, values: Tensor) -> Tensor:
+        failure = "the right-hand side is NaN or infinite"
+        try:
+            b = self.rhs(t, theta, values, self.nodes) * self.nodes.root
+        except Breakdown as error:
+            b, failure = torch.full_like(values, math.nan), str(error)
+        # All ranks must take the same branch, also when only one of them has failed.
+        if not math.isfinite(self.ranks.sum(b.sum())):
+            raise Breakdown(f"{failure} at t = {t:.6g}")
+        return b.contiguous()

@@ -1,0 +1,117 @@
+"""A network at the nodes of a rule: weighted values, and rows in blocks of nodes."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from neuralflow.errors import InputError
+from neuralflow.parametrizations.network import Network
+from neuralflow.quadrature import Rule
+from neuralflow.stepping.ranks import ALONE, Ranks
+from neuralflow.stepping.systems import Rows
+
+#: A Jacobian up to this size is kept whole. A larger one is assembled again for each pass.
+WHOLE_BYTES = 96 * 2**20
+#: The size of a block then, unless the parameters are so many that it would be wider than tall.
+BLOCK_BYTES = 8 * 2**20
+#: Errors are tracked in at most this many groups of neighbouring nodes.
+CELLS = 2048
+
+#: Turns a rule's points into the network's inputs, a mask and a lift: u = lift + mask · network.
+Ansatz = Callable[[Tensor], tuple[Tensor, Tensor | None, Tensor | None]]
+#: Changes, in place, the columns that belong to a slice of the nodes.
+Adjust = Callable[[Tensor, slice], None]
+
+
+class Sample:
+    """Values have shape (outputs, nodes). Times `root` they are elements of the function space."""
+
+    def __init__(
+        self,
+        network: Network,
+        rule: Rule,
+        ranks: Ranks = ALONE,
+        ansatz: Ansatz | None = None,
+        output_weights: Tensor | None = None,
+    ) -> None:
+        device, total = network.theta0.device, len(rule.weights)
+        if total < ranks.count:
+            raise InputError(f"{total} nodes cannot be shared by {ranks.count} ranks. Use more.")
+        mine = ranks.share(total)
+        self.network, self.ranks = network, ranks
+        self.points, self.weights = rule.points[mine].to(device), rule.weights[mine].to(device)
+        inputs, self.mask, self.lift = ansatz(self.points) if ansatz else (self.points, None, None)
+        self.inputs = inputs.T.contiguous().T
+        self.root = self.weights.sqrt()[None]
+        if output_weights is not None:
+            self.root = self.root * output_weights[:, None]
+        self.scale = self.root if self.mask is None else self.root * self.mask
+        self.cells = min(total, CELLS)
+        self.cell_of: Tensor | None = None
+        if total > CELLS or ranks.count > 1:
+            self.cell_of = torch.arange(mine.start, mine.stop, device=device) * self.cells // total
+        columns, nodes = len(network.theta0) + 1, len(self.points)
+        per_node = 8 * columns * network.outputs
+        size = max(BLOCK_BYTES // per_node, 4 * columns // network.outputs, 1)
+        size = nodes if nodes * per_node <= WHOLE_BYTES else size
+        self.blocks = [slice(start, start + size) for start in range(0, nodes, size)]
+
+    def values(self, theta: Tensor) -> Tensor:
+        parts = [self.network.values(theta, self.inputs[block]) for block in self.blocks]
+        return self._shaped(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
+
+    def linearize(
+        self, theta: Tensor, adjust: Adjust | None = None
+    ) -> tuple[Tensor, Callable[[Tensor], Rows]]:
+        """The values, and a function that makes the rows once the element b is known."""
+
+        def assemble(nodes: slice) -> tuple[Tensor, Tensor]:
+            values, block = self.network.jacobian(theta, self.inputs[nodes], self.scale[:, nodes])
+            if adjust:
+                adjust(block[:-1], nodes)
+            return values, block
+
+        if len(self.blocks) == 1:
+            values, whole = assemble(self.blocks[0])
+
+            def rows(b: Tensor) -> Rows:
+                whole[-1] = b
+                return Rows(whole, b, self.ranks)
+
+            return self._shaped(values), rows
+
+        def blocks(b: Tensor) -> Iterator[Tensor]:
+            for nodes in self.blocks:
+                block = assemble(nodes)[1]
+                block[-1] = b[:, nodes]
+                yield block
+
+        return self.values(theta), lambda b: Rows(lambda: blocks(b), b, self.ranks)
+
+    def tangent(self, theta: Tensor, v: Tensor) -> Tensor:
+        """Φ'(θ) v as an element, by a central difference."""
+        step = 1e-5 / (float(torch.linalg.vector_norm(v)) or 1.0)
+        ahead, behind = self.values(theta + step * v), self.values(theta - step * v)
+        return (ahead - behind) * (self.root / (2 * step))
+
+    def sizes(self, element: Tensor) -> Tensor:
+        """The element's norm on each cell."""
+        squares = element.square().sum(0)
+        if self.cell_of is not None:
+            squares = squares.new_zeros(self.cells).index_add_(0, self.cell_of, squares)
+        return self.ranks.sum(squares).sqrt()
+
+    def norm(self, element: Tensor) -> float:
+        return float(self.ranks.sum(element.square().sum()).sqrt())
+
+    def largest(self, by_node: Tensor) -> Tensor:
+        """The largest entry in each cell."""
+        if self.cell_of is None:
+            return by_node
+        lowest = by_node.new_full((self.cells,), -torch.inf)
+        return self.ranks.max(lowest.scatter_reduce_(0, self.cell_of, by_node, "amax"))
+
+    def _shaped(self, raw: Tensor) -> Tensor:
+        masked = raw if self.mask is None else raw * self.mask
+        return masked if self.lift is None else masked + self.lift

@@ -1,0 +1,1 @@
+"""What all subjects share above the stepper: a run, and the solution that it leaves."""

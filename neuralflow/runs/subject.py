@@ -1,0 +1,68 @@
+"""What a subject adds to its problem: the first fit, its measurements, and its kind of result."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import Tensor
+
+from neuralflow.runs.solution import Record, Solution
+from neuralflow.stepping.problem import Problem
+from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.stages import Point
+from neuralflow.stepping.trainer import Trainer
+
+
+class Subject(ABC):
+    """Constructing one checks its input and is quick. The work starts with `first_fit`."""
+
+    problem: Problem
+    settings: Settings
+
+    @abstractmethod
+    def first_fit(self) -> Tensor:
+        """θ at the start."""
+
+    @abstractmethod
+    def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
+        """Errors against an independent reference. `error` is the L² error, or None."""
+
+    @abstractmethod
+    def solution(self, record: Record) -> Solution: ...
+
+    def first_fit_key(self) -> list[Any] | None:
+        """Everything that the first fit depends on, as JSON, if the fit is worth caching."""
+        return None
+
+    def trainer(self, theta0: Tensor) -> Trainer:
+        return Trainer(self.problem, theta0, self.settings)
+
+    def observe(self, point: Point) -> dict[str, float]:
+        """Cheap quantities to record after each step."""
+        return {}
+
+    def finished(self, history: dict[str, list[float]]) -> bool:
+        """Whether the run has reached its aim before `t_end`."""
+        return False
+
+    def conclude(self, solution: Solution) -> None:
+        """Last work on a run that reached its end, before the verdict on it."""
+        return None
+
+    def doubts(self, trainer: Trainer, report: dict[str, Any]) -> list[str]:
+        """Every reason to call the result unreliable."""
+        found = trainer.bound.doubts()
+        error, bound, tol = report["error"], report["error_bound"], self.settings.tol
+        if error is not None and bound is not None and not error <= bound:
+            found.append(
+                f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
+                "bound's assumptions fails. Use more nodes or a smaller h."
+            )
+        evidence = {"error": error, "error bound": bound, "local error sum": report["local_error_sum"]}
+        name, reached = next(item for item in evidence.items() if item[1] is not None)
+        if tol is not None and not reached <= tol:
+            fixed = [key for key in ("eps", "h") if getattr(self.settings, key) != "auto"]
+            remedy = "The model is too small for it: use a larger one, or a larger tol."
+            if fixed:
+                remedy = f"Leave {' and '.join(fixed)} on auto, or use a larger model or tol."
+            found.append(f"tol={tol:g} was not met: the {name} reached is {reached:.3g}. {remedy}")
+        return found

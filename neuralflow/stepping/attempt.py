@@ -1,0 +1,80 @@
+"""The outcome of trying one step, and what a method must offer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from neuralflow.stepping.path import interpolate
+from neuralflow.stepping.problem import Element, Problem, Velocity
+from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A step from `start` to `end`. Its local error has three parts, each given by cell."""
+
+    start: Point
+    end: Point
+    eps: float
+    stages: Sequence[Stage]
+    weights: Sequence[float]
+    bulge: Tensor  # θ within the step; see `path.interpolate`
+    curvature_sizes: Tensor  # of Φ(θₙ₊₁) − Φ(θₙ) − h Σ bᵢ Φ'(θₙ,ᵢ) vᵢ
+    time_sizes: Tensor  # of the method's own error
+
+    @property
+    def h(self) -> float:
+        return self.end.t - self.start.t
+
+    @cached_property
+    def curvature(self) -> float:
+        return float(torch.linalg.vector_norm(self.curvature_sizes))
+
+    @cached_property
+    def time_error(self) -> float:
+        return float(torch.linalg.vector_norm(self.time_sizes))
+
+    @cached_property
+    def shares(self) -> list[float]:
+        """Weights that average over the stages, with no cancellation between them."""
+        total = sum(map(abs, self.weights))
+        return [abs(weight) / total for weight in self.weights]
+
+    @cached_property
+    def delta(self) -> float:
+        return sum(share * stage.velocity.delta for share, stage in zip(self.shares, self.stages))
+
+    def defect_sizes(self, problem: Problem) -> Tensor:
+        """|h| δ, spread over the cells as the stages' residuals are."""
+        sizes = [problem.sizes(stage.velocity.slope - stage.rhs) for stage in self.stages]
+        shape = combine(self.shares, sizes, 1.0) + 1e-100
+        return shape * (abs(self.h) * self.delta / torch.linalg.vector_norm(shape))
+
+
+class Method(Protocol):
+    #: Curvature and time error together fall like h to this power.
+    error_order: int
+
+    def trial(self, start: Point, h: float, eps: float) -> Velocity:
+        """The first stage at this ε. The choice of ε looks at its δ and speed."""
+
+    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
+        """One step from `start` to the time t."""
+
+
+def sampled_integral(problem: Problem, start: Point, end: Point, bulge: Tensor) -> Element:
+    """∫ f(t, Φ(θ(t))) dt along a step, by the four-point Lobatto rule (order 6).
+
+    Its distance from a method's own quadrature estimates the time error. That needs no second
+    method and no solve, and it also sees a field that depends on t alone.
+    """
+    h = end.t - start.t
+    inner = [
+        problem.evaluate(start.t + tau * h, interpolate(start.theta, end.theta, bulge, tau))[1]
+        for tau in (0.5 - 0.05**0.5, 0.5 + 0.05**0.5)
+    ]
+    return combine([1, 5, 5, 1], [start.linear.rhs, *inner, end.linear.rhs], h / 12)

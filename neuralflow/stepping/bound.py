@@ -1,0 +1,106 @@
+"""The a posteriori error bound, and the checks of its own assumptions.
+
+In each cell the error obeys eₙ₊₁ ≤ exp(hℓ) eₙ + max(1, exp(hℓ)) (|h|δ + κ + 2τ), with the cell's
+own one-sided Lipschitz constant ℓ. docs/method.md derives this.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from neuralflow.stepping.attempt import Attempt
+from neuralflow.stepping.problem import Problem
+from neuralflow.stepping.stages import Point
+
+_TIME_SAFETY = 2.0  # τ is an estimate, where δ and κ are computed
+_SWAMPED = 10.0
+_UNRESOLVED = 3.0
+
+
+@dataclass
+class Bound:
+    parts: Tensor  # (3, cells): from first fit and defects, from curvature, from time error
+    rates: Tensor  # ℓ by cell at the last point; NaN where the problem knows none
+    initial_error: float
+    on_nodes: float  # first fit plus ∫δ dt
+    off_nodes: float  # the same on the second set of points, where that is larger
+    local_errors: float
+    defect_integral: float = 0.0
+
+    @classmethod
+    def begin(cls, start: Point, direction: float) -> "Bound":
+        problem = start.problem
+        rounding = 30 * problem.precision * problem.sizes(start.linear.value)
+        sizes, checked = problem.initial_error(start.theta) or (0 * rounding, 0.0)
+        sizes = sizes + rounding
+        on = float(torch.linalg.vector_norm(sizes))
+        off = max(on, checked)
+        parts = torch.stack([sizes * (off / on if on else 1.0), 0 * sizes, 0 * sizes])
+        return cls(parts, _rates(start, direction, sizes), checked, on, off, off)
+
+    def add(self, attempt: Attempt) -> None:
+        problem, end, h = attempt.start.problem, attempt.end, abs(attempt.h)
+        blind = _blindness(problem, attempt)
+        local = torch.stack(
+            [
+                blind * attempt.defect_sizes(problem),
+                attempt.curvature_sizes,
+                _TIME_SAFETY * attempt.time_sizes,
+            ]
+        )
+        rates = _rates(end, math.copysign(1.0, attempt.h), self.rates)
+        factor = torch.exp(h * torch.maximum(self.rates, rates).nan_to_num(0.0))
+        self.parts = (factor * self.parts + factor.clamp_min(1) * local).nan_to_num(
+            math.inf, math.inf
+        )
+        self.rates = rates
+        self.defect_integral += h * attempt.delta
+        self.on_nodes += h * attempt.delta
+        self.off_nodes += h * attempt.delta * blind
+        self.local_errors += h * attempt.delta * blind + attempt.curvature + attempt.time_error
+
+    def value(self, problem: Problem) -> float | None:
+        """The bound in the user's units, or None if the problem knows no growth rate."""
+        if self.rates.isnan().any():
+            return None
+        return problem.unit * problem.margin * float(torch.linalg.vector_norm(self.parts.sum(0)))
+
+    def doubts(self) -> list[str]:
+        """Why the result cannot be trusted, if so."""
+        found = []
+        defects, curvature, _ = torch.linalg.vector_norm(self.parts, dim=1).tolist()
+        if curvature > _SWAMPED * defects:
+            found.append(
+                f"The step size is too large for this eps: the curvature term is "
+                f"{curvature / max(defects, 1e-300):.3g} times the defect. Use a smaller h, a "
+                "larger eps, or h=auto."
+            )
+        if self.off_nodes > _UNRESOLVED * self.on_nodes:
+            found.append(
+                f"The nodes do not resolve the solution: the defect on a second set of points is "
+                f"{self.off_nodes / self.on_nodes:.3g} times that on the nodes. Use more nodes."
+            )
+        if not torch.linalg.vector_norm(self.parts).isfinite():
+            found.append(
+                "The error bound overflowed, since errors may grow too fast over this interval. "
+                "Judge the result by its measured error, or shorten the interval."
+            )
+        return found
+
+
+def _rates(point: Point, direction: float, like: Tensor) -> Tensor:
+    rates = point.problem.growth(point.t, point.linear.value, direction)
+    if isinstance(rates, Tensor):
+        return rates.nan_to_num(math.inf, math.inf)
+    return torch.full_like(like, math.nan if rates is None else rates)
+
+
+def _blindness(problem: Problem, attempt: Attempt) -> float:
+    """How many times larger the defect is between the nodes than on them, and at least 1."""
+    stage = attempt.stages[0]
+    checked = problem.check_defect(stage.t, stage.theta, stage.velocity.v)
+    if checked is None or stage.velocity.delta == 0:
+        return 1.0
+    return max(1.0, checked / stage.velocity.delta) if math.isfinite(checked) else 1e100

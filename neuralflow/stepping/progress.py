@@ -1,0 +1,73 @@
+"""A watch that ends an automatic run when it would only grind on."""
+
+import math
+from dataclasses import dataclass
+
+from neuralflow.errors import DivergenceError
+from neuralflow.stepping.attempt import Attempt
+from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.stages import Point
+
+_WINDOW = 150
+
+
+@dataclass
+class Progress:
+    """Compares the time covered by successive windows of attempts."""
+
+    mark: float
+    covered: float = 0.0
+    attempts: float = 0.0
+
+    def check(self, settings: Settings, start: Point, h: float, steps: int) -> str | None:
+        """Count one attempt, and say what is wrong if the end is out of reach."""
+        if abs(h) < max(1e-14 * settings.span, 16 * math.ulp(start.t)):
+            return f"the step size collapsed to {abs(h):.2g}"
+        if steps >= settings.max_steps:
+            return f"max_steps={settings.max_steps} is used up"
+        self.attempts += 1
+        if self.attempts % _WINDOW:
+            return None
+        before, self.covered, self.mark = self.covered, abs(start.t - self.mark), start.t
+        needed = _WINDOW * abs(settings.t_end - start.t) / max(self.covered, 1e-300)
+        if self.covered < 1.5 * before and needed > settings.max_steps:
+            return (
+                f"at h = {abs(h):.2g} the rest needs about {needed:.2g} steps, more than "
+                f"max_steps={settings.max_steps}"
+            )
+        return None
+
+
+def stalled(start: Point, symptom: str, last: Attempt | str, size: float) -> DivergenceError:
+    """The error for a stalled run, with the cause that its last attempt suggests."""
+    problem = start.problem
+    if problem.norm(start.linear.value) > 30 * size:
+        cause = "The solution seems to blow up; choose an earlier t_end."
+    elif not isinstance(last, Attempt):
+        cause = f"The last attempt failed: {last}."
+    elif _stiffness(last) > 0.5:
+        cause = "The problem seems stiff; use method=implicit_midpoint or implicit_euler."
+    elif last.curvature > last.time_error:
+        cause = (
+            "The curvature of the parametrization limits the step; use a larger eps or tol, a "
+            "larger model, or a larger max_steps."
+        )
+    else:
+        cause = (
+            "The time error limits the step: the equation may be stiff (method=implicit_midpoint), "
+            "not smooth, or near a blow-up. Else use a higher order, a larger eps or tol, or a "
+            "larger max_steps."
+        )
+    return DivergenceError(f"The run stopped at t = {start.t:.6g}: {symptom}. {cause}")
+
+
+def _stiffness(attempt: Attempt) -> float:
+    """h ‖Δf‖ / ‖Δu‖ across a small disturbance along the step's own error."""
+    problem, end = attempt.start.problem, attempt.end
+    if len(attempt.stages) < 2:
+        return 0.0
+    # The last stage and the end share a time or nearly, so their velocities differ by the error.
+    wobble = end.free_velocity(attempt.eps).v - attempt.stages[-1].velocity.v
+    value, rhs = problem.evaluate(end.t, end.theta + attempt.h * wobble)
+    moved = problem.norm(value - end.linear.value)
+    return abs(attempt.h) * problem.norm(rhs - end.linear.rhs) / max(moved, 1e-300)

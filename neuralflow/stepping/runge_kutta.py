@@ -1,0 +1,68 @@
+"""One Runge–Kutta step in the parameters, with its local error in the function norm."""
+
+from itertools import zip_longest
+
+import torch
+from torch import Tensor
+
+from neuralflow.stepping.attempt import Attempt, sampled_integral
+from neuralflow.stepping.implicit import implicit_stage
+from neuralflow.stepping.path import hermite_bulge
+from neuralflow.stepping.problem import Velocity
+from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+from neuralflow.stepping.tableaux import Tableau
+
+
+class RungeKutta:
+    def __init__(self, tableau: Tableau) -> None:
+        self.tableau = tableau
+        self.error_order = tableau.order + (tableau.embedded is None or tableau.implicit)
+
+    def trial(self, start: Point, h: float, eps: float) -> Velocity:
+        shift = h * self.tableau.diagonal(0)
+        return start.implicit_velocity(shift, eps) if shift else start.free_velocity(eps)
+
+    def stages(
+        self, stepper: Stepper, start: Point, h: float, eps: float
+    ) -> tuple[list[Stage], Tensor]:
+        """The stages of a step, and the parameters at its end."""
+        stages: list[Stage] = []
+        velocities: list[Tensor] = []
+        for i, row in enumerate(self.tableau.a):
+            t = start.t + h * sum(row)
+            theta = start.theta + combine(row, velocities, h) if i else start.theta
+            if shift := h * self.tableau.diagonal(i):
+                stages.append(implicit_stage(stepper, t, theta, shift, eps))
+            else:
+                stages.append(stepper.stage(stepper.point(t, theta) if i else start, eps))
+            velocities.append(stages[-1].velocity.v)
+        return stages, start.theta + combine(self.tableau.b, velocities, h)
+
+    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
+        problem, tableau, h = stepper.problem, self.tableau, t - start.t
+        stages, theta = self.stages(stepper, start, h, eps)
+        end = stepper.land(start, eps, t, theta)
+        chord = end.theta - start.theta
+        slopes = [stage.velocity.slope for stage in stages]
+        curvature = end.linear.value - start.linear.value - combine(tableau.b, slopes, h)
+
+        if tableau.implicit:
+            # f at the ends of a step multiplies a stiff error by hλ. Two half steps do not.
+            half = self.stages(stepper, start, h / 2, eps)[1]
+            finer = self.stages(stepper, stepper.point(start.t + h / 2, half), h / 2, eps)[1]
+            gap = end.linear.value - problem.evaluate(t, finer)[0]
+            time_error = gap * (1 / (1 - 0.5**tableau.order))
+            bulge = torch.stack([4 * (half - start.theta) - 2 * chord, 0 * chord, 0 * chord])
+        else:
+            every = [*stages, stepper.stage(end, eps)]
+            velocities, rhs = [s.velocity.v for s in every], [s.rhs for s in every]
+            middle = combine(tableau.midpoint, velocities, h) if tableau.midpoint else None
+            bulge = hermite_bulge(chord, h * velocities[0], h * velocities[-1], middle)
+            if tableau.embedded is None:
+                exact = sampled_integral(problem, start, end, bulge)
+                time_error = combine(tableau.b, rhs, h) - exact
+            else:
+                gaps = [b - e for b, e in zip_longest(tableau.b, tableau.embedded, fillvalue=0.0)]
+                time_error = combine(gaps, rhs, h)
+        sizes = problem.sizes(curvature), problem.sizes(time_error)
+        return Attempt(start, end, eps, stages, tableau.b, bulge, *sizes)

@@ -1,0 +1,99 @@
+"""A stage: linearize the problem at a point, and solve for the velocity there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from neuralflow.errors import Breakdown
+from neuralflow.stepping.constraints import Constraints, invariants_of
+from neuralflow.stepping.least_squares import LeastSquares
+from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
+
+
+class Point:
+    """The problem linearized at (t, θ). It serves any ε, and keeps its last answer."""
+
+    def __init__(self, problem: Problem, t: float, theta: Tensor, solver: str) -> None:
+        if not torch.isfinite(theta).all():
+            raise Breakdown("the parameters are not finite")
+        self.problem, self.t, self.theta, self.solver_name = problem, t, theta, solver
+        self.linear: Linearization = problem.linearize(t, theta)
+        self._free: tuple[float, Velocity] | None = None
+        self._implicit: tuple[float, LeastSquares] | None = None
+        self._constraints: tuple[float, Constraints] | None = None
+
+    @cached_property
+    def solver(self) -> LeastSquares:
+        return LeastSquares(self.linear.system, self.solver_name, self.problem.metric)
+
+    def free_velocity(self, eps: float) -> Velocity:
+        if self._free is None or self._free[0] != eps:
+            self._free = eps, self.problem.velocity(self.linear, self.solver, eps)
+        return self._free[1]
+
+    def implicit_velocity(self, shift: float, eps: float) -> Velocity:
+        """The first Gauss–Newton iterate of an implicit stage that starts here."""
+        if self._implicit is None or self._implicit[0] != shift:
+            still = torch.zeros_like(self.theta)
+            rows = self.problem.implicit_rows(self.t + shift, self.theta, shift, still)
+            self._implicit = shift, LeastSquares(rows, self.solver_name, self.problem.metric)
+        best = self._implicit[1].solve(eps)
+        return Velocity(best.v, best.image, best.delta, best.speed)
+
+    def constraints(self, eps: float) -> Constraints:
+        if self._constraints is None or self._constraints[0] != eps:
+            made = Constraints(self.problem, self.theta, self.linear, self.solver, eps)
+            self._constraints = eps, made
+        return self._constraints[1]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What a step keeps of a stage. The Jacobian is not among it."""
+
+    t: float
+    theta: Tensor
+    velocity: Velocity
+    rhs: Element
+    predicted: float | None = None  # of an implicit stage: δ if its iteration had converged
+
+
+class Stepper:
+    """Makes the points and stages of one problem, with its solver and its conserved values."""
+
+    def __init__(self, problem: Problem, solver: str, theta0: Tensor | None = None) -> None:
+        self.problem, self.solver = problem, solver
+        self.conserved: Tensor | None = None
+        if theta0 is not None and problem.invariants(theta0) is not None:
+            self.conserved = invariants_of(problem, theta0)
+
+    def point(self, t: float, theta: Tensor) -> Point:
+        return Point(self.problem, t, theta, self.solver)
+
+    def check(self, point: Point) -> None:
+        """Raise `Breakdown` now if no step could start here."""
+        point.free_velocity(1.0)
+        if self.conserved is not None:
+            point.constraints(1e-3)
+
+    def stage(self, point: Point, eps: float) -> Stage:
+        velocity = point.free_velocity(eps)
+        if self.conserved is not None:
+            velocity = point.constraints(eps).project(velocity)
+        return Stage(point.t, point.theta, velocity, point.linear.rhs)
+
+    def land(self, start: Point, eps: float, t: float, theta: Tensor) -> Point:
+        """The end of a step, with the conserved quantities restored."""
+        if self.conserved is not None:
+            theta = start.constraints(eps).correct(t, theta, self.conserved)
+        return self.point(t, theta)
+
+
+def combine(weights: Sequence[float], terms: Sequence[Element], h: float) -> Element:
+    """h Σ weightᵢ termᵢ."""
+    scaled = [term * (h * weight) for weight, term in zip(weights, terms) if weight]
+    return reduce(add, scaled) if scaled else terms[0] * 0.0

@@ -1,0 +1,165 @@
+"""The one time loop."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralflow import checks
+from neuralflow.errors import Breakdown, DivergenceError, InputError
+from neuralflow.stepping.attempt import Attempt, Method
+from neuralflow.stepping.bound import Bound
+from neuralflow.stepping.control import Control, ErrorControl
+from neuralflow.stepping.path import Path
+from neuralflow.stepping.problem import Problem
+from neuralflow.stepping.progress import Progress, stalled
+from neuralflow.stepping.runge_kutta import RungeKutta
+from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.stages import Stepper
+from neuralflow.threads import threads
+
+
+@dataclass(frozen=True)
+class Step:
+    """One accepted step. docs/method.md defines the quantities."""
+
+    step: int
+    t: float
+    h: float
+    eps: float
+    delta: float
+    velocity_norm: float
+    curvature: float
+    time_error: float
+    restriction: float  # hδ/ε²
+    defect_integral: float
+    error_bound: float | None
+    rejected_steps: int
+    solver: str
+    theta: Tensor = field(repr=False, compare=False)
+
+
+class Trainer:
+    """Iterating yields a `Step` for each accepted step, and may be left and taken up again.
+
+    A run that cannot go on raises `DivergenceError`; the trainer keeps its last good state.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta0: Tensor,
+        settings: Settings,
+        method: Method | None = None,
+        control: Control | None = None,
+    ) -> None:
+        checks.limit_parameters(len(theta0))
+        checks.limit_steps(settings.fixed_steps, len(theta0))
+        self.problem, self.settings = problem, settings
+        self.method = method or RungeKutta(settings.tableau)
+        with threads(settings.threads), torch.no_grad():
+            theta0 = theta0.detach().clone()
+            self.stepper = Stepper(problem, settings.solver, theta0)
+            try:
+                self.point = self.stepper.point(settings.t_start, theta0)
+                self.stepper.check(self.point)
+            except Breakdown as failure:
+                raise InputError(f"The run cannot start: {failure}.") from None
+            self.size = problem.norm(self.point.linear.value) or 1.0
+            self.bound = Bound.begin(self.point, settings.direction)
+        self.control = control or ErrorControl(problem, settings, self.method, self.size)
+        self.progress = Progress(settings.t_start)
+        self.path = Path([settings.t_start], [theta0], [])
+        self.rejected = 0
+
+    @property
+    def steps(self) -> int:
+        return len(self.path.bulges)
+
+    @property
+    def done(self) -> bool:
+        return self.point.t == self.settings.t_end
+
+    def __iter__(self) -> Iterator[Step]:
+        while not self.done:
+            with threads(self.settings.threads), torch.no_grad():
+                step = self._record(self._accepted_attempt())
+            yield step
+
+    def _accepted_attempt(self) -> Attempt:
+        start = self.point
+        last: Attempt | str
+        while True:
+            try:
+                t, eps = self.control.propose(start)
+            except Breakdown as failure:
+                raise stalled(start, "no step can be tried", str(failure), self.size) from None
+            self._mind_obstacle(t)
+            try:
+                last = attempt = self.method.attempt(self.stepper, start, t, eps)
+                if self.control.accepts(attempt):
+                    if t != self.settings.t_end:
+                        self._mind_progress(t, attempt)
+                    return attempt
+            except Breakdown as failure:
+                last = str(failure)
+                self.control.recover(start, failure)
+            self.rejected += 1
+            self._mind_progress(t, last)
+
+    def _mind_obstacle(self, t: float) -> None:
+        obstacle = self.problem.obstacle
+        if obstacle is not None and (t - obstacle[0]) * self.settings.direction >= 0:
+            raise DivergenceError(f"The run stopped at t = {self.point.t:.6g}: {obstacle[1]}")
+
+    def _mind_progress(self, t: float, last: Attempt | str) -> None:
+        if self.settings.h == "auto":
+            symptom = self.progress.check(self.settings, self.point, t - self.point.t, self.steps)
+            if symptom:
+                raise stalled(self.point, symptom, last, self.size)
+
+    def _record(self, attempt: Attempt) -> Step:
+        solver = attempt.start.solver.solver_for(attempt.eps)
+        self.bound.add(attempt)
+        self.point = attempt.end
+        self.path.append(attempt.end.t, attempt.end.theta, attempt.bulge)
+        return Step(
+            step=self.steps,
+            t=attempt.end.t,
+            h=abs(attempt.h),
+            eps=attempt.eps,
+            delta=attempt.delta,
+            velocity_norm=attempt.stages[0].velocity.speed,
+            curvature=attempt.curvature,
+            time_error=attempt.time_error,
+            restriction=abs(attempt.h) * attempt.delta / attempt.eps**2,
+            defect_integral=self.problem.unit * self.bound.defect_integral,
+            error_bound=self.bound.value(self.problem),
+            rejected_steps=self.rejected,
+            solver=solver,
+            theta=attempt.end.theta.clone(),
+        )
+
+    def _stateful(self) -> dict[str, Any]:
+        return {"control": self.control.state, "progress": self.progress, "bound": self.bound}
+
+    def state(self) -> dict[str, Tensor]:
+        """With `path`, all that `restore` needs to go on to the same bits."""
+        state = {"rejected": torch.tensor(self.rejected, dtype=torch.float64)}
+        for owner, values in self._stateful().items():
+            for name, value in vars(values).items():
+                state[f"{owner}.{name}"] = torch.as_tensor(value, dtype=torch.float64)
+        return state
+
+    def restore(self, path: Path, state: dict[str, Tensor]) -> None:
+        device = self.point.theta.device
+        self.path = Path.of({name: part.to(device) for name, part in path.tensors().items()})
+        self.rejected = int(state["rejected"])
+        for owner, values in self._stateful().items():
+            for name in vars(values):
+                value = state[f"{owner}.{name}"]
+                setattr(values, name, value.to(device).clone() if value.ndim else float(value))
+        with threads(self.settings.threads), torch.no_grad():
+            self.point = self.stepper.point(path.times[-1], self.path.thetas[-1].clone())
