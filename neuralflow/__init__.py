@@ -1,4 +1,52 @@
-from neuralflow.errors import *
+"""Train networks by integrating their weights in time. docs/api.md describes every name here."""
+
+from neuralflow.errors import (
+    CheckpointError,
+    DivergenceError,
+    InputError,
+    NeuralFlowError,
+    NeuralFlowWarning,
+)
+from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.train import train_flow_map
+from neuralflow.gaussians.potentials import Polynomial
+from neuralflow.gaussians.solve import solve_schroedinger
+from neuralflow.gaussians.wave_function import WaveFunction
+from neuralflow.loading import load
+from neuralflow.lowrank.subject import LowRankSolution, solve_low_rank
+from neuralflow.optimize.api import fit, fit_samples, minimize
+from neuralflow.optimize.descent import Minimum
 from neuralflow.optimize.first_fit import FirstFit
+from neuralflow.pde.solution import PDESolution
+from neuralflow.pde.solve import solve_pde
 from neuralflow.quadrature import Quadrature
+from neuralflow.stepping.tableaux import Tableau
+from neuralflow.stepping.trainer import Step
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CheckpointError",
+    "DivergenceError",
+    "FirstFit",
+    "FlowMap",
+    "InputError",
+    "LowRankSolution",
+    "Minimum",
+    "NeuralFlowError",
+    "NeuralFlowWarning",
+    "PDESolution",
+    "Polynomial",
+    "Quadrature",
+    "Step",
+    "Tableau",
+    "WaveFunction",
+    "fit",
+    "fit_samples",
+    "load",
+    "minimize",
+    "solve_low_rank",
+    "solve_pde",
+    "solve_schroedinger",
+    "train_flow_map",
+]

@@ -31,7 +31,8 @@ class FlowMap(Solution):
     def forward(self, x: Any, t: Any = None) -> Tensor:
         """x: a tensor, array or list of shape (..., d). Returns a float64 tensor of that shape."""
         box, theta = self._box, self._theta(t)
-        points, batch = self._points(x, box.dimension, box)
+        points, batch = self._points(x, box.dimension)
+        self._warn_if_outside(points, box, x)
         if not len(points):
             return points.reshape(*batch, box.dimension)
         center, half = box.center[:, None], box.half[:, None]

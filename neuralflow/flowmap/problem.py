@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from neuralflow.errors import Breakdown
-from neuralflow.flowmap.reference import Outlook
+from neuralflow.flowmap.outlook import Outlook
 from neuralflow.flowmap.user_field import Field
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.node_problem import NodeProblem
-from neuralflow.parametrizations.sample import Sample
+from neuralflow.parametrizations.sample import Adjust, Sample
 from neuralflow.quadrature import Box, Rule
 from neuralflow.stepping.least_squares import Metric
 from neuralflow.stepping.ranks import Ranks
-from neuralflow.stepping.systems import ROUNDING, Rows
+from neuralflow.stepping.systems import ROUNDING
 
 #: An axis may spread or drift this many box widths before the norms make allowance for it.
 _SLACK = 4.0
@@ -78,16 +78,13 @@ class FlowProblem(NodeProblem):
             rates.append(torch.where(slope.isfinite().all(2).all(1), rate, math.inf))
         return self.nodes.largest(torch.cat(rates))
 
-    def implicit_rows(self, t: float, theta: Tensor, shift: float, v: Tensor) -> Rows:
-        value, rhs = self.evaluate(t, theta)
-        slope = shift * self._field_jacobian(t, value / self.nodes.root)
+    def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
+        slope = shift * self._field_jacobian(t, self.nodes.values(theta))
 
         def adjust(columns: Tensor, nodes: slice) -> None:
             columns -= torch.einsum("noi,pin->pon", slope[nodes], columns)
 
-        moved = self.nodes.linearize(theta)[1](rhs).apply(v)
-        b = rhs - torch.einsum("noi,in->on", slope, moved)
-        return self.nodes.linearize(theta, adjust)[1](b.contiguous())
+        return adjust
 
     def invariants(self, theta: Tensor) -> Tensor | None:
         """The integral over the domain of each invariant of the ODE."""

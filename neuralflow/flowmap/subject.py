@@ -1,7 +1,7 @@
 """A flow map from start to end: the identity fit, the measured error, and the refinement."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -11,7 +11,8 @@ from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.problem import FlowProblem, balance
-from neuralflow.flowmap.reference import look_ahead, solve_ode
+from neuralflow.flowmap.outlook import look_ahead
+from neuralflow.runs.classical import solve_ode
 from neuralflow.flowmap.user_field import Field
 from neuralflow.optimize.energies import Misfit
 from neuralflow.optimize.first_fit import FirstFit, descend
@@ -54,7 +55,8 @@ class FlowMapSubject(Subject):
         self.box = box = Box(domain, checks.usable_device(device))
         d, place = box.dimension, box.half.device
         if model is None:
-            model = mlp(d, _widths(hidden, d), d, activation, seed)
+            # Small weights start the activations near their linear range, as the identity wants.
+            model = mlp(d, _widths(hidden, d), d, activation, seed, gain=0.5)
             if hidden and min(hidden) < d:
                 raise InputError(
                     f"A hidden layer of width {min(hidden)} cannot carry the identity in "
@@ -77,10 +79,7 @@ class FlowMapSubject(Subject):
         self.problem = FlowProblem(
             self.field, box, self.network, rules, outlook, self.scales, conserve, ranks
         )
-        self.fit = first_fit or FirstFit()
-        if self.fit.tol is None and settings.tol is not None:
-            share = settings.tol / (self.problem.unit * self.problem.amplification) / 50
-            self.fit = replace(self.fit, tol=min(max(share, 1e-8), 1e-4))
+        self.fit = (first_fit or FirstFit()).aimed_at(settings.tol, self.problem)
 
     def first_fit(self) -> Tensor:
         nodes = Sample(self.network, self.rule, self.problem.ranks)

@@ -47,6 +47,7 @@ class _State:
     eps: float = 0.0
     shrink: float = 1.0  # of h, in place of damping where ε is given
     failures: float = 0.0
+    successes: float = 0.0
 
 
 class DescentControl:
@@ -77,7 +78,10 @@ class DescentControl:
         if not lower and state.failures < _FAILURES:
             self._back_off()
             return False
-        state.eps, state.shrink, state.failures = state.eps / 1.5, min(1.0, 2 * state.shrink), 0.0
+        # Small changes of ε waste few attempts in a narrow valley; a run of successes speeds up.
+        state.eps /= min(1.1 + 0.02 * state.successes, 1.5)
+        state.shrink, state.failures = min(1.0, 2 * state.shrink), 0.0
+        state.successes += 1
         return True
 
     def recover(self, start: Point, failure: Breakdown) -> None:
@@ -87,8 +91,8 @@ class DescentControl:
 
     def _back_off(self) -> None:
         state = self.state
-        state.failures += 1
+        state.failures, state.successes = state.failures + 1, 0.0
         if self.settings.eps == "auto":
-            state.eps *= 1.5 if state.failures < 4 else 4.0
+            state.eps *= min(1.3**state.failures, 4.0)
         else:
             state.shrink = max(state.shrink / 2, 1e-8)

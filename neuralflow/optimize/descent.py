@@ -46,7 +46,7 @@ class Minimum(Solution):
         return self.report.get("stop")
 
     def forward(self, x: Any) -> Tensor:
-        points, batch = self._points(x, self._network.inputs, None)
+        points, batch = self._points(x, self._network.inputs)
         values = self._network.values(self._theta(None), points)
         return values.T.reshape(*batch, self._network.outputs)
 

@@ -1,6 +1,7 @@
 """The fit that starts a flow map or a PDE."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from neuralflow.optimize.descent import Descent
 from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.runs.run import Run
+from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.settings import Settings
 
 
@@ -37,6 +39,14 @@ class FirstFit:
         checks.positive("first_fit.eps", self.eps)
         if self.tol is not None:
             checks.positive("first_fit.tol", self.tol)
+
+    def aimed_at(self, tol: float | None, problem: Problem) -> "FirstFit":
+        """This fit, with a small share of the run's `tol` unless it has its own."""
+        if self.tol is not None or tol is None:
+            return self
+        share = tol / (problem.unit * problem.amplification) / 50
+        # A power of ten, so that runs with nearly equal needs share one cached fit.
+        return replace(self, tol=10.0 ** min(max(math.floor(math.log10(share) + 0.5), -8), -4))
 
     def run(self, nodes: Sample, target: Tensor, seed: int, threads: int) -> Tensor:
         misfit, theta0 = Misfit(nodes, target), nodes.network.theta0

@@ -35,7 +35,7 @@ def mlp(
     seed: int = 0,
     gain: float = 1.0,
 ) -> nn.Sequential:
-    """A network for inputs in [-1, 1]. `gain` scales its first layer.
+    """A network for inputs in [-1, 1]. `gain` scales its weights.
 
     The biases are random: with zero biases an odd target traps a fit among odd functions.
     """
@@ -48,8 +48,10 @@ def mlp(
     layers: list[nn.Module] = []
     for fan_in, fan_out in pairwise(widths):
         values = torch.randn(fan_out, fan_in + 1, generator=generator, dtype=torch.float64)
-        values *= 1.0 if layers else gain
-        layers += [linear(values[:, 1:] / fan_in**0.5, values[:, 0] / 2), kind()]
+        weight, bias = values[:, 1:] * (gain / fan_in**0.5), values[:, 0] / 2
+        if layers:  # take out the constant that the activation before adds
+            bias = bias - weight.sum(1) * kind()(bias.new_zeros(()))
+        layers += [linear(weight, bias), kind()]
     return nn.Sequential(*layers[:-1])
 
 

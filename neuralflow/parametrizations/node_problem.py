@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.parametrizations.sample import Sample
+from neuralflow.parametrizations.sample import Adjust, Sample
 from neuralflow.stepping.problem import Linearization, Problem
+from neuralflow.stepping.systems import Rows
 
 
 class NodeProblem(Problem):
     """`nodes` are trained on. `check` is the second set of points, which only watches."""
 
     margin = 1.5
+    stiff_remedy = "use method=implicit_midpoint or implicit_euler"
 
     def __init__(self, nodes: Sample, check: Sample | None = None) -> None:
         self.nodes, self.check, self.ranks = nodes, check, nodes.ranks
@@ -27,6 +29,10 @@ class NodeProblem(Problem):
         """The exact initial values at the sample's points, if the problem has any."""
         return None
 
+    def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
+        """For implicit methods: subtracts shift · ∂f/∂θ from the weighted columns of Φ'."""
+        raise NotImplementedError
+
     def linearize(self, t: float, theta: Tensor) -> Linearization:
         values, rows = self.nodes.linearize(theta)
         b = self._weighted_rhs(t, theta, values)
@@ -35,6 +41,11 @@ class NodeProblem(Problem):
     def evaluate(self, t: float, theta: Tensor) -> tuple[Tensor, Tensor]:
         values = self.nodes.values(theta)
         return values * self.nodes.root, self._weighted_rhs(t, theta, values)
+
+    def implicit_rows(self, t: float, theta: Tensor, shift: float, v: Tensor) -> Rows:
+        plain = self.linearize(t, theta)
+        rows = self.nodes.linearize(theta, self.shifted(t, theta, shift))[1]
+        return rows(plain.rhs - self.tangent(plain, v) + rows(plain.rhs).apply(v))
 
     def sizes(self, element: Tensor) -> Tensor:
         return self.nodes.sizes(element)
@@ -47,7 +58,7 @@ class NodeProblem(Problem):
         on, off = self.initial(nodes), self.initial(check)
         if on is None or off is None:
             return None
-        sizes = nodes.sizes((nodes.values(theta) - on) * nodes.root)
+        sizes = self.sizes((nodes.values(theta) - on) * nodes.root)
         return sizes, check.norm((check.values(theta) - off) * check.root)
 
     def check_defect(self, t: float, theta: Tensor, v: Tensor) -> float | None:

@@ -113,11 +113,8 @@ class Solution(nn.Module):
     def _theta(self, t: Any) -> Tensor:
         if t is None:
             return self._record.path.thetas[-1]
-        # A time that was computed in float32 may miss the end by its rounding.
-        single = getattr(t, "dtype", None) is not None and str(t.dtype).endswith("float32")
-        t = checks.finite("The time t", t)
         low, high = sorted((self.t_start, self.t_end))
-        slack = (1e-7 if single else 1e-15) * max(abs(low), abs(high))
+        slack, t = _rounding(t) * max(abs(low), abs(high)), checks.finite("The time t", t)
         if not low - slack <= t <= high + slack:
             raise InputError(
                 f"t = {t:.15g} is outside the trained interval [{low:.15g}, {high:.15g}]. Train "
@@ -125,7 +122,7 @@ class Solution(nn.Module):
             )
         return self._record.path.at(min(max(t, low), high))
 
-    def _points(self, x: Any, dimension: int, box: Box | None) -> tuple[Tensor, torch.Size]:
+    def _points(self, x: Any, dimension: int) -> tuple[Tensor, torch.Size]:
         """x as (points, d), and its batch shape. In one dimension the last axis may be left out."""
         points = checks.real_tensor("x", x, self._record.path.thetas[0].device)
         if dimension == 1 and points.shape[-1:] != (1,):
@@ -135,20 +132,22 @@ class Solution(nn.Module):
                 f"x must have shape (..., {dimension}), not {tuple(points.shape)}. Put the "
                 "coordinates on the last axis."
             )
-        flat = points.reshape(-1, dimension)
-        if box is not None and len(flat):
-            _warn_if_outside(flat.detach(), box, getattr(x, "dtype", None))
-        return flat, points.shape[:-1]
+        return points.reshape(-1, dimension), points.shape[:-1]
+
+    def _warn_if_outside(self, points: Tensor, box: Box, given: Any) -> None:
+        if not len(points):
+            return
+        reach = box.half + _rounding(given) * box.bounds.abs().amax(1)
+        extremes = torch.stack([torch.stack(torch.aminmax(axis)) for axis in points.detach().T], 1)
+        if not ((extremes - box.center).abs() <= reach).all():
+            warnings.warn(
+                f"Some points lie outside the trained domain {box.bounds.tolist()}. Their values "
+                "are extrapolated, and the error bound does not cover them.",
+                NeuralFlowWarning,
+                stacklevel=5,
+            )
 
 
-def _warn_if_outside(points: Tensor, box: Box, dtype: Any) -> None:
-    rounding = 2e-7 if str(dtype).endswith("float32") else 1e-15
-    reach = box.half + rounding * box.bounds.abs().amax(1)
-    extremes = torch.stack([torch.stack(torch.aminmax(column)) for column in points.T], 1)
-    if not ((extremes - box.center).abs() <= reach).all():
-        warnings.warn(
-            f"Some points lie outside the trained domain {box.bounds.tolist()}. Their values are "
-            "extrapolated, and the error bound does not cover them.",
-            NeuralFlowWarning,
-            stacklevel=6,
-        )
+def _rounding(given: Any) -> float:
+    """How far a point or a time on the boundary may miss it, given its type."""
+    return 2e-7 if str(getattr(given, "dtype", "")).endswith("float32") else 1e-15

@@ -61,7 +61,7 @@ class Subject(ABC):
         name, reached = next(item for item in evidence.items() if item[1] is not None)
         if tol is not None and not reached <= tol:
             fixed = [key for key in ("eps", "h") if getattr(self.settings, key) != "auto"]
-            remedy = "The model is too small for it: use a larger one, or a larger tol."
+            remedy = "The model is too small for it: use a larger model, tol or max_steps."
             if fixed:
                 remedy = f"Leave {' and '.join(fixed)} on auto, or use a larger model or tol."
             found.append(f"tol={tol:g} was not met: the {name} reached is {reached:.3g}. {remedy}")

@@ -1,6 +1,6 @@
 """The outcome of trying one step, and what a method must offer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -50,6 +50,8 @@ class Attempt:
 
     def defect_sizes(self, problem: Problem) -> Tensor:
         """|h| δ, spread over the cells as the stages' residuals are."""
+        if len(self.curvature_sizes) == 1:
+            return torch.full_like(self.curvature_sizes, abs(self.h) * self.delta)
         sizes = [problem.sizes(stage.velocity.slope - stage.rhs) for stage in self.stages]
         shape = combine(self.shares, sizes, 1.0) + 1e-100
         return shape * (abs(self.h) * self.delta / torch.linalg.vector_norm(shape))
@@ -78,3 +80,19 @@ def sampled_integral(problem: Problem, start: Point, end: Point, bulge: Tensor) 
         for tau in (0.5 - 0.05**0.5, 0.5 + 0.05**0.5)
     ]
     return combine([1, 5, 5, 1], [start.linear.rhs, *inner, end.linear.rhs], h / 12)
+
+
+def by_halves(
+    advance: Callable[[float, Tensor, float], Tensor], start: Point, end: Point, order: int
+) -> tuple[Element, Tensor]:
+    """The time error and the bulge of a step, from taking it again in two halves.
+
+    `advance(t, θ, h)` is the method. This suits stiff problems, where f at the end of a step
+    would multiply the error by hλ, and splittings, whose error no quadrature shows.
+    """
+    h = (end.t - start.t) / 2
+    half = advance(start.t, start.theta, h)
+    finer = start.problem.evaluate(end.t, advance(start.t + h, half, h))[0]
+    bulge = half.new_zeros(3, len(half))
+    bulge[0] = 4 * half - 2 * (start.theta + end.theta)
+    return (end.linear.value - finer) * (1 / (1 - 0.5**order)), bulge

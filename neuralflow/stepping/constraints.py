@@ -10,7 +10,6 @@ from neuralflow.stepping.least_squares import LeastSquares
 from neuralflow.stepping.problem import Linearization, Problem, Velocity
 from neuralflow.stepping.systems import ROUNDING
 
-_ITERATIONS = 25
 _DEPENDENT_BELOW = 1e-13
 
 
@@ -49,31 +48,23 @@ class Constraints:
         plain = float(torch.linalg.vector_norm(v)) if self.problem.metric is None else free.speed
         return Velocity(v, slope, delta, plain)
 
-    def correct(self, t: float, theta: Tensor, wanted: Tensor) -> Tensor:
-        """Move θ along M⁻¹C until g(θ) = wanted, by the modified Newton iteration."""
-        problem, slope = self.problem, self.coupling
-        sensitivity = self.gradients.abs().T @ theta.abs()
-        noise = ROUNDING * (wanted.abs() + sensitivity) + 1e-300
-        last = math.inf
-        for _ in range(_ITERATIONS):
-            miss = invariants_of(problem, theta) - wanted
+    def correct(self, theta: Tensor, wanted: Tensor) -> tuple[Tensor, bool]:
+        """Move θ along M⁻¹C towards g(θ) = wanted, by the modified Newton iteration.
+
+        Returns the best iterate, and whether it holds the constraints to rounding.
+        """
+        noise = ROUNDING * (wanted.abs() + self.gradients.abs().T @ theta.abs()) + 1e-300
+        best, least = theta, math.inf
+        while True:
+            miss = invariants_of(self.problem, theta) - wanted
             size = float((miss.abs() / noise).max())
-            if size <= 2 or (size > last / 2 and size <= 200):
-                return theta
-            if not math.isfinite(size):
-                break
-            if size > last / 10:
-                # The frozen matrix contracts slowly when hδ is not small beside ε: renew it.
-                gradients = problem.invariant_gradients(theta, problem.linearize(t, theta))
-                slope = (problem.ranks.sum(gradients).mH @ self.directions).real
-            update, singular = torch.linalg.solve_ex(slope, miss)
-            if singular:
-                break
-            theta, last = theta - self.directions @ update.to(theta.dtype), size
-        raise Breakdown(
-            "the iteration that enforces the conserved quantities did not converge; it needs a "
-            "smaller h or a larger eps, and quantities that the equation does conserve"
-        )
+            if size <= 2:
+                return theta, True
+            if not size < least / 3:
+                return best, least <= 30
+            best, least = theta, size
+            update = torch.linalg.solve(self.coupling, miss)
+            theta = theta - self.directions @ update.to(theta.dtype)
 
 
 def invariants_of(problem: Problem, theta: Tensor) -> Tensor:

@@ -11,10 +11,9 @@ from neuralflow.stepping.regularization import EPS_RULES
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
 
-#: Without `tol`, aim at this ∫δ dt relative to the size of the initial function.
-DEFAULT_ACCURACY = 3e-5
 #: The defect is not pushed below this multiple of δ at the smallest ε.
 _DEFECT_FACTOR = 2.0
+_MOST_SLACK = 100.0
 
 
 class Control(Protocol):
@@ -37,6 +36,7 @@ class _State:
     size: float  # ‖u‖ at the start
     eps: float = 1e-4
     eps_floor: float = 0.0  # what a fixed h has been seen to need
+    slack: float = 1.0  # on the wanted defect, where that would cost too many steps
     last_excess: float = 1.0
     retried: float = 0.0
 
@@ -52,7 +52,7 @@ class ErrorControl:
         if settings.tol is not None:
             self.wanted = settings.tol / (2 * problem.unit * span)
         else:
-            self.wanted = DEFAULT_ACCURACY * self.state.size / span * (settings.eps == "auto")
+            self.wanted = problem.accuracy * self.state.size / span * (settings.eps == "auto")
 
     def propose(self, start: Point) -> tuple[float, float]:
         settings, state = self.settings, self.state
@@ -82,6 +82,8 @@ class ErrorControl:
         if self.settings.h == "auto":
             if self.settings.h_rule == "paper":
                 return self._adapt(h, attempt.time_error / (4 * allowed), grow=False)
+            if error <= allowed and self.settings.eps == "auto":
+                self._mind_cost(attempt)
             # An implicit stage that has not converged is a matter of step size too.
             unconverged = h * max(s.velocity.delta - 2 * d for s, d in zip(attempt.stages, deltas))
             return self._adapt(h, (error + max(0.0, unconverged)) / allowed, grow=True)
@@ -101,7 +103,7 @@ class ErrorControl:
         elif not (self.settings.eps == "auto" and self._raise_eps()):
             raise DivergenceError(
                 f"The run diverged after t = {start.t:.6g}: {failure}. Use a smaller h or a "
-                "larger eps, or leave both on auto; a stiff problem needs method=implicit_midpoint."
+                f"larger eps, or leave both on auto. If it is stiff, {self.problem.stiff_remedy}."
             )
 
     def _adapt(self, h: float, excess: float, grow: bool) -> bool:
@@ -116,6 +118,16 @@ class ErrorControl:
             state.h = h * min(max(factor, 0.5), 1.0 if state.retried else 3.0)
         state.last_excess, state.retried = max(excess, 1e-3), 0.0
         return True
+
+    def _mind_cost(self, attempt: Attempt) -> None:
+        """Give up some accuracy, if a small ε alone drives the steps beyond their budget."""
+        state, settings = self.state, self.settings
+        budget = settings.max_steps / (10 if settings.tol is None else 4)
+        load = settings.span / abs(attempt.h) / budget
+        if load > 1 and attempt.curvature > attempt.time_error:
+            state.slack = min(1.2 * state.slack, _MOST_SLACK)
+        elif load < 0.5:
+            state.slack = max(state.slack / 1.05, 1.0)
 
     def _printed_rule(self, start: Point) -> float:
         """The h at which ‖Φ''[hv, hv]‖ ≈ hδ, with limited growth since Φ'' may vanish."""
@@ -138,7 +150,7 @@ class ErrorControl:
             return self.method.trial(start, settings.direction * state.h, eps)
 
         star = self.problem.smallest_eps
-        target = max(_DEFECT_FACTOR * trial(star).delta, self.wanted)
+        target = max(_DEFECT_FACTOR * trial(star).delta, self.wanted) * state.slack
         low = max(star, state.eps_floor)
         # Where f happens to be small at the start of a step, any ε would meet the target.
         high = max(low, target * settings.span)

@@ -48,8 +48,11 @@ class Problem(ABC):
     smallest_eps: float = 1e-9
     #: The bound's allowance for what happens between the nodes.
     margin: float = 1.0
+    #: Without `tol`, aim at this ∫δ dt, relative to the size of the initial function.
+    accuracy: float = 8e-5
     #: The expected error at the end, per unit of ∫δ dt. It turns `tol` into a defect.
     amplification: float = 1.0
+    stiff_remedy: str = "use a larger eps, which damps fast components"
     #: A time beyond which no solution exists, and why.
     obstacle: tuple[float, str] | None = None
 

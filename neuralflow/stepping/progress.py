@@ -46,7 +46,7 @@ def stalled(start: Point, symptom: str, last: Attempt | str, size: float) -> Div
     elif not isinstance(last, Attempt):
         cause = f"The last attempt failed: {last}."
     elif _stiffness(last) > 0.5:
-        cause = "The problem seems stiff; use method=implicit_midpoint or implicit_euler."
+        cause = f"The problem seems stiff; {problem.stiff_remedy}."
     elif last.curvature > last.time_error:
         cause = (
             "The curvature of the parametrization limits the step; use a larger eps or tol, a "
@@ -54,9 +54,8 @@ def stalled(start: Point, symptom: str, last: Attempt | str, size: float) -> Div
         )
     else:
         cause = (
-            "The time error limits the step: the equation may be stiff (method=implicit_midpoint), "
-            "not smooth, or near a blow-up. Else use a higher order, a larger eps or tol, or a "
-            "larger max_steps."
+            "The time error limits the step: the equation may be stiff, not smooth, or near a "
+            "blow-up. Else use a higher order, a larger eps or tol, or a larger max_steps."
         )
     return DivergenceError(f"The run stopped at t = {start.t:.6g}: {symptom}. {cause}")
 

@@ -2,10 +2,9 @@
 
 from itertools import zip_longest
 
-import torch
 from torch import Tensor
 
-from neuralflow.stepping.attempt import Attempt, sampled_integral
+from neuralflow.stepping.attempt import Attempt, by_halves, sampled_integral
 from neuralflow.stepping.implicit import implicit_stage
 from neuralflow.stepping.path import hermite_bulge
 from neuralflow.stepping.problem import Velocity
@@ -42,22 +41,20 @@ class RungeKutta:
         problem, tableau, h = stepper.problem, self.tableau, t - start.t
         stages, theta = self.stages(stepper, start, h, eps)
         end = stepper.land(start, eps, t, theta)
-        chord = end.theta - start.theta
         slopes = [stage.velocity.slope for stage in stages]
         curvature = end.linear.value - start.linear.value - combine(tableau.b, slopes, h)
 
         if tableau.implicit:
-            # f at the ends of a step multiplies a stiff error by hλ. Two half steps do not.
-            half = self.stages(stepper, start, h / 2, eps)[1]
-            finer = self.stages(stepper, stepper.point(start.t + h / 2, half), h / 2, eps)[1]
-            gap = end.linear.value - problem.evaluate(t, finer)[0]
-            time_error = gap * (1 / (1 - 0.5**tableau.order))
-            bulge = torch.stack([4 * (half - start.theta) - 2 * chord, 0 * chord, 0 * chord])
+
+            def advance(t: float, theta: Tensor, h: float) -> Tensor:
+                return self.stages(stepper, stepper.point(t, theta), h, eps)[1]
+
+            time_error, bulge = by_halves(advance, start, end, tableau.order)
         else:
             every = [*stages, stepper.stage(end, eps)]
             velocities, rhs = [s.velocity.v for s in every], [s.rhs for s in every]
             middle = combine(tableau.midpoint, velocities, h) if tableau.midpoint else None
-            bulge = hermite_bulge(chord, h * velocities[0], h * velocities[-1], middle)
+            bulge = hermite_bulge(end.theta - start.theta, h * velocities[0], h * velocities[-1], middle)
             if tableau.embedded is None:
                 exact = sampled_integral(problem, start, end, bulge)
                 time_error = combine(tableau.b, rhs, h) - exact

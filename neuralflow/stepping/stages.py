@@ -13,6 +13,8 @@ from neuralflow.stepping.constraints import Constraints, invariants_of
 from neuralflow.stepping.least_squares import LeastSquares
 from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
 
+_RENEWALS = 6
+
 
 class Point:
     """The problem linearized at (t, θ). It serves any ε, and keeps its last answer."""
@@ -88,9 +90,19 @@ class Stepper:
 
     def land(self, start: Point, eps: float, t: float, theta: Tensor) -> Point:
         """The end of a step, with the conserved quantities restored."""
-        if self.conserved is not None:
-            theta = start.constraints(eps).correct(t, theta, self.conserved)
-        return self.point(t, theta)
+        if self.conserved is None:
+            return self.point(t, theta)
+        base = start
+        for _ in range(_RENEWALS):
+            theta, held = base.constraints(eps).correct(theta, self.conserved)
+            # The start's matrices serve only while hδ is small beside ε. Else take the end's.
+            base = self.point(t, theta)
+            if held:
+                return base
+        raise Breakdown(
+            "the iteration that enforces the conserved quantities did not converge (check that "
+            "the equation does conserve them)"
+        )
 
 
 def combine(weights: Sequence[float], terms: Sequence[Element], h: float) -> Element:

@@ -1,21 +1,22 @@
-"""Solutions by classical ODE solvers: the reference for errors, and a rough look ahead."""
+"""Classical ODE solvers, which give the references that errors are measured against."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.flowmap.user_field import Field
-from neuralflow.quadrature import Box, sobol
 
 _EVALUATIONS = 20_000
-_ESCAPED = 1e12
+ESCAPED = 1e12
+
+#: f(t, y) for a batch y of shape (n, d), whose rows are independent.
+Field = Callable[[float, Tensor], Tensor]
 
 
-class _Motion:
+class Motion:
     """The ODE for (y − x)/scale over the unit interval, which has no units."""
 
     def __init__(self, field: Field, x: Tensor, scale: Tensor, t_start: float, t_end: float):
@@ -72,7 +73,7 @@ class _Motion:
                     break
                 times.append(solver.t)
                 states = [*(states if keep else []), shaped(solver.y)]
-                if np.abs(solver.y).max() > _ESCAPED:
+                if np.abs(solver.y).max() > ESCAPED:
                     break
         return times, states
 
@@ -81,36 +82,9 @@ def solve_ode(field: Field, x: Tensor, scale: Tensor, t_start: float, t: float) 
     """The states at t from x, to about 1e-10 of `scale`, or None if no solver gets there."""
     if t == t_start:
         return x
-    motion = _Motion(field, x, scale, t_start, t)
+    motion = Motion(field, x, scale, t_start, t)
     try:
         return x + scale * motion.explicit(1e-11)
     except (AssertionError, Breakdown):  # torchdiffeq asserts when its step underflows
         times, states = motion.any_stiffness(1e-11, _EVALUATIONS, keep=False)
         return x + scale * states[-1] if times[-1] == 1.0 else None
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """What a few rough trajectories say about scales, in units of the box's half widths."""
-
-    spread: Tensor  # (d,): how wide the image of the box gets
-    drift: Tensor  # (d,): how far its middle moves
-    separation: Tensor  # (2, n, d): small differences between neighbours, at the start and the end
-    blow_up: float | None
-
-
-def look_ahead(field: Field, box: Box, t_start: float, t_end: float) -> Outlook:
-    inner = sobol(box.dimension, 16, 3).points.to(box.half.device)
-    z = torch.cat([inner, inner.sign()])
-    nudge = -1e-4 * z * sobol(box.dimension, 32, 4).points.to(z.device).abs()
-    starts = torch.cat([z, z + nudge])
-    motion = _Motion(field, box.from_reference(starts), box.half, t_start, t_end)
-    times, states = motion.any_stiffness(1e-7, 2000 if t_end != t_start else 0, keep=True)
-    blow_up = None
-    if states[-1].abs().max() > _ESCAPED:
-        blow_up = t_start + times[-1] * (t_end - t_start)
-        states = [state for tau, state in zip(times, states) if tau <= times[-1] / 2]
-    images = starts + torch.stack(states)
-    low, high = images.amin(1), images.amax(1)
-    separation = torch.stack([nudge, images[-1, len(z) :] - images[-1, : len(z)]])
-    return Outlook((high - low).amax(0) / 2, (high + low).abs().amax(0) / 2, separation, blow_up)

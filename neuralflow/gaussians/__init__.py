@@ -1,0 +1,1 @@
+"""The Schrödinger equation iψ' = −kinetic · Δψ + Vψ with sums of Gaussians."""

@@ -1,0 +1,158 @@
+"""The Schrödinger equation as a problem for the stepper, in each of the paper's variants."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralflow.gaussians.analytic import AnalyticSpace
+from neuralflow.gaussians.grid import GridSpace
+from neuralflow.gaussians.packets import Packets
+from neuralflow.gaussians.potentials import Potential
+from neuralflow.stepping.least_squares import LeastSquares
+from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
+
+VARIANTS = ("plain", "kinetic", "quadratic", "self_adjoint", "strang")
+
+Space = AnalyticSpace | GridSpace
+Frame = Any  # a GridFrame or an AnalyticFrame
+
+
+@dataclass(frozen=True)
+class _Linearization(Linearization):
+    frame: Frame  # where elements live
+    solving: Frame  # where the system lives
+    drift: Tensor | None  # the part of the velocity that is exact, and so not regularized
+
+
+class Schroedinger(Problem):
+    """u' = −i(Tu + Vu) with T = −Σ kineticᵢ ∂ᵢ². Under `strang` the right-hand side is −iVu.
+
+    Systems are assembled in `solving`, elements are measured in `space`, and `check` is a wider
+    and finer grid that watches a `space` that is a grid.
+    """
+
+    accuracy = 2e-3  # a wave's defects largely cancel: the error is some 30 times below ∫δ dt
+
+    def __init__(
+        self,
+        kinetic: Tensor,
+        potential: Potential,
+        start: Packets,
+        frozen: bool,
+        variant: str,
+        conserve: Sequence[str],
+        solving: Space,
+        space: Space,
+        check: GridSpace | None,
+    ) -> None:
+        self.kinetic, self.potential, self.start = kinetic, potential, start
+        self.frozen, self.variant, self.conserve = frozen, variant, conserve
+        self.solving, self.check = solving, check
+        self.space: Any = space
+        self.precision = space.precision
+        self.smallest_eps = 1e-6 if isinstance(solving, AnalyticSpace) else 1e-9
+        self.margin = 1.0 if check is None else 1.1
+        self.initial = self.wave(space.at(start))
+
+    def packets(self, theta: Tensor) -> Packets:
+        return Packets(theta, len(self.kinetic), self.frozen)
+
+    def wave(self, frame: Frame) -> Element:
+        return frame.element(frame.packets.c[:, None])
+
+    def hamiltonian(self, frame: Frame) -> Element:
+        """Hu."""
+        c = frame.packets.c[:, None]
+        return frame.element(c * frame.packets.kinetic(self.kinetic), c)
+
+    def evaluate(self, t: float, theta: Tensor) -> tuple[Element, Element]:
+        frame = self.space.at(self.packets(theta))
+        return self.wave(frame), self._rhs(frame)
+
+    def linearize(self, t: float, theta: Tensor) -> Linearization:
+        packets = self.packets(theta)
+        frame = self.space.at(packets)
+        solving = frame if self.solving is self.space else self.solving.at(packets)
+        rhs, drift = self._rhs(frame), None
+        if self.variant in ("plain", "strang"):
+            b = rhs if solving is frame else self._rhs(solving)
+        else:
+            c, exact = packets.c[:, None], packets.kinetic(self.kinetic)
+            taken = 0 * c
+            if self.variant == "quadratic":
+                local = self.potential.local_quadratics(packets.centers)
+                exact, taken = exact + local, c * local
+            drift, b = packets.velocity_for(-1j * exact), solving.element(1j * taken, -1j * c)
+        system = solving.system(packets.factors, b)
+        return _Linearization(self.wave(frame), rhs, system, frame, solving, drift)
+
+    def tangent(self, linear: Linearization, v: Tensor) -> Element:
+        assert isinstance(linear, _Linearization)
+        return _tangent(linear.frame, v)
+
+    def velocity(self, linear: Linearization, solver: LeastSquares, eps: float) -> Velocity:
+        assert isinstance(linear, _Linearization)
+        if self.variant == "self_adjoint":
+            # P V P u, where each P is one more solve with the same factors.
+            solving, factors = linear.solving, linear.frame.packets.factors
+            inner = solver.solve(eps, solving.right_side(factors, self.wave(solving))).v
+            pushed = solving.element(0 * factors, -1j * factors * inner.view_as(factors))
+            best = solver.solve(eps, solving.right_side(factors, pushed))
+        else:
+            best = solver.solve(eps)
+        v = best.v if linear.drift is None else best.v + linear.drift
+        slope, delta = self.tangent(linear, v), best.delta
+        if self.variant == "self_adjoint" or self.solving is not self.space:
+            delta = math.hypot(self.norm(slope - linear.rhs), eps * best.speed)
+        return Velocity(v, slope, delta, best.speed)
+
+    def sizes(self, element: Element) -> Tensor:
+        return self.space.inner(element, element).real.abs().sqrt().reshape(1)
+
+    def growth(self, t: float, value: Element, direction: float) -> float:
+        return 0.0
+
+    def initial_error(self, theta: Tensor) -> tuple[Tensor, float]:
+        sizes = self.sizes(self.evaluate(0.0, theta)[0] - self.initial)
+        if self.check is None:
+            return sizes, float(sizes)
+        mine, exact = (self.wave(self.check.at(p)) for p in (self.packets(theta), self.start))
+        return sizes, float(torch.linalg.vector_norm(mine - exact))
+
+    def check_defect(self, t: float, theta: Tensor, v: Tensor) -> float | None:
+        if self.check is None:
+            return None
+        frame = self.check.at(self.packets(theta))
+        return float(torch.linalg.vector_norm(_tangent(frame, v) - self._rhs(frame)))
+
+    def invariants(self, theta: Tensor) -> Tensor | None:
+        if not self.conserve:
+            return None
+        frame = self.space.at(self.packets(theta))
+        wave = self.wave(frame)
+        return torch.stack([self.space.inner(wave, image).real for image in self._images(frame)])
+
+    def invariant_gradients(self, theta: Tensor, linear: Linearization) -> Tensor:
+        assert isinstance(linear, _Linearization)
+        frame = linear.frame
+        columns = [frame.adjoint(frame.packets.factors, image) for image in self._images(frame)]
+        return 2 * torch.stack(columns, 1)
+
+    def _images(self, frame: Frame) -> list[Element]:
+        """Ou for each conserved ⟨u, Ou⟩."""
+        return [(self.wave if name == "norm" else self.hamiltonian)(frame) for name in self.conserve]
+
+    def _rhs(self, frame: Frame) -> Element:
+        if self.variant == "strang":
+            c = frame.packets.c[:, None]
+            return frame.element(0 * c, -1j * c)
+        return self.hamiltonian(frame) * -1j
+
+
+def _tangent(frame: Frame, v: Tensor) -> Element:
+    factors = frame.packets.factors
+    return frame.element(factors * v.view_as(factors))

@@ -1,0 +1,47 @@
+"""Regularized Strang splitting, as a method for the one stepper."""
+
+from torch import Tensor
+
+from neuralflow.gaussians.problem import Schroedinger
+from neuralflow.stepping.attempt import Attempt, by_halves
+from neuralflow.stepping.problem import Velocity
+from neuralflow.stepping.runge_kutta import RungeKutta
+from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+from neuralflow.stepping.tableaux import Tableau
+
+
+class Strang:
+    """Half a step of exact free flow, one Runge–Kutta step of u' = −iVu, and the other half."""
+
+    def __init__(self, problem: Schroedinger, tableau: Tableau) -> None:
+        self.problem, self.inner = problem, RungeKutta(tableau)
+        self.error_order = min(tableau.order, 2) + 1
+
+    def trial(self, start: Point, h: float, eps: float) -> Velocity:
+        return start.free_velocity(eps)
+
+    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
+        problem, weights, h = self.problem, self.inner.tableau.b, t - start.t
+        # Only the whole step conserves energy, so the substep runs unconstrained.
+        free = Stepper(problem, stepper.solver)
+
+        def kick(t: float, theta: Tensor, h: float) -> tuple[Point, list[Stage], Tensor]:
+            before = free.point(t, self._glide(theta, h))
+            return before, *self.inner.stages(free, before, h, eps)
+
+        def advance(t: float, theta: Tensor, h: float) -> Tensor:
+            return self._glide(kick(t, theta, h)[2], h)
+
+        before, stages, after = kick(start.t, start.theta, h)
+        landed = self._glide(after, h)
+        end = stepper.land(start, eps, t, landed)
+        # The free flow is unitary, so the substep's curvature term is the step's.
+        change = combine(weights, [stage.velocity.slope for stage in stages], h)
+        curvature = problem.sizes(problem.evaluate(t, after)[0] - before.linear.value - change)
+        if stepper.conserved is not None:
+            curvature = curvature + problem.sizes(end.linear.value - problem.evaluate(t, landed)[0])
+        time_error, bulge = by_halves(advance, start, end, self.error_order - 1)
+        return Attempt(start, end, eps, stages, weights, bulge, curvature, problem.sizes(time_error))
+
+    def _glide(self, theta: Tensor, h: float) -> Tensor:
+        return self.problem.packets(theta).free_flow(self.problem.kinetic, h / 2)

@@ -1,0 +1,1 @@
+"""Matrix differential equations Y' = F(t, Y) with Y = UVᵀ, the simplest tensor network."""

@@ -1,0 +1,64 @@
+"""The factorization Y = UVᵀ as a problem for the stepper."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from neuralflow.errors import Breakdown
+from neuralflow.stepping.problem import Linearization, Problem
+from neuralflow.stepping.systems import Rows
+
+
+def factors(theta: Tensor, rows: int, rank: int) -> tuple[Tensor, Tensor]:
+    stacked = theta.view(-1, rank)
+    return stacked[:rows], stacked[rows:]
+
+
+class LowRankProblem(Problem):
+    """θ stacks U on V. The norm is Frobenius's, in units of the initial matrix's."""
+
+    def __init__(
+        self,
+        field: Callable[[Tensor, Tensor], Tensor],
+        initial: Tensor,
+        rank: int,
+        lipschitz: float | None,
+    ) -> None:
+        self.field, self.rank, self.lipschitz = field, rank, lipschitz
+        self.unit = float(torch.linalg.matrix_norm(initial)) or 1.0
+        self.initial = initial / self.unit
+
+    def matrix(self, theta: Tensor) -> Tensor:
+        left, right = factors(theta, len(self.initial), self.rank)
+        return left @ right.T
+
+    def rate(self, t: float, matrix: Tensor) -> Tensor:
+        try:
+            rate = self.field(matrix.new_tensor(t), matrix * self.unit)
+        except Exception as error:
+            raise Breakdown(f"field(t, Y) raised {type(error).__name__}: {error}") from error
+        if not isinstance(rate, Tensor) or (rate.shape, rate.dtype) != (matrix.shape, matrix.dtype):
+            raise Breakdown(f"field(t, Y) must return a float64 tensor of shape {tuple(matrix.shape)}")
+        return rate.detach() / self.unit
+
+    def evaluate(self, t: float, theta: Tensor) -> tuple[Tensor, Tensor]:
+        matrix = self.matrix(theta)
+        return matrix, self.rate(t, matrix)
+
+    def linearize(self, t: float, theta: Tensor) -> Linearization:
+        (m, n), (matrix, rate) = self.initial.shape, self.evaluate(t, theta)
+        left, right = factors(theta, m, self.rank)
+        block = theta.new_zeros(len(theta) + 1, m, n)
+        by_entry = block[:-1].view(m + n, self.rank, m, n)
+        by_entry[:m].diagonal(0, 0, 2).copy_(right.T[:, :, None])
+        by_entry[m:].diagonal(0, 0, 3).copy_(left.T[:, :, None])
+        block[-1] = rate
+        return Linearization(matrix, rate, Rows(block, rate))
+
+    def initial_error(self, theta: Tensor) -> tuple[Tensor, float]:
+        sizes = self.sizes(self.matrix(theta) - self.initial)
+        return sizes, float(sizes)
+
+    def growth(self, t: float, value: Tensor, direction: float) -> float | None:
+        return self.lipschitz
