@@ -70,6 +70,7 @@ class FlowMapSubject(Subject):
         self.quadrature = quadrature or Quadrature()
         self.rule, check, test = self.quadrature.rules(d, len(self.network.theta0), d)
         self.test = Sample(self.network, test)
+        self._last_exact: tuple[float, Tensor | None] | None = None
         probe = box.from_reference(sobol(d, d + 16, 5).points.to(place))
         self.field = Field(field, settings.t_start, settings.t_end, probe)
         outlook = look_ahead(self.field, box, settings.t_start, settings.t_end)
@@ -94,8 +95,14 @@ class FlowMapSubject(Subject):
         x = self.box.from_reference(z)
         return solve_ode(self.field, x, self.box.half, self.settings.t_start, t)
 
+    def exact_on_test(self, t: float) -> Tensor | None:
+        """Kept, since the error and the pictures of one time both ask for it."""
+        if self._last_exact is None or self._last_exact[0] != t:
+            self._last_exact = t, self.exact(t, self.test.points)
+        return self._last_exact[1]
+
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        if (exact := self.exact(t, self.test.points)) is None:
+        if (exact := self.exact_on_test(t)) is None:
             return {"error": None, "relative_error": None}
         gap = (self.test.values(theta).T - self.box.to_reference(exact)) * self.box.half
         error, size = (self.test.norm(part.T * self.test.root) for part in (gap, exact))

@@ -68,6 +68,7 @@ class Trainer:
             except Breakdown as failure:
                 raise InputError(f"The run cannot start: {failure}.") from None
             self.size = problem.norm(self.point.linear.value) or 1.0
+            self._rhs_norm = self._fingerprint()
             self.bound = Bound.begin(self.point, settings.direction)
         self.control = control or ErrorControl(problem, settings, self.method, self.size)
         self.progress = Progress(settings.t_start)
@@ -124,6 +125,7 @@ class Trainer:
         solver = attempt.start.solver.solver_for(attempt.eps)
         self.bound.add(attempt)
         self.point = attempt.end
+        self._rhs_norm = self._fingerprint()
         self.path.append(attempt.end.t, attempt.end.theta, attempt.bulge)
         return Step(
             step=self.steps,
@@ -142,12 +144,16 @@ class Trainer:
             theta=attempt.end.theta.clone(),
         )
 
+    def _fingerprint(self) -> Tensor:
+        """Recognizes the equation on resuming, since its code is not stored."""
+        return self.point.theta.real.new_tensor([self.problem.norm(self.point.linear.rhs)])
+
     def _stateful(self) -> dict[str, Any]:
         return {"control": self.control.state, "progress": self.progress, "bound": self.bound}
 
     def state(self) -> dict[str, Tensor]:
         """With `path`, all that `restore` needs to go on to the same bits."""
-        state = {"rejected": torch.tensor(self.rejected, dtype=torch.float64)}
+        state = {"rejected": torch.tensor(self.rejected, dtype=torch.float64), "rhs": self._rhs_norm}
         for owner, values in self._stateful().items():
             for name, value in vars(values).items():
                 state[f"{owner}.{name}"] = torch.as_tensor(value, dtype=torch.float64)
@@ -163,3 +169,9 @@ class Trainer:
                 setattr(values, name, value.to(device).clone() if value.ndim else float(value))
         with threads(self.settings.threads), torch.no_grad():
             self.point = self.stepper.point(path.times[-1], self.path.thetas[-1].clone())
+            self._rhs_norm = self._fingerprint()
+        if not torch.allclose(self._rhs_norm.cpu(), state["rhs"].cpu(), rtol=1e-7, atol=0.0):
+            raise InputError(
+                "The equation is not the one that this run was started with. Restore its code, or "
+                "start a new run."
+            )

@@ -1,0 +1,10 @@
+# @package _global_
+# u_t = 0.005 u_xx + u - u^3, periodic, against a spectral solver.
+defaults:
+  - /schema: pde
+  - _self_
+
+equation: {_target_: neuralflow.pde.equations.AllenCahn, diffusion: null}
+domain: [[0, 6.283185307179586]]
+lipschitz: 1
+t_end: 4

@@ -1,0 +1,10 @@
+# @package _global_
+# Two solitons through their collision. KdV has no one-sided Lipschitz constant, so no bound.
+defaults:
+  - /schema: pde
+  - _self_
+
+equation: {_target_: neuralflow.pde.equations.KdV}
+domain: [[-18, 18]]
+quadrature: {order: 8, cells: 60}
+t_end: 3

@@ -1,0 +1,10 @@
+# @package _global_
+# Lorenz's system, for a short time.
+defaults:
+  - /schema: flow_map
+  - _self_
+
+field: {_target_: neuralflow.flowmap.fields.lorenz, sigma: null, rho: null, beta: null}
+domain: [[-1, 1], [-1, 1], [-1, 1]]
+t_end: 0.2
+tol: 1.0e-3

@@ -1,0 +1,14 @@
+# @package _global_
+# Prey and predators, as in the paper, with a 2-4-4-4-2 sigmoid network.
+defaults:
+  - /schema: flow_map
+  - _self_
+
+field:
+  _target_: neuralflow.flowmap.fields.lotka_volterra
+  # null stands for the function's own default, here 1, so that `_target_` can be swapped.
+  alpha: null
+  beta: null
+  gamma: null
+  delta: null
+domain: [[0.5, 2.5], [0.5, 2.5]]

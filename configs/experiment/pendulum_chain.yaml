@@ -1,0 +1,10 @@
+# @package _global_
+# Three coupled pendulums: dimension 6, on Sobol points.
+defaults:
+  - /schema: flow_map
+  - _self_
+
+field: {_target_: neuralflow.flowmap.fields.pendulum_chain, coupling: null}
+domain: [[-1, 1], [-1, 1], [-1, 1], [-1, 1], [-1, 1], [-1, 1]]
+model: {hidden: [24]}
+tol: 1.0e-2

@@ -1,0 +1,1 @@
+"""The application: the Hydra command, run folders, monitoring and reports."""

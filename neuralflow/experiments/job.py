@@ -1,0 +1,146 @@
+"""One run of the command, from its configuration to its folder and closing summary."""
+
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from neuralflow.errors import DivergenceError, NeuralFlowError
+from neuralflow.experiments import fit_cache
+from neuralflow.experiments.board import tick_for
+from neuralflow.experiments.monitor import Monitor
+from neuralflow.experiments.run_folder import RunFolder
+from neuralflow.experiments.subjects import build
+from neuralflow.experiments.summary import one_line, summary
+from neuralflow.runs.run import Run
+from neuralflow.runs.solution import Solution
+from neuralflow.runs.subject import Subject
+from neuralflow.stepping.ranks import process_group
+from neuralflow.threads import threads
+
+DIVERGED, BAD_INPUT = 1, 2
+_UNKNOWN = ("error", "error_bound", "defect_integral", "initial_error", "eps", "h")
+
+
+@dataclass
+class Job:
+    config: dict[str, Any]
+    path: Path
+    labels: dict[str, Any] = field(default_factory=dict)  # the job's HParams
+    sweep: Path | None = None
+    fresh: bool = True  # the folder must not hold a run yet
+    stored: Solution | None = None
+    signal: int = 0
+
+    def run(self) -> int:
+        """Returns the exit status. Only a stop by a signal raises, as `KeyboardInterrupt`."""
+        try:
+            with _plain_warnings():
+                return self._run()
+        except (NeuralFlowError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            with suppress(OSError):
+                self.path.rmdir()  # Hydra made it, and it is empty if no work was done
+            return BAD_INPUT
+
+    def _run(self) -> int:
+        began = time.perf_counter()
+        with threads(1):
+            subject = build(self.config, self.stored)
+        # A stored run that does not fit is refused before its folder is touched.
+        run = Run(subject, self.stored) if self.stored is not None else None
+        folder = RunFolder(self.path) if process_group().index == 0 else None
+        with folder.claimed(self.config, self.fresh) if folder else nullcontext():
+            try:
+                run, reused = (run, False) if run else self._start(subject, began)
+            except KeyboardInterrupt:
+                if folder:
+                    counts = {"steps": 0, "rejected_steps": 0, "seconds": time.perf_counter() - began}
+                    folder.write_result({"status": "interrupted", **dict.fromkeys(_UNKNOWN), **counts})
+                raise
+            with self._stopping_between_steps():
+                monitor = folder and Monitor(run, folder, self._notes(subject), bool(self.sweep))
+                solution = self._integrate(run, monitor)
+                solution.report["first_fit_reused"] = reused
+                if monitor:
+                    monitor.save(solution)
+            if monitor:
+                monitor.close(solution, self.labels)
+        if folder:
+            print((one_line if self.sweep else summary)(solution.report, self.path), flush=True)
+        if self.signal:
+            raise KeyboardInterrupt(self.signal)
+        return DIVERGED if solution.status == "diverged" else 0
+
+    def _start(self, subject: Subject, began: float) -> tuple[Run, bool]:
+        cache = self.sweep and self.sweep / "first_fits"
+        if self.config["cache"] and process_group().count == 1:
+            cache = Path(self.config["cache"]).expanduser()
+        if not self.sweep and process_group().index == 0:
+            print(f"Running in {self.path}", flush=True)
+        with threads(subject.settings.threads), torch.no_grad():
+            theta, reused = fit_cache.first_fit(subject, cache, self.config["device"])
+        run = Run(subject, theta)
+        run.seconds = time.perf_counter() - began
+        return run, reused
+
+    def _notes(self, subject: Subject) -> dict[str, Any]:
+        if self.stored is not None:
+            return self.stored._record.notes | {"config": self.config}
+        tick = None if self.config["subject"] == "descent" else tick_for(subject.settings.span)
+        return {"config": self.config, "labels": self.labels, "tick": tick}
+
+    def _integrate(self, run: Run, monitor: Monitor | None) -> Solution:
+        ranks = process_group()
+        try:
+            for step in run:
+                if monitor:
+                    monitor(step)
+                stop = int(ranks.max(torch.tensor(self.signal, device=step.theta.device)))
+                if stop and not run.trainer.done:
+                    self.signal = stop
+                    return run.snapshot()
+        except DivergenceError as failure:
+            return run.result(failure)
+        return run.result()
+
+    @contextmanager
+    def _stopping_between_steps(self) -> Iterator[None]:
+        """The first signal lets the step end. A second one stops at once."""
+
+        def note(number: int, frame: Any) -> None:
+            if self.signal:
+                raise KeyboardInterrupt(number)
+            self.signal = number
+
+        with handling_signals(note):
+            yield
+
+
+@contextmanager
+def handling_signals(handler: Any) -> Iterator[None]:
+    numbers = (signal.SIGINT, signal.SIGTERM) * (threading.current_thread() is threading.main_thread())
+    before = [signal.signal(number, handler) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, old in zip(numbers, before):
+            signal.signal(number, old)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    def show(message: Any, *where: Any, **more: Any) -> None:
+        print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield

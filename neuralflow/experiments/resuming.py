@@ -1,0 +1,75 @@
+"""`resume=<run folder>`: the stored settings, and which of them a new command may change."""
+
+
+
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.types import Override
+from omegaconf import OmegaConf
+
+from neuralflow import checkpoint
+from neuralflow.errors import InputError
+from neuralflow.experiments import run_folder
+from neuralflow.experiments.job import Job
+from neuralflow.experiments.schema import SCHEMAS
+from neuralflow.experiments.subjects import load_target
+from neuralflow.experiments.typed_input import flat, plain
+from neuralflow.loading import load
+
+_FREE = ("t_end", "max_steps", "threads", "device", "cache", "compare", "monitor")
+
+
+def resumed_job(overrides: list[Override]) -> Job:
+    given: dict[str, Any] = {override.key_or_group: override.value() for override in overrides}
+    if any(override.is_sweep_override() for override in overrides):
+        raise InputError("resume continues one run. Give single values, and one folder at a time.")
+    source = Path(str(given.pop("resume"))).expanduser().resolve()
+    source = source.parent if source.name == run_folder.CHECKPOINT else source
+    if (source / "multirun.yaml").exists():
+        raise InputError(f"{source} is a sweep. Resume each of its jobs' folders on its own.")
+    file = source / run_folder.CHECKPOINT
+    # Without a checkpoint the run was stopped in its first fit, and starts again.
+    notes = checkpoint.read(file)[0].get("notes", {}) if file.exists() else {}
+    stored = notes.get("config") or run_folder.read_config(source)
+    labels = notes.get("labels", {})
+    target = Path(str(given.pop("hydra.run.dir", source))).expanduser().resolve()
+    if (experiment := given.pop("experiment", stored["name"])) != stored["name"]:
+        raise _conflict([f"experiment is {stored['name']}, not {experiment}"])
+
+    # Merging into today's schema fills in keys that are newer than the run.
+    config: Any = OmegaConf.merge(OmegaConf.structured(SCHEMAS[stored["subject"]]), stored)
+    before = plain(config)
+    for key, value in given.items():
+        if not key.startswith("hydra"):
+            OmegaConf.update(config, key, value)
+    after = plain(config)
+    old, new = flat(before), flat(after)
+    changed = [key for key in old | new if old.get(key) != new.get(key)]
+    if fixed := [key for key in changed if key.partition(".")[0] not in _FREE]:
+        raise _conflict([f"{key} is {old.get(key)}, not {new.get(key)}" for key in fixed])
+    if "t_end" in changed:
+        _check_extension(old["t_start"], old["t_end"], new["t_end"])
+
+    job = Job(after, target, labels, fresh=target != source)
+    if file.exists():
+        job.stored = load(file, _own_model(before))
+    return job
+
+
+def _own_model(config: dict[str, Any]) -> Any:
+    if not config.get("model", {}).get("module"):
+        return None
+    return load_target("model.module", config["model"]["module"])
+
+
+def _check_extension(start: float, old: float, new: Any) -> None:
+    if isinstance(new, str) or not (new - old) * (old - start) >= 0:
+        raise _conflict([f"t_end is {old}, and can only be moved further from t_start"])
+
+
+def _conflict(differences: list[str]) -> InputError:
+    return InputError(
+        f"The settings conflict with the stored run: {'; '.join(differences)}. Leave them out to "
+        "continue it, or start a new run."
+    )

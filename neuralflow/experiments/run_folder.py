@@ -1,0 +1,98 @@
+"""The files of one run."""
+
+import json
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from neuralflow import checkpoint
+from neuralflow.errors import CheckpointError, InputError
+from neuralflow.runs.solution import Solution
+
+CONFIG, RESULT, STEPS, CHECKPOINT = "config.yaml", "result.json", "steps.csv", "checkpoint.safetensors"
+_COUNTS = ("step", "rejected_steps")
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = yaml.safe_load((path / CONFIG).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError, yaml.YAMLError):
+        config = None
+    if not isinstance(config, dict) or "subject" not in config:
+        raise InputError(f"{path} is not a run folder: it has no readable {CONFIG} of a run.")
+    return config
+
+
+def refuse_if_taken(path: Path) -> None:
+    if any((path / name).exists() for name in (CONFIG, RESULT, STEPS, CHECKPOINT, "multirun.yaml")):
+        raise InputError(
+            f"{path} already holds a run, which a new one would overwrite. Choose another folder, "
+            "or continue that run with resume=<its folder>."
+        )
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._rows: int | None = None  # in steps.csv; None if the file must be written anew
+        self._warned = False
+
+    @contextmanager
+    def claimed(self, config: dict[str, Any], fresh: bool) -> Iterator[None]:
+        """Hold the folder against other processes, with this configuration in it."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(self.path / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"Another process is running in {self.path}. Stop it first.") from None
+        with lock:
+            if fresh:
+                refuse_if_taken(self.path)
+            for leftover in self.path.glob(".*.tmp"):
+                leftover.unlink()
+            self._write(CONFIG, yaml.safe_dump(config, sort_keys=False, default_flow_style=None))
+            (self.path / RESULT).unlink(missing_ok=True)
+            yield
+
+    def write_steps(self, history: dict[str, list[float]]) -> None:
+        """Bring steps.csv up to the history. A resumed run starts it anew, so no row doubles."""
+        done, self._rows = self._rows, None
+        rows = zip(*(column[done:] for column in history.values()))
+        text = "".join(",".join(map(_cell, history, row)) + "\n" for row in rows)
+        if done:
+            with open(self.path / STEPS, "a", encoding="utf-8") as file:
+                file.write(text)
+        else:
+            self._write(STEPS, ",".join(history) + "\n" + text)
+        self._rows = len(history["step"])
+
+    def write_result(self, report: dict[str, Any]) -> None:
+        self._write(RESULT, json.dumps(checkpoint.strict(report), indent=2, allow_nan=False) + "\n")
+
+    def write_checkpoint(self, solution: Solution, notes: dict[str, Any]) -> None:
+        solution._record.notes = notes
+        solution.save(self.path / CHECKPOINT)
+
+    @contextmanager
+    def tolerating_failure(self) -> Iterator[None]:
+        """For writes along the way: the run goes on, since a later write may succeed."""
+        try:
+            yield
+        except (OSError, CheckpointError) as error:
+            if not self._warned:
+                with suppress(OSError):
+                    print(f"Warning: a write failed, and the run goes on. {error}", file=sys.stderr)
+            self._warned = True
+
+    def _write(self, name: str, text: str) -> None:
+        checkpoint.write_atomically(self.path / name, text.encode())
+
+
+def _cell(name: str, value: float) -> str:
+    return str(int(value)) if name in _COUNTS else "" if math.isnan(value) else repr(value)

@@ -1,0 +1,51 @@
+"""What the command says about a run when it ends."""
+
+import shlex
+import textwrap
+from pathlib import Path
+from typing import Any
+
+_LINES = {
+    "error": "error (measured)",
+    "error_before_refine": "error before refining",
+    "relative_error": "relative error",
+    "truncation_error": "best error at this rank",
+    "error_bound": "error bound",
+    "local_error_sum": "sum of local errors",
+    "defect_integral": "integral of the defect",
+    "initial_error": "initial error",
+    "energy_error": "energy error",
+    "norm_error": "norm error",
+    "gradient_norm": "gradient norm",
+    "eps": "eps (median)",
+    "h": "h (median)",
+}
+_NOT_FOR_DESCENTS = ("local_error_sum", "defect_integral", "h")
+
+
+def summary(report: dict[str, Any], path: Path) -> str:
+    descent, hidden = "gradient_norm" in report, ("local_error_sum",) * (report["error_bound"] is not None)
+    where = "" if descent else f" at t = {report['t']:.6g}"
+    lines = [
+        f"Status: {report['status']}{where}, after {report['steps']} steps "
+        f"({report['rejected_steps']} rejected) and {report['seconds']:.1f} s of computing"
+    ]
+    for key, label in _LINES.items():
+        if report.get(key) is not None and key not in (_NOT_FOR_DESCENTS if descent else hidden):
+            lines.append(f"  {label:<24}{report[key]:.2e}")
+    notes = [*report["reasons"], *filter(None, [report.get("message")])]
+    if report["error"] is None and report["status"] != "interrupted":
+        notes.append("The error was not measured, since no reference solution is to be had.")
+    lines += [textwrap.fill(note, 100) for note in notes]
+    lines.append(f"Folder: {path}  (result.json, steps.csv, checkpoint.safetensors, figures)")
+    if report["status"] == "interrupted":
+        lines.append(f"Continue: neuralflow {shlex.quote(f'resume={path}')}")
+    else:
+        lines.append(f"Load:   neuralflow.load({str(path / 'checkpoint.safetensors')!r})")
+        lines.append(f"Watch:  tensorboard --logdir {shlex.quote(str(path))}")
+    return "\n".join(lines)
+
+
+def one_line(report: dict[str, Any], path: Path) -> str:
+    error = "" if report["error"] is None else f", error {report['error']:.2e}"
+    return f"{path.name}: {report['status']}{error}, {report['seconds']:.1f} s"
