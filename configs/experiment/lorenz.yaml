@@ -7,4 +7,3 @@ defaults:
 field: {_target_: neuralflow.flowmap.fields.lorenz, sigma: null, rho: null, beta: null}
 domain: [[-1, 1], [-1, 1], [-1, 1]]
 t_end: 0.2
-tol: 1.0e-3

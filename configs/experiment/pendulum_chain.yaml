@@ -6,5 +6,3 @@ defaults:
 
 field: {_target_: neuralflow.flowmap.fields.pendulum_chain, coupling: null}
 domain: [[-1, 1], [-1, 1], [-1, 1], [-1, 1], [-1, 1], [-1, 1]]
-model: {hidden: [24]}
-tol: 1.0e-2

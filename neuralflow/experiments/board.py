@@ -55,7 +55,9 @@ class Board:
         settings = {k: v if isinstance(v, int | float) else str(v) for k, v in labels.items()}
         settings |= {key: report[key] for key in ("status", "eps", "h") if report[key] is not None}
         names = ("error", "error_bound", "defect_integral", "steps", "seconds")
-        metrics = {f"result/{name}": math.nan if report[name] is None else report[name] for name in names}
+        metrics = {
+            f"result/{name}": math.nan if report[name] is None else report[name] for name in names
+        }
         self.writer.close()
         self.writer.add_hparams(settings, metrics, run_name=".", global_step=self.now)
         self.writer.close()

@@ -77,7 +77,10 @@ class UserFiles(ConfigSource):
             config.defaults = ["lotka_volterra", "_self_"]
             if path.stem == "lotka_volterra":
                 raise InputError(f"{path} replaces the default experiment. Give it another name.")
-        if "defaults" not in config and self.provider == f"user:{config_path.removesuffix('.yaml')}":
+        if (
+            "defaults" not in config
+            and self.provider == f"user:{config_path.removesuffix('.yaml')}"
+        ):
             config.defaults = [PRIMARY, "_self_"]
         return ConfigResult(self.provider, f"user://{self.path}", config, header)
 

@@ -63,11 +63,18 @@ class Job:
                 run, reused = (run, False) if run else self._start(subject, began)
             except KeyboardInterrupt:
                 if folder:
-                    counts = {"steps": 0, "rejected_steps": 0, "seconds": time.perf_counter() - began}
-                    folder.write_result({"status": "interrupted", **dict.fromkeys(_UNKNOWN), **counts})
+                    counts = {
+                        "steps": 0,
+                        "rejected_steps": 0,
+                        "seconds": time.perf_counter() - began,
+                    }
+                    folder.write_result(
+                        {"status": "interrupted", **dict.fromkeys(_UNKNOWN), **counts}
+                    )
                 raise
             with self._stopping_between_steps():
-                monitor = folder and Monitor(run, folder, self._notes(subject), bool(self.sweep))
+                notes, quiet = self._notes(subject), self.sweep is not None
+                monitor = Monitor(run, folder, notes, quiet) if folder else None
                 solution = self._integrate(run, monitor)
                 solution.report["first_fit_reused"] = reused
                 if monitor:
@@ -127,7 +134,9 @@ class Job:
 
 @contextmanager
 def handling_signals(handler: Any) -> Iterator[None]:
-    numbers = (signal.SIGINT, signal.SIGTERM) * (threading.current_thread() is threading.main_thread())
+    numbers = (signal.SIGINT, signal.SIGTERM) * (
+        threading.current_thread() is threading.main_thread()
+    )
     before = [signal.signal(number, handler) for number in numbers]
     try:
         yield

@@ -36,7 +36,11 @@ class Monitor:
         self.options = options = notes["config"]["monitor"]
         self.board = Board(folder.path, run, notes["tick"]) if options["tensorboard"] else None
         began = time.perf_counter()
-        self.rows, self.saves, self.looks = Pace(0.25), Pace(options["checkpoint_seconds"]), Pace(10)
+        self.rows, self.saves, self.looks = (
+            Pace(0.25),
+            Pace(options["checkpoint_seconds"]),
+            Pace(10),
+        )
         self.milestone = self._milestone()
         self.bar = tqdm(
             total=1.0,
@@ -91,7 +95,9 @@ class Monitor:
                 self.board.scalars("measured", {"error": report["error"]})
                 self._spectrum(self.board)
             if self.options["figures"] and report["status"] != "interrupted":
-                for name, figure in pictures.final(self.run.subject, solution, self.notes["config"]):
+                for name, figure in pictures.final(
+                    self.run.subject, solution, self.notes["config"]
+                ):
                     figure.savefig(self.folder.path / f"{name}.png", dpi=130)
                     if self.board:
                         self.board.picture(name, pictures.pixels(figure))
@@ -111,7 +117,11 @@ class Monitor:
         """Measure at even shares of the interval, and more often in a long run."""
         run, began, slow = self.run, time.perf_counter(), self.looks.ready()
         passed, self.milestone = self.milestone, self._milestone()
-        if run.trainer.done or not self.options["measurements"] or (passed == self.milestone and not slow):
+        if (
+            run.trainer.done
+            or not self.options["measurements"]
+            or (passed == self.milestone and not slow)
+        ):
             return
         board.scalars("measured", {"error": run.measure_at(-1)["error"]})
         self._spectrum(board)

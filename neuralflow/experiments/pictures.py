@@ -26,7 +26,9 @@ from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
 
 
-def final(subject: Subject, solution: Solution, config: dict[str, Any]) -> Iterator[tuple[str, Figure]]:
+def final(
+    subject: Subject, solution: Solution, config: dict[str, Any]
+) -> Iterator[tuple[str, Figure]]:
     if isinstance(subject, Descent):
         yield "descent", _descent(solution, config)
         return
@@ -124,7 +126,9 @@ def _sketch(subject: FlowMapSubject, t: float, theta: Tensor, size: int = 256) -
     if (exact := subject.exact_on_test(t)) is not None:
         gap = np.linalg.norm(z - _np(subject.box.to_reference(exact)).reshape(z.shape), axis=-1)
         colors = colormaps["viridis"]((np.log10(gap.T[::-1] + 1e-300) + 8) / 6, bytes=True)
-        image.paste(Image.fromarray(colors).resize((size, size), Image.Resampling.NEAREST), (size, 0))
+        image.paste(
+            Image.fromarray(colors).resize((size, size), Image.Resampling.NEAREST), (size, 0)
+        )
     return np.asarray(image)
 
 
@@ -221,12 +225,13 @@ def _descent(solution: Solution, config: dict[str, Any]) -> Figure:
     if config["compare"] and solution.status != "diverged":
         descent = build(config)
         assert isinstance(descent, Descent)
+        descent.max_seconds = 2.0  # each of the fourteen runs of the search takes as long again
         curves["neuralflow"] = ours = comparison.our_curve(descent)
         for name, label in (("sgd", "gradient descent"), ("adam", "Adam"), ("lbfgs", "L-BFGS")):
             curve = comparison.best_torch_curve(descent, name, ours.seconds[-1])
             curves[f"{label}, rate {curve.rate:g}"] = curve
     figure, both = panels(2 if curves else 1)
-    energies = [curve.energies for curve in curves.values()] or [solution.history.get("energy", [])]
+    energies = [curve.energies for curve in curves.values()] or [solution.history.get("energy", torch.empty(0)).tolist()]
     # An energy that goes below zero is drawn as its excess over the lowest value seen.
     floor = min(0.0, *(float(min(values, default=0.0)) for values in energies))
     for label, curve in curves.items():

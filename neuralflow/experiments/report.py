@@ -50,7 +50,7 @@ def build(folder: Path) -> int:
     extra = [name for name in _IF_PRESENT if any(name in row.result for row in rows)]
     results = ["status", *_ALWAYS, *extra, *_COSTS]
     header = ["run", *keys, *results, "reasons"]
-    table = [
+    table: list[list[Any]] = [
         [row.name, *map(row.settings.get, keys), *map(row.result.get, results), row.reasons]
         for row in rows
     ]
@@ -136,7 +136,10 @@ def _page(
             for name, data in images
         ),
         f"<h2>Runs</h2><table><tr>{cells('th', header)}</tr>",
-        *(f'<tr class="{html.escape(str(line[status]))}">{cells("td", line)}</tr>' for line in table),
+        *(
+            f'<tr class="{html.escape(str(line[status]))}">{cells("td", line)}</tr>'
+            for line in table
+        ),
         "</table>",
         f"<h2>Fitted slopes</h2><ul>{cells('li', slopes)}</ul>" if slopes else "",
     ]

@@ -1,7 +1,5 @@
 """`resume=<run folder>`: the stored settings, and which of them a new command may change."""
 
-
-
 from pathlib import Path
 from typing import Any
 

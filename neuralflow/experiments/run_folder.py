@@ -15,7 +15,12 @@ from neuralflow import checkpoint
 from neuralflow.errors import CheckpointError, InputError
 from neuralflow.runs.solution import Solution
 
-CONFIG, RESULT, STEPS, CHECKPOINT = "config.yaml", "result.json", "steps.csv", "checkpoint.safetensors"
+CONFIG, RESULT, STEPS, CHECKPOINT = (
+    "config.yaml",
+    "result.json",
+    "steps.csv",
+    "checkpoint.safetensors",
+)
 _COUNTS = ("step", "rejected_steps")
 
 

@@ -42,7 +42,12 @@ def build(config: Config, stored: Solution | None = None) -> Subject:
     if subject == "flow_map":
         field = load_target("field", config["field"])
         return FlowMapSubject(
-            field, config["domain"], settings, refine=config["refine"], stored=stored, **_network(config)
+            field,
+            config["domain"],
+            settings,
+            refine=config["refine"],
+            stored=stored,
+            **_network(config),
         )
     if subject == "pde":
         equation = _equation(config, "rhs", "initial")
@@ -57,7 +62,10 @@ def build(config: Config, stored: Solution | None = None) -> Subject:
         )
     if subject == "quantum":
         keys = "momentum width kinetic gaussians widths variant integrals domain grid_points origin"
-        potential, options = load_target("potential", config["potential"]), _pick(config, f"{keys} conserve device")
+        potential, options = (
+            load_target("potential", config["potential"]),
+            _pick(config, f"{keys} conserve device"),
+        )
         return QuantumSubject(potential, config["position"], settings, stored=stored, **options)
     if subject == "low_rank":
         equation, options = _equation(config, "field", "initial"), _pick(config, "lipschitz device")
@@ -78,7 +86,9 @@ def _descent(config: Config) -> Subject:
     nodes, test = samples_on(module, config["domain"], quadrature, device, model["jacobian"])
     options = _pick(config, "eps h tol max_steps threads")
     error = error_on(test, target) if target else None
-    return descent_of(nodes, energy or target_on(nodes, target), _method(config), options, None, error)
+    return descent_of(
+        nodes, energy or target_on(nodes, target), _method(config), options, None, error
+    )
 
 
 def _pick(config: Config, keys: str) -> Config:
@@ -91,7 +101,9 @@ def _method(config: Config) -> str | Tableau:
     try:
         return Tableau(**method)
     except TypeError as error:
-        raise InputError(f"A tableau as `method` needs the keys a, b and order ({error}).") from None
+        raise InputError(
+            f"A tableau as `method` needs the keys a, b and order ({error})."
+        ) from None
 
 
 def _network(config: Config) -> Config:

@@ -24,7 +24,10 @@ _NOT_FOR_DESCENTS = ("local_error_sum", "defect_integral", "h")
 
 
 def summary(report: dict[str, Any], path: Path) -> str:
-    descent, hidden = "gradient_norm" in report, ("local_error_sum",) * (report["error_bound"] is not None)
+    descent, hidden = (
+        "gradient_norm" in report,
+        ("local_error_sum",) * (report["error_bound"] is not None),
+    )
     where = "" if descent else f" at t = {report['t']:.6g}"
     lines = [
         f"Status: {report['status']}{where}, after {report['steps']} steps "

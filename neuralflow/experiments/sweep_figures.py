@@ -82,12 +82,16 @@ def _panel(axes: Axes, series: dict[str, list[Row]], key: str, name: str, title:
             slopes.append(f"{title} against {key}{label and ', '}{label}: {slope:.2f}")
             label = f"{label}{label and ': '}slope {slope:.2f}"
         style = "o-" if numeric and key != "seed" else "o"
-        axes.plot(x, y, style, color=color, markersize=4, label=_plain(f" {label}") if label else None)
+        axes.plot(
+            x, y, style, color=color, markersize=4, label=_plain(f" {label}") if label else None
+        )
         doubted, lost = status == "unreliable", status == "diverged"
         axes.plot(x[doubted], y[doubted], "o", color=color, markersize=11, markerfacecolor="none")
         top = np.full(lost.sum(), 1.0 + 0.022 * (index % 6))
         if lost.any():
-            axes.plot(x[lost], top, "x", color=color, transform=axes.get_xaxis_transform(), clip_on=False)
+            axes.plot(
+                x[lost], top, "x", color=color, transform=axes.get_xaxis_transform(), clip_on=False
+            )
     if any(row.value(name) > 0 for rows in series.values() for row in rows):
         axes.set_yscale("log")
     if logarithmic:
@@ -130,7 +134,9 @@ def _legend(figure: Figure, axes: Axes, rows: list[Row]) -> None:
     marks = {"unreliable": ("o", 11), "diverged": ("x", 6)}
     for status, (marker, size) in marks.items():
         if any(row.status == status for row in rows):
-            mark = Line2D([], [], ls="", marker=marker, ms=size, color="k", mfc="none", label=status)
+            mark = Line2D(
+                [], [], ls="", marker=marker, ms=size, color="k", mfc="none", label=status
+            )
             handles.append(mark)
     if handles:
         figure.legend(handles=handles, loc="outside right center", fontsize=9)

@@ -17,7 +17,10 @@ _COMMA = re.compile(r"\s*[-+]?\d+,\d+(?:[eE][-+]?\d+)?\s*")
 def plain(config: DictConfig) -> dict[str, Any]:
     """The configuration as plain data, with text such as 1/100, 2**-3 or .001 read as numbers."""
     data: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    return {key: value if key in (*PATH_KEYS, "name") else _read(key, value) for key, value in data.items()}
+    return {
+        key: value if key in (*PATH_KEYS, "name") else _read(key, value)
+        for key, value in data.items()
+    }
 
 
 def _read(key: str, value: Any) -> Any:

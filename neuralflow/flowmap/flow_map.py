@@ -15,7 +15,7 @@ _CHUNK = 8192
 
 
 class FlowMap(Solution):
-    """`flow(x, t)` is the state at time t of the solution that starts at x. t defaults to the end."""
+    """`flow(x, t)` is the state at time t, by default the end, of the solution from x."""
 
     kind = "flow_map"
 
@@ -54,7 +54,7 @@ class FlowMap(Solution):
         first, last = plain
         with torch.no_grad():
             first.weight /= box.half
-            first.bias -= first.weight @ box.center
+            first.bias.sub_(first.weight @ box.center)
             last.weight *= box.half[:, None]
             last.bias.copy_(box.from_reference(last.bias))
         return module

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.flowmap.flow_map import FlowMap
-from neuralflow.flowmap.problem import FlowProblem, balance
+from neuralflow.flowmap.identity import GAIN, axis_by_axis
 from neuralflow.flowmap.outlook import look_ahead
-from neuralflow.runs.classical import solve_ode
+from neuralflow.flowmap.problem import FlowProblem, balance
 from neuralflow.flowmap.user_field import Field
 from neuralflow.optimize.energies import Misfit
 from neuralflow.optimize.first_fit import FirstFit, descend
@@ -20,6 +20,7 @@ from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.quadrature import Box, Quadrature, sobol
+from neuralflow.runs.classical import solve_ode
 from neuralflow.runs.solution import Record, Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.stepping.ranks import process_group
@@ -54,9 +55,9 @@ class FlowMapSubject(Subject):
         self.settings, self.refine, self.seed = settings, refine, checks.whole("seed", seed, 0)
         self.box = box = Box(domain, checks.usable_device(device))
         d, place = box.dimension, box.half.device
+        self.hidden, self.activation = _widths(hidden, d) if model is None else None, activation
         if model is None:
-            # Small weights start the activations near their linear range, as the identity wants.
-            model = mlp(d, _widths(hidden, d), d, activation, seed, gain=0.5)
+            model = mlp(d, _widths(hidden, d), d, activation, seed, GAIN)
             if hidden and min(hidden) < d:
                 raise InputError(
                     f"A hidden layer of width {min(hidden)} cannot carry the identity in "
@@ -84,7 +85,10 @@ class FlowMapSubject(Subject):
 
     def first_fit(self) -> Tensor:
         nodes = Sample(self.network, self.rule, self.problem.ranks)
-        return self.fit.run(nodes, nodes.points.T, self.seed, self.settings.threads)
+        start, d = None, self.box.dimension
+        if d > 3 and self.hidden and min(self.hidden) >= 2 * d and self.fit.method != "paper":
+            start = axis_by_axis(self.network, self.hidden, self.activation, self.seed)
+        return self.fit.run(nodes, nodes.points.T, self.seed, self.settings.threads, start)
 
     def first_fit_key(self) -> list[Any]:
         # The fit is made on the reference box, so the field and the domain do not enter.
@@ -125,7 +129,11 @@ class FlowMapSubject(Subject):
         misfit = Misfit(nodes, self.box.to_reference(on).T)
         settings = Settings(max_steps=_REFINE_STEPS, threads=self.settings.threads)
         refined = descend(misfit, theta, settings)[1]
-        before, after, exact = check.values(theta), check.values(refined), self.box.to_reference(off)
+        before, after, exact = (
+            check.values(theta),
+            check.values(refined),
+            self.box.to_reference(off),
+        )
         if check.norm((after - exact.T) * check.root) < check.norm((before - exact.T) * check.root):
             solution._refined = refined
             report.update(self.measure(t, refined))
@@ -135,7 +143,9 @@ class FlowMapSubject(Subject):
 
 
 def _widths(hidden: Sequence[int] | None, dimension: int) -> Sequence[int]:
-    return hidden if hidden is not None else (4 if dimension <= 2 else 2 * dimension + 2,) * 3
+    if hidden is not None:
+        return hidden
+    return (4, 4, 4) if dimension <= 2 else (8, 8, 8) if dimension == 3 else (4 * dimension,)
 
 
 def _invariants(conserve: Any, probe: Tensor) -> list[Callable[[Tensor], Tensor]]:

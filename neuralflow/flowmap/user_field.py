@@ -74,8 +74,8 @@ class Field:
             call = partial(_each, way, keep_axis)
             try:
                 truth = call(t, probe)
-            except Exception as error:
-                errors.append(error)
+            except Exception as failure:
+                errors.append(failure)
                 continue
             if (bad := ~truth.isfinite().all(1)).any():
                 raise InputError(
@@ -86,7 +86,9 @@ class Field:
         error = next((e for e in errors if isinstance(e, InputError)), errors[0])
         if isinstance(error, InputError):
             raise InputError(f"{error} {self.form}") from None
-        raise InputError(f"The field raised {type(error).__name__}: {error}. {self.form}") from error
+        raise InputError(
+            f"The field raised {type(error).__name__}: {error}. {self.form}"
+        ) from error
 
 
 def _with_tensors(function: Any, t: float, y: Tensor, axis: int) -> Tensor:

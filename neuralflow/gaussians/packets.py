@@ -81,7 +81,12 @@ class Packets:
         """θ after the exact flow of the kinetic term alone."""
         spread = 2j * t * self.widths * factors
         spread.diagonal(0, 1, 2).add_(1)
-        widths, kappa = torch.linalg.solve(spread, self.widths), torch.linalg.solve(spread, self.kappa)
+        widths, kappa = (
+            torch.linalg.solve(spread, self.widths),
+            torch.linalg.solve(spread, self.kappa),
+        )
         phase = (1j * t * (self.kappa * factors * kappa).sum(1)).exp()
         # No eigenvalue crosses the negative axis as t grows, although the determinant may.
-        return self.pack(self.c * phase / torch.linalg.eigvals(spread).sqrt().prod(1), kappa, widths)
+        return self.pack(
+            self.c * phase / torch.linalg.eigvals(spread).sqrt().prod(1), kappa, widths
+        )

@@ -144,7 +144,9 @@ class Schroedinger(Problem):
 
     def _images(self, frame: Frame) -> list[Element]:
         """Ou for each conserved ⟨u, Ou⟩."""
-        return [(self.wave if name == "norm" else self.hamiltonian)(frame) for name in self.conserve]
+        return [
+            (self.wave if name == "norm" else self.hamiltonian)(frame) for name in self.conserve
+        ]
 
     def _rhs(self, frame: Frame) -> Element:
         if self.variant == "strang":

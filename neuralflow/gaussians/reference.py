@@ -67,7 +67,10 @@ def find_grid(start: Packets, kinetic: Tensor, potential: Potential, span: float
         space, edge, ripple = GridSpace(grid, potential), 0.0, 0.0
         wave: Tensor | None = space.at(start).element(start.c[:, None])
         for _ in range(16):
-            if wave is not None and (wave := grid_solution(space, kinetic, wave, span / 16)) is not None:
+            if (
+                wave is not None
+                and (wave := grid_solution(space, kinetic, wave, span / 16)) is not None
+            ):
                 edge, ripple = map(max, zip((edge, ripple), leaks(grid, wave)))
         if max(edge, ripple) < 1e-7:
             break
@@ -83,7 +86,11 @@ def harmonic_solution(start: Packets, kinetic: Tensor, coefficients: Tensor, t: 
     # Hamilton's equations for (q, p), extended by ∫q dt and the constant 1.
     flow = np.zeros((3 * d + 1, 3 * d + 1))
     flow[:d, d : 2 * d] = 2 * np.diag(kinetic.cpu().numpy())
-    flow[d : 2 * d, :d], flow[d : 2 * d, -1], flow[2 * d : -1, :d] = -v[places] * (1 + eye), -force, eye
+    flow[d : 2 * d, :d], flow[d : 2 * d, -1], flow[2 * d : -1, :d] = (
+        -v[places] * (1 + eye),
+        -force,
+        eye,
+    )
     kappa = start.kappa[0].cpu().numpy()
     q0, p0 = -kappa.real, -kappa.imag
     q, p, area = (linalg.expm(t * flow) @ [*q0, *p0, *0 * q0, 1])[:-1].reshape(3, d)

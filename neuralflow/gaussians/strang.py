@@ -41,7 +41,9 @@ class Strang:
         if stepper.conserved is not None:
             curvature = curvature + problem.sizes(end.linear.value - problem.evaluate(t, landed)[0])
         time_error, bulge = by_halves(advance, start, end, self.error_order - 1)
-        return Attempt(start, end, eps, stages, weights, bulge, curvature, problem.sizes(time_error))
+        return Attempt(
+            start, end, eps, stages, weights, bulge, curvature, problem.sizes(time_error)
+        )
 
     def _glide(self, theta: Tensor, h: float) -> Tensor:
         return self.problem.packets(theta).free_flow(self.problem.kinetic, h / 2)

@@ -56,7 +56,9 @@ class QuantumSubject(Subject):
         self.scale = _per_axis("width", width, place, positive=True)
         kinetic = _per_axis("kinetic", kinetic, place, positive=True) / self.scale**2
         frozen, conserve = _check_choices(variant, widths, conserve, settings)
-        self.count = checks.whole("gaussians", {1: 36, 2: 16}.get(d, 4) if gaussians is None else gaussians)
+        self.count = checks.whole(
+            "gaussians", {1: 36, 2: 16}.get(d, 4) if gaussians is None else gaussians
+        )
         checks.limit_parameters(self.count * monomials.count(d, 1 if frozen else 2))
         self.center = (position - self.origin) / self.scale
         if self.center.abs().max() > 15:
@@ -139,7 +141,9 @@ class QuantumSubject(Subject):
                 return None
             error = float(torch.linalg.vector_norm(mine - exact))
             # A reference that is itself cut off cannot measure an error that small.
-            return error if max(reference.leaks(self.fine.grid, exact)) <= 1e-9 + error / 5 else None
+            return (
+                error if max(reference.leaks(self.fine.grid, exact)) <= 1e-9 + error / 5 else None
+            )
         if coefficients is None or len(coefficients) > monomials.count(d, 2):
             return None
         closed = reference.harmonic_solution(problem.start, problem.kinetic, coefficients, t)

@@ -39,7 +39,9 @@ class LowRankProblem(Problem):
         except Exception as error:
             raise Breakdown(f"field(t, Y) raised {type(error).__name__}: {error}") from error
         if not isinstance(rate, Tensor) or (rate.shape, rate.dtype) != (matrix.shape, matrix.dtype):
-            raise Breakdown(f"field(t, Y) must return a float64 tensor of shape {tuple(matrix.shape)}")
+            raise Breakdown(
+                f"field(t, Y) must return a float64 tensor of shape {tuple(matrix.shape)}"
+            )
         return rate.detach() / self.unit
 
     def evaluate(self, t: float, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from typing_extensions import Unpack
 
 from neuralflow import checks
-from neuralflow.errors import InputError
+from neuralflow.errors import Breakdown, InputError
 from neuralflow.lowrank.problem import LowRankProblem, factors
 from neuralflow.runs.classical import solve_ode
 from neuralflow.runs.run import solve
@@ -80,11 +80,20 @@ class LowRankSubject(Subject):
         self.settings, self.problem = settings, LowRankProblem(field, initial, rank, lipschitz)
 
     def first_fit(self) -> Tensor:
-        """The truncated SVD. U keeps full rank, since a zero pair of columns could never grow."""
-        rank = self.problem.rank
-        left, values, right = torch.linalg.svd(self.problem.initial, full_matrices=False)
-        root = (values[:rank] + 1e-4).sqrt()
-        return torch.cat([left[:, :rank] * root, right[:rank].T * (values[:rank] / root)]).flatten()
+        """The truncated SVD. Columns of U beyond the matrix's rank point where it is heading.
+
+        U keeps full rank, since a pair of zero columns could never grow.
+        """
+        problem = self.problem
+        try:
+            rate = problem.rate(self.settings.t_start, problem.initial)
+        except Breakdown as error:
+            raise InputError(f"The equation cannot be used: {error}.") from error
+        heading = (1e-9 * rate / (problem.norm(rate) or 1.0)).nan_to_num(0.0)
+        both = torch.cat([problem.initial, heading], 1)
+        left, values, _ = torch.linalg.svd(both, full_matrices=False)
+        left, root = left[:, : problem.rank], (values[: problem.rank] + 1e-2).sqrt()
+        return torch.cat([left * root, problem.initial.T @ left / root]).flatten()
 
     def exact(self, t: float) -> Tensor | None:
         """The full matrix equation's solution by a classical solver, in the user's units."""

@@ -28,15 +28,21 @@ def descent_of(
 ) -> Descent:
     """A descent towards target values (outputs, nodes), or down an energy."""
     theta0, fitting = nodes.network.theta0, isinstance(aim, Tensor)
-    named = {"gauss_newton": "auto", "gradient_flow": "euler"} | ({"constant_rhs": "rk4"} if fitting else {})
+    named = {"gauss_newton": "auto", "gradient_flow": "euler"} | (
+        {"constant_rhs": "rk4"} if fitting else {}
+    )
     if not isinstance(method, Tableau):
         checks.one_of("method", method, (*named, *TABLEAUX))
     problem: GradientFlow
     if not isinstance(aim, Tensor):
         problem = UserEnergy(nodes, aim)
     else:
-        problem = ConstantPull(nodes, aim, theta0) if method == "constant_rhs" else Misfit(nodes, aim)
-    settings = Settings(method=named.get(method, method) if isinstance(method, str) else method, **options)
+        problem = (
+            ConstantPull(nodes, aim, theta0) if method == "constant_rhs" else Misfit(nodes, aim)
+        )
+    settings = Settings(
+        method=named.get(method, method) if isinstance(method, str) else method, **options
+    )
     seconds = None if max_seconds is None else checks.positive("max_seconds", max_seconds)
     return Descent(problem, theta0, settings, seconds, error)
 
@@ -115,7 +121,9 @@ def fit_samples(
     if x.ndim not in (1, 2) or not len(x) or not (x.isfinite().all() and y.isfinite().all()):
         raise InputError("x must have shape (n,) or (n, d), and x and y must be finite.")
     x = x.reshape(len(x), -1)
-    weights = torch.ones_like(x[:, 0]) if weights is None else checks.real_tensor("weights", weights)
+    weights = (
+        torch.ones_like(x[:, 0]) if weights is None else checks.real_tensor("weights", weights)
+    )
     if weights.shape != x.shape[:1] or not ((weights >= 0).all() and 0 < weights.sum() < torch.inf):
         raise InputError(f"weights must be {len(x)} finite numbers, none negative, and not all 0.")
     checks.limit_nodes(*x.shape)

@@ -90,14 +90,14 @@ class Descent(Subject):
             settings = replace(settings, h=1 / settings.max_steps if self.pulled else 0.25)
         self.first_h = 1.0 if isinstance(settings.h, str) else settings.h
         self.settings = replace(settings, t_start=0.0, t_end=1.0)
-        self.max_seconds, self.began = max_seconds, time.perf_counter()
+        self.max_seconds, self.began = max_seconds, 0.0
         self.stop: str | None = None
 
     def first_fit(self) -> Tensor:
         return self.theta0
 
     def trainer(self, theta0: Tensor) -> Trainer:
-        settings = self.settings
+        settings, self.began = self.settings, time.perf_counter()
         if self.pulled:
             return Trainer(self.problem, theta0, settings)
         if not self.damped and settings.eps != "auto":

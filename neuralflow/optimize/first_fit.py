@@ -48,8 +48,10 @@ class FirstFit:
         # A power of ten, so that runs with nearly equal needs share one cached fit.
         return replace(self, tol=10.0 ** min(max(math.floor(math.log10(share) + 0.5), -8), -4))
 
-    def run(self, nodes: Sample, target: Tensor, seed: int, threads: int) -> Tensor:
-        misfit, theta0 = Misfit(nodes, target), nodes.network.theta0
+    def run(
+        self, nodes: Sample, target: Tensor, seed: int, threads: int, start: Tensor | None = None
+    ) -> Tensor:
+        misfit, theta0 = Misfit(nodes, target), nodes.network.theta0 if start is None else start
         if self.method == "paper":
             *_, (_, theta) = torch_descent(misfit, theta0, "adam", 1e-2, self.adam_steps)
             settings = Settings(eps=self.eps, method="rk4", max_steps=self.rk4_steps)
@@ -58,13 +60,13 @@ class FirstFit:
         settings = Settings(tol=tol, max_steps=self.steps, threads=threads)
         generator = torch.Generator().manual_seed(seed % 2**63)
         best = descend(misfit, theta0, settings)
-        for start in range(1, self.starts):
+        for attempt in range(1, self.starts):
             # A fit that ends far from tol has met a local minimum, unless a second start agrees.
             if best[0] <= 3 * tol:
                 break
             noise = torch.randn(len(theta0), generator=generator, dtype=torch.float64)
             other = descend(misfit, theta0 + 0.5 * noise.to(theta0.device), settings)
-            agreed = start >= 2 and best[0] / 2 <= other[0] <= 2 * best[0]
+            agreed = attempt >= 2 and best[0] / 2 <= other[0] <= 2 * best[0]
             best = min(best, other, key=lambda fit: fit[0])
             if agreed:
                 break

@@ -36,7 +36,11 @@ class Boundary:
         for axis in walled.T:
             shares = (shares[:, None] * torch.stack([1 - axis, 1 + axis]) / 2).flatten(0, 1)
         mask = math.prod((1 - axis * axis for axis in walled.T), start=z.new_ones(len(z)))
-        return torch.cat([angles.cos(), angles.sin(), walled], 1), mask[None], self.corners.T @ shares
+        return (
+            torch.cat([angles.cos(), angles.sin(), walled], 1),
+            mask[None],
+            self.corners.T @ shares,
+        )
 
     @classmethod
     def of(
@@ -47,7 +51,9 @@ class Boundary:
         kinds = [kinds] * d if isinstance(kinds, str) else list(kinds)
         if len(kinds) != d:
             raise InputError(f"boundary needs one word, or one for each of the {d} axes.")
-        periodic = [checks.one_of("boundary", k, ("periodic", "dirichlet")) == "periodic" for k in kinds]
+        periodic = [
+            checks.one_of("boundary", k, ("periodic", "dirichlet")) == "periodic" for k in kinds
+        ]
         z = sobol(d, 2048, 6).points.to(like.device)
         values = initial(z)
         ends = [like.new_tensor([0.0] if wraps else [-1.0, 1.0]) for wraps in periodic]

@@ -77,7 +77,11 @@ class PDEProblem(NodeProblem):
         """x, u and its derivatives in the user's units. θ is (P,), or (n, P) with one for each."""
         z, network = points.detach().requires_grad_(), self.nodes.network
         inputs, mask, lift = self.boundary(z)
-        raw = network.values(theta, inputs) if theta.ndim == 1 else vmap(network.at_one)(theta, inputs).T
+        raw = (
+            network.values(theta, inputs)
+            if theta.ndim == 1
+            else vmap(network.at_one)(theta, inputs).T
+        )
         u = self.boundary.scale * (lift + mask * raw)
         u = u[0] if self.scalar else u.T
         return self.box.from_reference(points), u, Derivatives(u, z, self.box.half)
@@ -89,9 +93,13 @@ class PDEProblem(NodeProblem):
             try:
                 rate = self.function(x.new_tensor(t), x, u, derivatives)
             except Exception as error:
-                raise Breakdown(f"rhs(t, x, u, d) raised {type(error).__name__}: {error}") from error
+                raise Breakdown(
+                    f"rhs(t, x, u, d) raised {type(error).__name__}: {error}"
+                ) from error
             if not isinstance(rate, Tensor) or rate.shape != u.shape or rate.dtype != u.dtype:
-                found = f"{rate.dtype} {tuple(rate.shape)}" if isinstance(rate, Tensor) else type(rate)
+                found = (
+                    f"{rate.dtype} {tuple(rate.shape)}" if isinstance(rate, Tensor) else type(rate)
+                )
                 raise Breakdown(
                     f"rhs(t, x, u, d) returned {found}, but must return a float64 tensor with the "
                     f"shape of u, {tuple(u.shape)}; the first coordinate is x[:, 0]"

@@ -54,7 +54,9 @@ class PDESubject(Subject):
         self.box = box = Box(domain, checks.usable_device(device))
 
         def first(z: Tensor) -> Tensor:
-            return checks.values_of("initial(x)", initial, box.from_reference(z)).reshape(len(z), -1).T
+            return (
+                checks.values_of("initial(x)", initial, box.from_reference(z)).reshape(len(z), -1).T
+            )
 
         probe = sobol(box.dimension, box.dimension + 16, 5).points.to(box.half.device)
         shape = checks.values_of("initial(x)", initial, box.from_reference(probe)).shape
@@ -93,7 +95,13 @@ class PDESubject(Subject):
         nodes = self.problem.nodes
         values = torch.cat([self.problem.initial(nodes), nodes.values(self.network.theta0)])
         digest = hashlib.sha256(values.cpu().numpy().tobytes()).hexdigest()
-        return [self.network.fingerprint(), asdict(self.quadrature), asdict(self.fit), self.seed, digest]
+        return [
+            self.network.fingerprint(),
+            asdict(self.quadrature),
+            asdict(self.fit),
+            self.seed,
+            digest,
+        ]
 
     def exact(self, t: float, x: Tensor) -> Tensor | None:
         """The true solution, (n, components), if it is known."""
@@ -122,7 +130,9 @@ class PDESubject(Subject):
             raise InputError(f"The equation cannot be used: {error}.") from error
         if (reference := self.reference) is not None:
             x = self.box.from_reference(z)
-            found = checks.values_of("reference(t, x)", lambda x: reference(self.settings.t_start, x), x)
+            found = checks.values_of(
+                "reference(t, x)", lambda x: reference(self.settings.t_start, x), x
+            )
             if found.numel() != len(z) * self.network.outputs:
                 raise InputError("reference(t, x) must return the same shape as initial(x).")
         try:
@@ -132,6 +142,6 @@ class PDESubject(Subject):
                 raise ValueError("its result has the wrong shape or no gradient")
         except Exception as error:
             raise InputError(
-                f"A function in `conserve` cannot be used: {error}. Each must be a density(x, u, d) "
-                "in torch that returns shape (n,)."
+                f"A function in `conserve` cannot be used: {error}. Each must be a "
+                "density(x, u, d) in torch that returns shape (n,)."
             ) from error

@@ -57,7 +57,11 @@ class Subject(ABC):
                 f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
                 "bound's assumptions fails. Use more nodes or a smaller h."
             )
-        evidence = {"error": error, "error bound": bound, "local error sum": report["local_error_sum"]}
+        evidence = {
+            "error": error,
+            "error bound": bound,
+            "local error sum": report["local_error_sum"],
+        }
         name, reached = next(item for item in evidence.items() if item[1] is not None)
         if tol is not None and not reached <= tol:
             fixed = [key for key in ("eps", "h") if getattr(self.settings, key) != "auto"]

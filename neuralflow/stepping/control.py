@@ -12,7 +12,7 @@ from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
 
 #: The defect is not pushed below this multiple of δ at the smallest ε.
-_DEFECT_FACTOR = 2.0
+_DEFECT_FACTOR, _DEFECT_FACTOR_WITH_TOL = 2.0, 1.4
 _MOST_SLACK = 100.0
 
 
@@ -122,12 +122,11 @@ class ErrorControl:
     def _mind_cost(self, attempt: Attempt) -> None:
         """Give up some accuracy, if a small ε alone drives the steps beyond their budget."""
         state, settings = self.state, self.settings
-        budget = settings.max_steps / (10 if settings.tol is None else 4)
-        load = settings.span / abs(attempt.h) / budget
-        if load > 1 and attempt.curvature > attempt.time_error:
+        over_budget = settings.span / abs(attempt.h) > settings.max_steps / 5
+        if over_budget and attempt.curvature > attempt.time_error:
             state.slack = min(1.2 * state.slack, _MOST_SLACK)
-        elif load < 0.5:
-            state.slack = max(state.slack / 1.05, 1.0)
+        else:
+            state.slack = max(state.slack / 1.1, 1.0)
 
     def _printed_rule(self, start: Point) -> float:
         """The h at which ‖Φ''[hv, hv]‖ ≈ hδ, with limited growth since Φ'' may vanish."""
@@ -150,7 +149,8 @@ class ErrorControl:
             return self.method.trial(start, settings.direction * state.h, eps)
 
         star = self.problem.smallest_eps
-        target = max(_DEFECT_FACTOR * trial(star).delta, self.wanted) * state.slack
+        factor = _DEFECT_FACTOR if settings.tol is None else _DEFECT_FACTOR_WITH_TOL
+        target = max(factor * trial(star).delta, self.wanted) * state.slack
         low = max(star, state.eps_floor)
         # Where f happens to be small at the start of a step, any ε would meet the target.
         high = max(low, target * settings.span)

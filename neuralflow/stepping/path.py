@@ -15,7 +15,9 @@ def interpolate(first: Tensor, last: Tensor, bulge: Tensor, tau: float) -> Tenso
 def hermite_bulge(chord: Tensor, first: Tensor, last: Tensor, half: Tensor | None = None) -> Tensor:
     """The (3, P) bulge with end slopes h·v = `first` and `last`, through θₙ + `half` if given."""
     left, right = first - chord, chord - last
-    quartic = torch.zeros_like(chord) if half is None else 16 * half - 8 * chord - 2 * (left + right)
+    quartic = (
+        torch.zeros_like(chord) if half is None else 16 * half - 8 * chord - 2 * (left + right)
+    )
     return torch.stack([left, right - left + quartic, -quartic])
 
 

@@ -54,7 +54,9 @@ class RungeKutta:
             every = [*stages, stepper.stage(end, eps)]
             velocities, rhs = [s.velocity.v for s in every], [s.rhs for s in every]
             middle = combine(tableau.midpoint, velocities, h) if tableau.midpoint else None
-            bulge = hermite_bulge(end.theta - start.theta, h * velocities[0], h * velocities[-1], middle)
+            bulge = hermite_bulge(
+                end.theta - start.theta, h * velocities[0], h * velocities[-1], middle
+            )
             if tableau.embedded is None:
                 exact = sampled_integral(problem, start, end, bulge)
                 time_error = combine(tableau.b, rhs, h) - exact

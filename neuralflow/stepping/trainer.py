@@ -153,7 +153,10 @@ class Trainer:
 
     def state(self) -> dict[str, Tensor]:
         """With `path`, all that `restore` needs to go on to the same bits."""
-        state = {"rejected": torch.tensor(self.rejected, dtype=torch.float64), "rhs": self._rhs_norm}
+        state = {
+            "rejected": torch.tensor(self.rejected, dtype=torch.float64),
+            "rhs": self._rhs_norm,
+        }
         for owner, values in self._stateful().items():
             for name, value in vars(values).items():
                 state[f"{owner}.{name}"] = torch.as_tensor(value, dtype=torch.float64)

@@ -1,0 +1,49 @@
+import json
+import sys
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+import neuralflow as nf
+from neuralflow.flowmap.fields import lotka_volterra
+
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def flow():
+    """The main job with its defaults."""
+    return nf.train_flow_map(lotka_volterra, [(0.5, 2.5), (0.5, 2.5)], t_end=1.0)
+
+
+@dataclass
+class Outcome:
+    status: int
+    text: str
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `neuralflow` in this process, in an empty working folder."""
+    from neuralflow.experiments import cli
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["neuralflow", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        captured = capsys.readouterr()
+        return Outcome(stop.value.code or 0, captured.out + captured.err)
+
+    return run
+
+
+@pytest.fixture
+def result():
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return lambda folder: json.loads((folder / "result.json").read_text(), parse_constant=refuse)

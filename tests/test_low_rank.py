@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+import torch
+from scipy import linalg
+
+import neuralflow as nf
+from neuralflow.lowrank.equations import Lyapunov
+
+
+def test_raising_the_rank_beyond_need_does_no_harm():
+    equation = Lyapunov(size=12)
+    generator = equation.generator.numpy()
+    steady = linalg.solve_continuous_lyapunov(generator, -equation.source.numpy())
+    propagator = linalg.expm(0.5 * generator)
+    exact = steady + propagator @ (equation.initial.numpy() - steady) @ propagator.T
+    errors, tails = [], linalg.svdvals(exact)
+    for rank in (2, 4, 6, 9, 12):
+        found = nf.solve_low_rank(equation.field, equation.initial, rank, 0.5, lipschitz=0, eps=1e-5)
+        errors.append(np.linalg.norm(found().numpy() - exact))
+        best = np.linalg.norm(tails[rank:])
+        assert found.error == pytest.approx(errors[-1], rel=1e-2)
+        assert found.report["truncation_error"] == pytest.approx(best, abs=1e-9)
+        assert errors[-1] <= min(found.error_bound, 10 * best + 1e-5)
+    assert all(later <= 1.2 * earlier for earlier, later in zip(errors, errors[1:]))
+
+
+def test_factors_of_a_wide_matrix():
+    initial = torch.arange(12.0).reshape(3, 4)
+    found = nf.solve_low_rank(lambda t, y: -t * y, initial, 2, eps=1e-6)
+    left, right = found.factors(0.6)
+    assert torch.allclose(left @ right.T, initial.double() * np.exp(-0.18), atol=1e-5)
+
+
+def test_a_field_of_the_wrong_shape_is_named():
+    with pytest.raises(nf.InputError, match="shape"):
+        nf.solve_low_rank(lambda t, y: y.T, np.ones((3, 4)), 2)

@@ -1,0 +1,119 @@
+import math
+
+import pytest
+import torch
+from helpers import doubles, random, slope
+
+import neuralflow as nf
+from neuralflow.pde import equations
+from neuralflow.pde.derivatives import Derivatives
+
+CIRCLE = [(0, 2 * math.pi)]
+SMALL = {"hidden": [6], "quadrature": nf.Quadrature(order=48), "first_fit": nf.FirstFit(starts=1)}
+X = torch.linspace(0, 2 * math.pi, 41, dtype=torch.float64)
+
+
+def diffusion(t, x, u, d):
+    return d(0, 0)
+
+
+def sine(x):
+    return x[:, 0].sin()
+
+
+@pytest.mark.parametrize(
+    ("equation", "dimension"),
+    [(equations.KdV(), 1), (equations.Heat(), 2), (equations.AdvectionDiffusion(), 5)],
+)
+def test_the_closed_forms_solve_their_equations(equation, dimension):
+    x = (2 * random(1, 20, dimension)).requires_grad_()
+    u = equation.reference(1.3, x)
+    rate = (equation.reference(1.3 + 1e-5, x) - equation.reference(1.3 - 1e-5, x)) / 2e-5
+    rhs = equation.rhs(1.3, x, u, Derivatives(u, x, torch.ones(dimension)))
+    assert torch.allclose(rhs, rate, atol=1e-7)
+
+
+def test_allen_cahn_against_the_spectral_solver():
+    equation = equations.AllenCahn()
+    u = nf.solve_pde(equation.rhs, equation.initial, CIRCLE, 4, lipschitz=1, reference=equation.reference)
+    assert u.report["relative_error"] <= 1e-5
+    assert u.error <= u.error_bound
+    assert torch.allclose(u(0.0, 2.2), u(2 * math.pi, 2.2), atol=1e-13)
+    assert torch.allclose(equation.reference(4, X[:, None]), equation.reference(4, X[:, None], 768))
+
+
+def test_third_derivatives_and_no_bound_without_a_constant():
+    u = nf.solve_pde(lambda t, x, u, d: -d(0, 0, 0), sine, CIRCLE, 0.3, eps=1e-4, **SMALL)
+    assert torch.allclose(u(X), (X + 0.3).sin(), atol=1e-3)
+    assert u.error_bound is None and u.error is None
+    assert u.report["local_error_sum"] > 0
+
+
+def test_a_system_in_large_units(tmp_path):
+    def waves(t, x, u, d):
+        return d(0).flip(1)
+
+    def initial(x):
+        return 1e5 * torch.stack([3 + sine(x), 0 * sine(x)], 1)
+
+    u = nf.solve_pde(waves, initial, CIRCLE, 0.5, eps=1e-4, **SMALL)
+    exact = 1e5 * torch.stack([3 + X.sin() * math.cos(0.5), X.cos() * math.sin(0.5)], 1)
+    assert torch.allclose(u(X), exact, atol=1e2)
+    u.save(tmp_path / "u.safetensors")
+    assert torch.equal(nf.load(tmp_path / "u.safetensors")(X, 0.2), u(X, 0.2))
+
+
+def test_dirichlet_values_hold_exactly_beside_a_periodic_axis():
+    def exact(t, x):
+        return 2 + x[:, 0] + math.exp(-0.2 * t) * x[:, 0].sin() * x[:, 1].cos()
+
+    u = nf.solve_pde(
+        lambda t, x, u, d: 0.1 * d.laplacian(),
+        lambda x: exact(0, x),
+        [(0, math.pi), *CIRCLE],
+        boundary=["dirichlet", "periodic"],
+        reference=exact,
+        lipschitz=0,
+        hidden=[8],
+        eps=1e-3,
+        first_fit=nf.FirstFit(tol=1e-4, starts=1),
+    )
+    assert u.error <= min(u.error_bound, 1e-2)
+    assert torch.allclose(u([[0, 1.0], [math.pi, 2.0]], 0.7), doubles(2, 2 + math.pi), rtol=1e-14)
+
+
+def test_mass_and_an_energy_with_derivatives_are_held():
+    equation, totals = equations.KdV(), []
+    conserve = [equations.mass, equations.kdv_energy]
+    u = nf.solve_pde(equation.rhs, lambda x: 0.3 * sine(x), CIRCLE, 0.2, eps=1e-2, conserve=conserve, **SMALL)
+    for t in (0, 0.2):
+        x = torch.linspace(0, 2 * math.pi, 129, dtype=torch.float64)[:-1, None].requires_grad_()
+        values = u(x, t)
+        d = Derivatives(values, x, torch.ones(1))
+        totals.append(torch.stack([density(x, values, d).mean() for density in conserve]))
+    assert torch.allclose(*totals, atol=1e-10, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:The result is unreliable. The step size")
+@pytest.mark.parametrize(("method", "order"), [("implicit_euler", 1), ("implicit_midpoint", 2)])
+def test_orders_of_the_implicit_methods_on_the_heat_equation(method, order):
+    steps = [0.1, 0.05]
+    runs = [nf.solve_pde(diffusion, sine, CIRCLE, 0.4, method=method, eps=1e-4, h=h, **SMALL) for h in steps]
+    errors = [(u(X) - math.exp(-0.4) * X.sin()).norm() for u in runs]
+    assert slope(steps, errors) == pytest.approx(order, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"initial": lambda x: x[:, 0]}, "not periodic"),
+        ({"rhs": lambda t, x, u, d: u * x}, "shape of u"),
+        ({"rhs": lambda t, x, u, d: d(1)}, "axis outside"),
+        ({"boundary": "neumann"}, "periodic, dirichlet"),
+        ({"domain": CIRCLE * 2, "boundary": "dirichlet"}, "Dirichlet faces"),
+        ({"conserve": [lambda u: u]}, "density"),
+    ],
+)
+def test_bad_arguments(options, words):
+    with pytest.raises(nf.InputError, match=words):
+        nf.solve_pde(**{"rhs": diffusion, "initial": sine, "domain": CIRCLE} | options)

@@ -1,0 +1,71 @@
+import ast
+import re
+from pathlib import Path
+
+import pytest
+from omegaconf import OmegaConf
+
+import neuralflow as nf
+from neuralflow.experiments.schema import SCHEMAS
+from neuralflow.experiments.typed_input import flat
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"errors"},
+    {"checks", "threads"},
+    {"stepping"},
+    {"quadrature", "checkpoint"},
+    {"parametrizations"},
+    {"runs"},
+    {"optimize"},
+    {"flowmap", "gaussians", "pde", "lowrank"},
+    {"loading"},
+    {"__init__", "__version__"},
+    {"experiments"},
+    {"__main__"},
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    page.name: blocks
+    for page in PAGES
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+}
+
+
+def test_imports_point_down():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "neuralflow").rglob("*.py"):
+        own = path.relative_to(ROOT / "neuralflow").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            else:
+                continue
+            for other in (name.split(".")[1] for name in names if name.startswith("neuralflow.")):
+                assert other == own or level[other] < level[own], f"{path} imports {other}"
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in EXAMPLES[page]:
+        exec(compile(block, page, "exec"), names)
+
+
+def test_the_docs_name_every_public_name_and_key():
+    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in nf.__all__ if not re.search(rf"\b{name}\b", api)] == []
+    page = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    for schema in SCHEMAS.values():
+        keys = flat(OmegaConf.to_container(OmegaConf.structured(schema)))
+        assert [key for key in keys if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,103 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROUGH_FIT, doubles, random
+from torch import nn
+
+import neuralflow as nf
+from neuralflow.flowmap.user_field import Field
+
+PROBE = random(0, 18, 2)
+
+
+def truth(t, y):
+    return torch.stack([y[:, 1], -t * y[:, 0].sin()], 1)
+
+
+def filling(t, y):
+    out = torch.zeros(2)
+    out[0], out[1] = y[1], -t * torch.sin(y[0])
+    return out
+
+
+def overwriting(t, y):
+    y[..., 0], y[..., 1] = y[..., 1].clone(), -t * y[..., 0].sin()
+    return y
+
+
+class AsModule(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.eye(2))
+
+    def forward(self, t, y):
+        return truth(t, (y @ self.weight).reshape(-1, 2)).reshape(y.shape)
+
+
+BATCHED = [
+    truth,
+    overwriting,
+    AsModule(),
+    lambda t, y: np.array([y[1], -t * np.sin(y[0])]),
+    lambda t, y: [y[1], -t * torch.sin(y[0])],
+    lambda t, y: np.stack([y[..., 1], -t * np.sin(y[..., 0])], axis=-1),
+]
+ONE_BY_ONE = [
+    filling,
+    lambda t, y: torch.tensor([y[1], -t * math.sin(y[0])]),
+    lambda t, y: torch.tensor([float(y[1]), -float(t) * math.sin(y[0])]),
+    lambda t, y: [y[1], -t * math.sin(y[0]) if y[0] > 0 else t * math.sin(-y[0])],
+]
+
+
+def check(field):
+    for y in (random(1, 2, 2), random(2, 5, 2)):  # a batch of two looks like one state's columns
+        assert torch.allclose(field(0.7, y), truth(0.7, y), rtol=0, atol=1e-15)
+    slope = field.jacobian(0.7, doubles([0.3, 0.1]), doubles(1, 1))[0]
+    assert torch.allclose(slope, doubles([0, 1], [-0.7 * math.cos(0.3), 0]), atol=1e-9)
+
+
+@pytest.mark.parametrize("function", BATCHED)
+def test_fields_that_can_take_a_batch(function):
+    check(Field(function, 0.0, 1.0, PROBE))
+
+
+@pytest.mark.parametrize("function", ONE_BY_ONE)
+def test_fields_that_take_one_state(function):
+    with pytest.warns(nf.NeuralFlowWarning, match="torch.stack"):
+        field = Field(function, 0.0, 1.0, PROBE)
+    check(field)
+
+
+def test_a_norm_over_the_whole_batch_is_noticed_also_if_it_vanishes_at_the_start():
+    with pytest.warns(nf.NeuralFlowWarning, match="one state"):
+        field = Field(lambda t, y: t * y * y.norm(), 0.0, 1.0, PROBE)
+    assert torch.allclose(field(1.0, PROBE), PROBE * PROBE.norm(dim=1, keepdim=True))
+
+
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [
+        (lambda t, y: y[..., :1], "shape"),
+        (lambda t, y: y * 1j, "complex"),
+        (lambda t, y: y.log(), "NaN"),
+        (lambda t, y: y.float(), "float32"),
+        (lambda t, y: None, "NoneType"),
+        (lambda y: y, "f\\(t, y\\)"),
+        ("lorenz", "function or a module"),
+    ],
+)
+def test_faults_are_named(function, words):
+    with pytest.raises(nf.InputError, match=words):
+        Field(function, 0.0, 1.0, PROBE)
+
+
+def test_a_field_that_fails_later_keeps_what_was_computed():
+    def expiring(t, y):
+        return -y * math.sqrt(0.5 - t)
+
+    with pytest.raises(nf.DivergenceError, match="ValueError") as caught:
+        nf.train_flow_map(expiring, [(0, 1)], eps=1e-3, h=0.1, first_fit=ROUGH_FIT)
+    assert caught.value.partial.t_end == 0.5
