@@ -57,7 +57,7 @@ def gauss(dimension: int, order: int, cells: int = 1) -> Rule:
     """Gauss–Legendre with `order` nodes in each of `cells` equal parts of each axis."""
     checks.limit_nodes((order * cells) ** dimension, dimension)
     nodes, weights = map(torch.from_numpy, roots_legendre(order))
-    middles = (2 * torch.arange(cells, dtype=torch.float64) + 1) / cells - 1
+    middles = (2 * torch.arange(cells, dtype=torch.float64, device="cpu") + 1) / cells - 1
     axis = (middles[:, None] + nodes / cells).flatten()
     products = torch.cartesian_prod(*[(weights / cells).repeat(cells)] * dimension)
     points = torch.cartesian_prod(*[axis] * dimension).reshape(-1, dimension)
@@ -67,11 +67,13 @@ def gauss(dimension: int, order: int, cells: int = 1) -> Rule:
 def sobol(dimension: int, count: int, seed: int = 0) -> Rule:
     """Scrambled Sobol points with equal weights."""
     checks.limit_nodes(count, dimension)
-    engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
-    # The engine's first point has the default dtype's precision; the others are exact.
-    points = 2 * engine.draw(count, dtype=torch.float64) - 1
-    points[0] = points[0].float()
-    return Rule(points, torch.full((count,), 2.0**dimension / count, dtype=torch.float64))
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+        points = 2 * engine.draw(count, dtype=torch.float64) - 1
+    points[0] = points[
+        0
+    ].float()  # the engine rounds this one to the default dtype, whichever it is
+    return Rule(points, points.new_full((count,), 2.0**dimension / count))
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,9 @@ class Curved(Problem):
         rhs = self.field(t, theta.sinh())
         return Linearization(theta.sinh(), rhs, Rows.of(torch.diag(theta.cosh()), rhs))
 
-    def implicit_rows(self, t, theta, shift, v):
+    def implicit_rows(self, t, theta, shift):
         bend = shift * torch.func.jacrev(lambda theta: self.field(t, theta.sinh()))(theta)
-        return Rows.of(torch.diag(theta.cosh()) - bend, self.field(t, theta.sinh()) - bend @ v)
+        return Rows.of(torch.diag(theta.cosh()) - bend, self.field(t, theta.sinh()))
 
     def invariants(self, theta):
         return self.invariant and self.invariant(theta.sinh())

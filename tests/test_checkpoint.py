@@ -100,7 +100,9 @@ class Residual(nn.Module):
 def test_a_users_model_is_restored_into_a_fresh_instance(tmp_path):
     torch.manual_seed(0)
     path, x = tmp_path / "own.safetensors", torch.tensor(points_in(SQUARE))
-    flow = nf.train_flow_map(lotka_volterra, SQUARE, 0.2, model=Residual(), eps=1e-3, first_fit=ROUGH_FIT)
+    flow = nf.train_flow_map(
+        lotka_volterra, SQUARE, 0.2, model=Residual(), eps=1e-3, first_fit=ROUGH_FIT
+    )
     flow.save(path)
     loaded = nf.load(path, model=Residual())
     assert flow.error < 1e-2

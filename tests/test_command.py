@@ -20,7 +20,12 @@ def test_a_run_leaves_its_folder_and_says_where(command, result, tmp_path):
     folder = tmp_path / "é (a=b)" / "my run"
     report, rows = result(folder), list(csv.DictReader((folder / "steps.csv").open()))
     assert outcome.status == 0 and str(folder) in outcome.text
-    assert (report["status"], report["eps"], report["h"], report["steps"]) == ("ok", 1e-3, 0.025, 40)
+    assert (report["status"], report["eps"], report["h"], report["steps"]) == (
+        "ok",
+        1e-3,
+        0.025,
+        40,
+    )
     assert report["error"] <= report["error_bound"] == float(rows[-1]["error_bound"])
     assert [int(row["step"]) for row in rows] == list(range(1, 41))
     assert nf.load(folder).error == report["error"]
@@ -45,7 +50,9 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     if "subject: descent" in text:
         short = ["max_steps=3"]
     if "first_fit:" in text:
-        short += [f"first_fit.{key}" for key in ("steps=15", "starts=1", "adam_steps=20", "rk4_steps=5")]
+        short += [
+            f"first_fit.{key}" for key in ("steps=15", "starts=1", "adam_steps=20", "rk4_steps=5")
+        ]
         short += ["first_fit.eps=0.1"]
     outcome = command(f"experiment={name}", *short, "monitor.tensorboard=false", RUN)
     report = result(tmp_path / "run")

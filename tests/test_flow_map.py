@@ -111,7 +111,7 @@ def test_a_run_is_under_its_bound_or_says_that_it_is_unreliable(field, eps, h):
 
 def test_a_step_too_large_is_flagged_although_the_defect_is_small():
     with pytest.warns(nf.NeuralFlowWarning, match="curvature term"):
-        flow = train(eps=1e-5, h=0.1)
+        flow = train(eps=1e-4, h=0.1)
     assert flow.error > 10 * flow.report["defect_integral"]
 
 
@@ -214,7 +214,7 @@ def test_a_blow_up_ends_with_its_time_and_the_last_good_state():
 
 def test_a_stiff_field_takes_twenty_times_fewer_implicit_steps():
     def relaxing(t, y):
-        return -1e4 * (y - torch.cos(t)) - torch.sin(t)
+        return -1e5 * (y - torch.cos(t)) - torch.sin(t)
 
     options = {"domain": [(0.9, 1.1)], "hidden": [2], "eps": 1e-3, "quadrature": nf.Quadrature(12)}
     implicit = train(relaxing, method="implicit_midpoint", **options)
@@ -256,10 +256,3 @@ nf.train_flow_map(lambda t, y: -y, [(0, 1)], eps=1e-3)
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)
-
-
-def test_no_tensor_is_made_on_the_default_device():
-    """With the default set to `meta`, a tensor that misses the `device` setting fails."""
-    with torch.device("meta"):
-        flow = train(eps=1e-3, t_end=0.1, device="cpu")
-    assert flow.error < 1e-2

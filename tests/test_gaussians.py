@@ -55,7 +55,9 @@ def test_the_jacobian_is_the_holomorphic_derivative(frozen):
     v = 1e-6 * random(9, len(theta), dtype=torch.cdouble)
     ahead, behind = (Packets(theta + sign * v, 2, frozen) for sign in (1, -1))
     change = space.at(ahead).element(ahead.c[:, None]) - space.at(behind).element(behind.c[:, None])
-    assert torch.allclose(space.at(packets).system(packets.factors, change).apply(2 * v), change, atol=1e-14)
+    assert torch.allclose(
+        space.at(packets).system(packets.factors, change).apply(2 * v), change, atol=1e-14
+    )
 
 
 def test_free_flow_matches_the_fourier_transform():
@@ -121,7 +123,10 @@ def test_what_each_variant_conserves_drifts_at_the_integrators_order(variant, ke
 def test_strang_splitting_has_order_two_down_to_the_defect():
     steps, options = [0.1, 0.05, 0.025], {"variant": "strang", "gaussians": 9, "t_end": 0.5}
     harmonic = nf.Polynomial({2: 0.8})
-    runs = [nf.solve_schroedinger(harmonic, 1.0, eps=1e-3, h=h, **options | {"gaussians": 1}) for h in steps]
+    runs = [
+        nf.solve_schroedinger(harmonic, 1.0, eps=1e-3, h=h, **options | {"gaussians": 1})
+        for h in steps
+    ]
     assert slope(steps, [run.error for run in runs]) == pytest.approx(2, abs=0.1)
     assert all(run.error <= run.error_bound for run in runs)
     plateau = [well(eps=3e-2, h=h, **options) for h in steps[1:]]
@@ -140,12 +145,16 @@ def test_norm_and_energy_together(options):
 @pytest.mark.parametrize("variant", ["plain", "kinetic", "self_adjoint"])
 def test_analytic_and_grid_runs_agree(variant):
     x = doubles(-3, -2, 0)
-    first, second = (well(eps=1e-2, h=0.02, variant=variant, integrals=i) for i in ("analytic", "grid"))
+    first, second = (
+        well(eps=1e-2, h=0.02, variant=variant, integrals=i) for i in ("analytic", "grid")
+    )
     assert torch.allclose(first(x, 0.33), second(x, 0.33), atol=1e-8)
 
 
 def test_six_oscillators_match_their_closed_form():
-    psi = nf.solve_schroedinger(coupled_oscillators(), [1, 0, 0, 0, 0, -0.5], 0.5, variant="kinetic", gaussians=2)
+    psi = nf.solve_schroedinger(
+        coupled_oscillators(), [1, 0, 0, 0, 0, -0.5], 0.5, variant="kinetic", gaussians=2
+    )
     assert psi.error <= min(1e-4, psi.error_bound)
     assert psi(torch.zeros(4, 3, 6)).shape == (4, 3)
 
@@ -160,9 +169,16 @@ def test_a_potential_in_numpy_far_from_the_origin(tmp_path):
 
 
 def test_a_packet_that_leaves_its_grid_is_flagged():
-    with pytest.warns(nf.NeuralFlowWarning, match="do not resolve"):
+    with pytest.warns(nf.NeuralFlowWarning, match="left its grid"):
         nf.solve_schroedinger(
-            nf.Polynomial({0: 0.0}), 0.0, 2, momentum=3, domain=[(-6, 6)], gaussians=1, widths="variable", eps=1e-3
+            nf.Polynomial({0: 0.0}),
+            0.0,
+            2,
+            momentum=3,
+            domain=[(-6, 6)],
+            gaussians=1,
+            widths="variable",
+            eps=1e-3,
         )
 
 

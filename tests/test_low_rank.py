@@ -15,7 +15,9 @@ def test_raising_the_rank_beyond_need_does_no_harm():
     exact = steady + propagator @ (equation.initial.numpy() - steady) @ propagator.T
     errors, tails = [], linalg.svdvals(exact)
     for rank in (2, 4, 6, 9, 12):
-        found = nf.solve_low_rank(equation.field, equation.initial, rank, 0.5, lipschitz=0, eps=1e-5)
+        found = nf.solve_low_rank(
+            equation.field, equation.initial, rank, 0.5, lipschitz=0, eps=1e-5
+        )
         errors.append(np.linalg.norm(found().numpy() - exact))
         best = np.linalg.norm(tails[rank:])
         assert found.error == pytest.approx(errors[-1], rel=1e-2)

@@ -29,6 +29,11 @@ def test_the_layered_jacobian_equals_jacrev(module):
     (values, block), (same_values, same_block) = (n.jacobian(*arguments) for n in (tuned, plain))
     assert torch.allclose(values, same_values, atol=1e-14)
     assert torch.allclose(block[:-1], same_block[:-1], atol=1e-14)
+    theta, x, scale = arguments
+    v = random(4, len(theta))
+    for network in (tuned, plain):
+        slope = network.tangent(theta, v, x)[1] * scale
+        assert torch.allclose(slope, torch.einsum("p,pon->on", v, block[:-1]), atol=1e-13)
 
 
 class Tied(nn.Module):
@@ -73,7 +78,9 @@ class Wrapping(nn.Module):
         return self.function(self.layer(x))
 
 
-@pytest.mark.parametrize("module", [nn.Sequential(nn.Linear(2, 2), nn.ReLU()), Wrapping(torch.relu)])
+@pytest.mark.parametrize(
+    "module", [nn.Sequential(nn.Linear(2, 2), nn.ReLU()), Wrapping(torch.relu)]
+)
 def test_relu_gets_a_warning(module):
     with pytest.warns(nf.NeuralFlowWarning, match="ReLU"):
         Network(module, 2)

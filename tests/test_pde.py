@@ -35,7 +35,9 @@ def test_the_closed_forms_solve_their_equations(equation, dimension):
 
 def test_allen_cahn_against_the_spectral_solver():
     equation = equations.AllenCahn()
-    u = nf.solve_pde(equation.rhs, equation.initial, CIRCLE, 4, lipschitz=1, reference=equation.reference)
+    u = nf.solve_pde(
+        equation.rhs, equation.initial, CIRCLE, 4, lipschitz=1, reference=equation.reference
+    )
     assert u.report["relative_error"] <= 1e-5
     assert u.error <= u.error_bound
     assert torch.allclose(u(0.0, 2.2), u(2 * math.pi, 2.2), atol=1e-13)
@@ -85,7 +87,9 @@ def test_dirichlet_values_hold_exactly_beside_a_periodic_axis():
 def test_mass_and_an_energy_with_derivatives_are_held():
     equation, totals = equations.KdV(), []
     conserve = [equations.mass, equations.kdv_energy]
-    u = nf.solve_pde(equation.rhs, lambda x: 0.3 * sine(x), CIRCLE, 0.2, eps=1e-2, conserve=conserve, **SMALL)
+    u = nf.solve_pde(
+        equation.rhs, lambda x: 0.3 * sine(x), CIRCLE, 0.2, eps=1e-2, conserve=conserve, **SMALL
+    )
     for t in (0, 0.2):
         x = torch.linspace(0, 2 * math.pi, 129, dtype=torch.float64)[:-1, None].requires_grad_()
         values = u(x, t)
@@ -98,7 +102,10 @@ def test_mass_and_an_energy_with_derivatives_are_held():
 @pytest.mark.parametrize(("method", "order"), [("implicit_euler", 1), ("implicit_midpoint", 2)])
 def test_orders_of_the_implicit_methods_on_the_heat_equation(method, order):
     steps = [0.1, 0.05]
-    runs = [nf.solve_pde(diffusion, sine, CIRCLE, 0.4, method=method, eps=1e-4, h=h, **SMALL) for h in steps]
+    runs = [
+        nf.solve_pde(diffusion, sine, CIRCLE, 0.4, method=method, eps=1e-4, h=h, **SMALL)
+        for h in steps
+    ]
     errors = [(u(X) - math.exp(-0.4) * X.sin()).norm() for u in runs]
     assert slope(steps, errors) == pytest.approx(order, abs=0.3)
 

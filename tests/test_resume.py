@@ -35,12 +35,16 @@ def same_run(first, second):
 @pytest.mark.parametrize(
     ("number", "seconds"), [(signal.SIGINT, 99), (signal.SIGTERM, 99), (signal.SIGKILL, 0)]
 )
-def test_a_killed_run_resumes_to_the_same_bits(command, result, tmp_path, monkeypatch, number, seconds):
+def test_a_killed_run_resumes_to_the_same_bits(
+    command, result, tmp_path, monkeypatch, number, seconds
+):
     Path("pausing.py").write_text(PAUSING)
     arguments = [*QUICK, "field._target_=pausing.field", f"monitor.checkpoint_seconds={seconds}"]
     with monkeypatch.context() as patch:
         patch.setenv("PAUSE", "1")
-        process = subprocess.Popen([sys.executable, "-m", "neuralflow", *arguments, "hydra.run.dir=cut"])
+        process = subprocess.Popen(
+            [sys.executable, "-m", "neuralflow", *arguments, "hydra.run.dir=cut"]
+        )
     try:
         command(*arguments, "hydra.run.dir=whole")
         while not Path("paused").exists():
@@ -92,7 +96,13 @@ def test_a_descent_goes_on_with_a_larger_budget(command, tmp_path):
 def test_conflicts_are_refused_by_name(command, tmp_path):
     command(*QUICK, "eps=1e-2", "hydra.run.dir=run")
     before = (tmp_path / "run" / "result.json").read_text()
-    for override in ("eps=1e-3", "model.hidden=[8]", "t_end=0.1", "experiment=kdv", "field.alpha=2"):
+    for override in (
+        "eps=1e-3",
+        "model.hidden=[8]",
+        "t_end=0.1",
+        "experiment=kdv",
+        "field.alpha=2",
+    ):
         outcome = command("resume=run", override)
         assert outcome.status == 2 and override.partition("=")[0] + " is" in outcome.text
     assert (tmp_path / "run" / "result.json").read_text() == before

@@ -45,7 +45,9 @@ def test_orders(tableau, field):
     [(0, 1, 0.3, 4), (0, 1, 0.1, 10), (0, 0.3, 0.1, 3), (1, -0.25, 0.1, 13), (0, 0.05, 1, 1)],
 )
 def test_the_last_step_lands_on_the_end(t_start, t_end, h, steps):
-    trainer, records = integrate(Curved(rotation), START, t_start=t_start, t_end=t_end, eps=1e-9, h=h)
+    trainer, records = integrate(
+        Curved(rotation), START, t_start=t_start, t_end=t_end, eps=1e-9, h=h
+    )
     assert (len(records), records[-1].t) == (steps, t_end)
     assert torch.allclose(trainer.point.theta.sinh(), rotated(t_end - t_start), atol=1e-3)
 
@@ -79,7 +81,7 @@ def test_local_errors_cover_a_field_that_depends_on_time_alone(method, h):
             rhs = doubles(math.cos(7 * t))
             return Linearization(theta, rhs, Rows.of(doubles([1.0]), rhs))
 
-        def implicit_rows(self, t, theta, shift, v):
+        def implicit_rows(self, t, theta, shift):
             return self.linearize(t, theta).system
 
     trainer = Trainer(Flat(), doubles(0.0), Settings(eps=1e-12, h=h, method=method))

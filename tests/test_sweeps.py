@@ -34,7 +34,10 @@ def test_a_sweep_fits_once_survives_a_divergence_and_ends_in_its_report(command)
     figures = {f"error_vs_{key}.{end}" for key in ("eps", "h") for end in ("png", "pdf")}
     assert figures <= {path.name for path in folder.iterdir()}
     page = (folder / "report.html").read_text()
-    assert page.count("data:image/png") == 2 and "http" not in page.replace("base64", "\0").split("\0")[0]
+    assert (
+        page.count("data:image/png") == 2
+        and "http" not in page.replace("base64", "\0").split("\0")[0]
+    )
     assert "already holds" in command(*sweep, "hydra.sweep.dir=my sweep").text
 
     (folder / table[0]["run"] / "result.json").write_text('{"stat')
@@ -69,14 +72,20 @@ def test_parallel_sweeps_equal_serial_ones(command, launcher):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (PACKAGED / "sweep").iterdir()))
 def test_named_sweeps_start(command, name):
-    short = ["first_fit.adam_steps=5", "first_fit.rk4_steps=2", "first_fit.eps=1"] * ("lotka" in name)
-    outcome = command(f"sweep={name}", *short, "eps=0.1", "h=0.004,0.002", "t_end=0.004", "hydra.sweep.dir=s")
+    short = ["first_fit.adam_steps=5", "first_fit.rk4_steps=2", "first_fit.eps=1"] * (
+        "lotka" in name
+    )
+    outcome = command(
+        f"sweep={name}", *short, "eps=0.1", "h=0.004,0.002", "t_end=0.004", "hydra.sweep.dir=s"
+    )
     assert outcome.status == 0 and len(rows("s")) == 2
     assert name in command("--help").text
 
 
 def test_users_text_stays_text_and_slopes_are_fitted(tmp_path):
-    for index, (label, h) in enumerate((a, b) for a in ("=1+1", "<script>$\\x$") for b in (0.1, 0.01)):
+    for index, (label, h) in enumerate(
+        (a, b) for a in ("=1+1", "<script>$\\x$") for b in (0.1, 0.01)
+    ):
         folder = tmp_path / str(index)
         folder.mkdir()
         config = {"subject": "flow_map", "name": "own", "label": label, "h": h, "method": "heun"}

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 import torch
+from PIL import Image
 from tqdm import tqdm
 
 from neuralflow.experiments import pictures
@@ -98,9 +99,10 @@ class Monitor:
                 for name, figure in pictures.final(
                     self.run.subject, solution, self.notes["config"]
                 ):
-                    figure.savefig(self.folder.path / f"{name}.png", dpi=130)
+                    pixels = pictures.pixels(figure)
+                    Image.fromarray(pixels).save(self.folder.path / f"{name}.png")
                     if self.board:
-                        self.board.picture(name, pictures.pixels(figure))
+                        self.board.picture(name, pixels)
             if self.board:
                 self.board.close(labels, report)
 

@@ -54,7 +54,7 @@ def pixels(figure: Figure) -> np.ndarray:
 
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(5.0 * count, 4.1), layout="constrained")
+    figure = Figure(figsize=(5.0 * count, 4.1), dpi=120, layout="constrained")
     return figure, list(figure.subplots(1, count, squeeze=False)[0])
 
 
@@ -83,14 +83,14 @@ def _slice(box: Box, size: int) -> tuple[Tensor, np.ndarray]:
 
 
 def _heat(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, **labels: Any) -> None:
-    mesh = axes.pcolormesh(x, y, values, shading="gouraud", rasterized=True)
+    mesh = axes.pcolormesh(x, y, values, shading="nearest")
     axes.figure.colorbar(mesh, ax=axes)
     axes.set(**labels)
 
 
 def _flow(subject: FlowMapSubject, flow: Solution) -> Figure:
     box, t, (figure, (left, right)) = subject.box, flow.t_end, panels(2)
-    z, x = _slice(box, 201 if box.dimension == 1 else 49)
+    z, x = _slice(box, 201 if box.dimension == 1 else 73)
     image, exact = _np(flow(x)), subject.exact(t, z)
     gap = None if exact is None else np.linalg.norm(image - _np(exact).reshape(x.shape), axis=-1)
     if box.dimension == 1:
@@ -101,7 +101,7 @@ def _flow(subject: FlowMapSubject, flow: Solution) -> Figure:
         right.set(xlabel="initial value", title="Pointwise error")
         return figure
     for grid, color, label in ((x, "0.75", "start"), (image, "C0", f"t = {t:.4g}")):
-        for lines in (grid[::4].transpose(1, 0, 2), grid[:, ::4]):
+        for lines in (grid[::6].transpose(1, 0, 2), grid[:, ::6]):
             drawn = left.plot(lines[..., 0], lines[..., 1], color=color, linewidth=0.8)
         drawn[0].set_label(label)
     left.legend(loc="upper right")
@@ -231,7 +231,9 @@ def _descent(solution: Solution, config: dict[str, Any]) -> Figure:
             curve = comparison.best_torch_curve(descent, name, ours.seconds[-1])
             curves[f"{label}, rate {curve.rate:g}"] = curve
     figure, both = panels(2 if curves else 1)
-    energies = [curve.energies for curve in curves.values()] or [solution.history.get("energy", torch.empty(0)).tolist()]
+    energies = [curve.energies for curve in curves.values()] or [
+        solution.history.get("energy", torch.empty(0)).tolist()
+    ]
     # An energy that goes below zero is drawn as its excess over the lowest value seen.
     floor = min(0.0, *(float(min(values, default=0.0)) for values in energies))
     for label, curve in curves.items():

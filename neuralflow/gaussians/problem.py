@@ -123,7 +123,7 @@ class Schroedinger(Problem):
         mine, exact = (self.wave(self.check.at(p)) for p in (self.packets(theta), self.start))
         return sizes, float(torch.linalg.vector_norm(mine - exact))
 
-    def check_defect(self, t: float, theta: Tensor, v: Tensor) -> float | None:
+    def check_defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float | None:
         if self.check is None:
             return None
         frame = self.check.at(self.packets(theta))

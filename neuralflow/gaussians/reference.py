@@ -103,5 +103,5 @@ def harmonic_solution(start: Packets, kinetic: Tensor, coefficients: Tensor, t: 
     widths = -1j * frames[-1, d:] @ np.linalg.inv(frames[-1, :d])
     action = (p @ q - p0 @ q0 - force @ area) / 2 - v[0] * t
     c = np.pi ** (-d / 4) / root * np.exp(1j * (action - p @ q) - q @ widths @ q / 2)
-    parts = (torch.as_tensor(np.array([part])) for part in (c, -widths @ q - 1j * p, widths))
+    parts = (torch.from_numpy(np.array([part])) for part in (c, -widths @ q - 1j * p, widths))
     return Packets(Packets.pack(*parts).to(start.c.device), d, frozen=False)

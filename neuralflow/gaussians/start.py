@@ -21,9 +21,12 @@ def coherent(position: Tensor, momentum: Tensor, frozen: bool) -> Packets:
 
 
 def phase_space_points(dimension: int, count: int) -> Tensor:
-    """(count, 2d): a Gauss–Hermite grid if count is n^2d, else zero and normal Sobol points."""
+    """(count, 2d): a Gauss–Hermite grid if count is n^2d, else zero and normal Sobol points.
+
+    A grid with n = 2 or 4 lacks the centre, and is too coarse to make up for that.
+    """
     per_axis = round(count ** (1 / (2 * dimension)))
-    if per_axis ** (2 * dimension) == count:
+    if per_axis ** (2 * dimension) == count and per_axis not in (2, 4):
         nodes = torch.from_numpy(roots_hermite(per_axis)[0])
         return torch.cartesian_prod(*[nodes] * (2 * dimension))
     others = torch.erfinv(sobol(2 * dimension, count - 1).points)

@@ -111,6 +111,16 @@ class QuantumSubject(Subject):
         grid = self.grid and {"bounds": self.grid.bounds.tolist(), "size": self.grid.size}
         return WaveFunction(record, layout | {"frozen": self.problem.frozen, "grid": grid})
 
+    def doubts(self, trainer: Trainer, report: dict[str, Any]) -> list[str]:
+        found = super().doubts(trainer, report)
+        # The true norm is 1, so a larger loss than the bound allows has happened unseen.
+        if (
+            self.problem.check
+            and report["norm_error"] > (1 + report["error_bound"]) ** 2 - 1 + 1e-12
+        ):
+            found.append("The wave has left its grid. Use a wider domain, or more grid_points.")
+        return found
+
     def _observables(self, theta: Tensor) -> dict[str, float]:
         problem, space = self.problem, self.problem.space
         frame = space.at(problem.packets(theta))

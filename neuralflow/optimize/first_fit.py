@@ -64,7 +64,7 @@ class FirstFit:
             # A fit that ends far from tol has met a local minimum, unless a second start agrees.
             if best[0] <= 3 * tol:
                 break
-            noise = torch.randn(len(theta0), generator=generator, dtype=torch.float64)
+            noise = torch.randn(len(theta0), generator=generator, dtype=torch.float64, device="cpu")
             other = descend(misfit, theta0 + 0.5 * noise.to(theta0.device), settings)
             agreed = attempt >= 2 and best[0] / 2 <= other[0] <= 2 * best[0]
             best = min(best, other, key=lambda fit: fit[0])

@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 _SMOOTH = (nn.Sigmoid, nn.Tanh, nn.SiLU, nn.GELU, nn.Softplus, nn.Mish, nn.LogSigmoid)
 
+#: A linear layer: its offset in θ, its outputs, its inputs, and the length of its bias.
+_Place = tuple[int, int, int, int]
+
 
 def flatten(module: nn.Module) -> list[nn.Module] | None:
     """The module's layers, if it is such a stack with distinct, trainable parameters."""
@@ -35,8 +38,7 @@ def _leaves(module: nn.Module) -> list[nn.Module]:
 
 class Layered:
     def __init__(self, layers: list[nn.Module]) -> None:
-        # For each layer: its activation, or its offset in θ, outputs, inputs and bias length.
-        self.plan: list[nn.Module | tuple[int, int, int, int]] = []
+        self.plan: list[nn.Module | _Place] = []
         offset = 0
         for layer in layers:
             if isinstance(layer, nn.Linear):
@@ -61,7 +63,7 @@ class Layered:
         for index in reversed(range(len(self.plan))):
             layer, before = self.plan[index], states[index]
             if isinstance(layer, nn.Module):
-                back = _pull_back(layer, before, states[index + 1], back)
+                back = back * _slope(layer, before, states[index + 1]).unsqueeze(1)
                 continue
             offset, rows, columns, bias = layer
             end = offset + rows * columns
@@ -74,30 +76,45 @@ class Layered:
             back = (weights.pop().T @ back.reshape(rows, -1)).view(columns, outputs, nodes)
         return states[-1], block
 
+    def tangent(self, theta: Tensor, v: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and their derivative along v."""
+        states, weights = self._states(theta, x)
+        change = torch.zeros_like(states[0])
+        for layer, before, after in zip(self.plan, states, states[1:]):
+            if isinstance(layer, nn.Module):
+                change = change * _slope(layer, before, after)
+            else:
+                change = torch.addmm(_affine(v, layer, before)[0], weights.pop(0), change)
+        return states[-1], change
+
     def _states(self, theta: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         states, weights = [x.T], []
         for layer in self.plan:
             if isinstance(layer, nn.Module):
                 inplace = getattr(layer, "inplace", False)
                 states.append(layer.forward(states[-1].clone() if inplace else states[-1]))
-                continue
-            offset, rows, columns, bias = layer
-            end = offset + rows * columns
-            weights.append(theta[offset:end].view(rows, columns))
-            if bias:
-                states.append(torch.addmm(theta[end : end + bias, None], weights[-1], states[-1]))
             else:
-                states.append(weights[-1] @ states[-1])
+                state, weight = _affine(theta, layer, states[-1])
+                states.append(state)
+                weights.append(weight)
         return states, weights
 
 
-def _pull_back(activation: nn.Module, before: Tensor, after: Tensor, back: Tensor) -> Tensor:
+def _affine(theta: Tensor, place: _Place, state: Tensor) -> tuple[Tensor, Tensor]:
+    """A linear layer's output, and its weight matrix."""
+    offset, rows, columns, bias = place
+    end = offset + rows * columns
+    weight = theta[offset:end].view(rows, columns)
+    if bias:
+        return torch.addmm(theta[end : end + bias].unsqueeze(1), weight, state), weight
+    return weight @ state, weight
+
+
+def _slope(activation: nn.Module, before: Tensor, after: Tensor) -> Tensor:
     if isinstance(activation, nn.Sigmoid):
-        slope = torch.addcmul(after, after, after, value=-1)
-    elif isinstance(activation, nn.Tanh):
-        slope = 1 - after * after
-    else:
-        with torch.enable_grad():
-            before = before.detach().requires_grad_()
-            (slope,) = torch.autograd.grad(activation(before.clone()).sum(), before)
-    return back * slope.unsqueeze(1)
+        return torch.addcmul(after, after, after, value=-1)
+    if isinstance(activation, nn.Tanh):
+        return 1 - after * after
+    with torch.enable_grad():
+        before = before.detach().requires_grad_()
+        return torch.autograd.grad(activation(before.clone()).sum(), before)[0]

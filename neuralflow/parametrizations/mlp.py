@@ -47,7 +47,9 @@ def mlp(
     generator = torch.Generator().manual_seed(checks.whole("seed", seed, 0) % 2**63)
     layers: list[nn.Module] = []
     for fan_in, fan_out in pairwise(widths):
-        values = torch.randn(fan_out, fan_in + 1, generator=generator, dtype=torch.float64)
+        values = torch.randn(
+            fan_out, fan_in + 1, generator=generator, dtype=torch.float64, device="cpu"
+        )
         weight, bias = values[:, 1:] * (gain / fan_in**0.5), values[:, 0] / 2
         if layers:  # take out the constant that the activation before adds
             bias = bias - weight.sum(1) * kind()(bias.new_zeros(()))

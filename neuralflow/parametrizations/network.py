@@ -85,6 +85,12 @@ class Network:
         torch.mul(derivative.permute(2, 1, 0), scale, out=block[:-1])
         return values, block
 
+    def tangent(self, theta: Tensor, v: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and their derivative along v."""
+        if self.tuned:
+            return self.tuned.tangent(theta, v, x)
+        return torch.autograd.functional.jvp(lambda theta: self.values(theta, x), theta, v)
+
     def module_at(self, theta: Tensor) -> nn.Module:
         """A fresh copy of the module with these parameters."""
         module = copy.deepcopy(self.module)

@@ -42,10 +42,9 @@ class NodeProblem(Problem):
         values = self.nodes.values(theta)
         return values * self.nodes.root, self._weighted_rhs(t, theta, values)
 
-    def implicit_rows(self, t: float, theta: Tensor, shift: float, v: Tensor) -> Rows:
-        plain = self.linearize(t, theta)
-        rows = self.nodes.linearize(theta, self.shifted(t, theta, shift))[1]
-        return rows(plain.rhs - self.tangent(plain, v) + rows(plain.rhs).apply(v))
+    def implicit_rows(self, t: float, theta: Tensor, shift: float) -> Rows:
+        values, rows = self.nodes.linearize(theta, self.shifted(t, theta, shift))
+        return rows(self._weighted_rhs(t, theta, values))
 
     def sizes(self, element: Tensor) -> Tensor:
         return self.nodes.sizes(element)
@@ -61,14 +60,17 @@ class NodeProblem(Problem):
         sizes = self.sizes((nodes.values(theta) - on) * nodes.root)
         return sizes, check.norm((check.values(theta) - off) * check.root)
 
-    def check_defect(self, t: float, theta: Tensor, v: Tensor) -> float | None:
+    def check_defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float | None:
         if (check := self.check) is None:
             return None
+        values, slope = check.tangent(theta, v)
+        if shift:
+            slope = (values - check.values(theta - shift * v)) * check.root / shift
         try:
-            rhs = self.rhs(t, theta, check.values(theta), check)
+            rhs = self.rhs(t, theta, values, check)
         except Breakdown:
             return math.inf
-        return check.norm(check.tangent(theta, v) - rhs * check.root)
+        return check.norm(slope - rhs * check.root)
 
     def _weighted_rhs(self, t: float, theta: Tensor, values: Tensor) -> Tensor:
         failure = "the right-hand side is NaN or infinite"

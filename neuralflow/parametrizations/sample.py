@@ -89,11 +89,10 @@ class Sample:
 
         return self.values(theta), lambda b: Rows(lambda: blocks(b), b, self.ranks)
 
-    def tangent(self, theta: Tensor, v: Tensor) -> Tensor:
-        """Φ'(θ) v as an element, by a central difference."""
-        step = 1e-5 / (float(torch.linalg.vector_norm(v)) or 1.0)
-        ahead, behind = self.values(theta + step * v), self.values(theta - step * v)
-        return (ahead - behind) * (self.root / (2 * step))
+    def tangent(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and Φ'(θ) v as an element."""
+        values, change = self.network.tangent(theta, v, self.inputs)
+        return self._shaped(values), change * self.scale
 
     def sizes(self, element: Tensor) -> Tensor:
         """The element's norm on each cell."""

@@ -33,7 +33,7 @@ class Motion:
         from torchdiffeq import odeint
 
         def counted(tau: Tensor, w: Tensor) -> Tensor:
-            if self.calls > _EVALUATIONS:
+            if self.calls > 600 + _EVALUATIONS * float(tau):  # too slow to get there: stiff
                 raise Breakdown("too many evaluations")
             return self(tau, w)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from neuralflow.errors import DivergenceError, NeuralFlowWarning
 from neuralflow.runs.solution import Record, Solution
 from neuralflow.runs.subject import Subject
-from neuralflow.stepping.path import Path
+from neuralflow.stepping.path import Path, host_tensor
 from neuralflow.stepping.trainer import Step
 from neuralflow.threads import threads
 
@@ -88,7 +88,7 @@ class Run:
             "seconds": self.seconds,
         }
         path = Path(list(trainer.path.times), list(trainer.path.thetas), list(trainer.path.bulges))
-        history = {k: torch.tensor(v, dtype=torch.float64) for k, v in self.history.items()}
+        history = {k: host_tensor(v) for k, v in self.history.items()}
         return self.subject.solution(Record(path, report, history, trainer.state()))
 
     def result(self, failure: DivergenceError | None = None) -> Solution:

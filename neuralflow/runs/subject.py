@@ -66,6 +66,10 @@ class Subject(ABC):
         if tol is not None and not reached <= tol:
             fixed = [key for key in ("eps", "h") if getattr(self.settings, key) != "auto"]
             remedy = "The model is too small for it: use a larger model, tol or max_steps."
+            if report["local_error_sum"] > 5 * (
+                report["defect_integral"] + report["initial_error"]
+            ):
+                remedy = "The time error dominates: use a method of higher order."
             if fixed:
                 remedy = f"Leave {' and '.join(fixed)} on auto, or use a larger model or tol."
             found.append(f"tol={tol:g} was not met: the {name} reached is {reached:.3g}. {remedy}")

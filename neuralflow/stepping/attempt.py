@@ -25,6 +25,7 @@ class Attempt:
     bulge: Tensor  # θ within the step; see `path.interpolate`
     curvature_sizes: Tensor  # of Φ(θₙ₊₁) − Φ(θₙ) − h Σ bᵢ Φ'(θₙ,ᵢ) vᵢ
     time_sizes: Tensor  # of the method's own error
+    lasting: float = 1.0  # the share of these two that a stiff problem does not damp at once
 
     @property
     def h(self) -> float:

@@ -100,7 +100,7 @@ def _rates(point: Point, direction: float, like: Tensor) -> Tensor:
 def _blindness(problem: Problem, attempt: Attempt) -> float:
     """How many times larger the defect is between the nodes than on them, and at least 1."""
     stage = attempt.stages[0]
-    checked = problem.check_defect(stage.t, stage.theta, stage.velocity.v)
+    checked = problem.check_defect(stage.t, stage.theta, stage.velocity.v, stage.shift)
     if checked is None or stage.velocity.delta == 0:
         return 1.0
     return max(1.0, checked / stage.velocity.delta) if math.isfinite(checked) else 1e100

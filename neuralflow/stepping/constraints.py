@@ -45,8 +45,7 @@ class Constraints:
         # The change is M-orthogonal to the free minimum, so their squares add.
         delta = math.sqrt(free.delta**2 + max(0.0, float(drift @ multipliers)))
         v = free.v - change
-        plain = float(torch.linalg.vector_norm(v)) if self.problem.metric is None else free.speed
-        return Velocity(v, slope, delta, plain)
+        return Velocity(v, slope, delta, self.problem.speed(v))
 
     def correct(self, theta: Tensor, wanted: Tensor) -> tuple[Tensor, bool]:
         """Move θ along M⁻¹C towards g(θ) = wanted, by the modified Newton iteration.

@@ -13,7 +13,8 @@ from neuralflow.stepping.stages import Point
 
 #: The defect is not pushed below this multiple of δ at the smallest ε.
 _DEFECT_FACTOR, _DEFECT_FACTOR_WITH_TOL = 2.0, 1.4
-_MOST_SLACK = 100.0
+#: Without `tol`, methods of order 1 and 2 aim lower, since they would need too many steps.
+_LOW_ORDER_ACCURACY = {1: 2e-2, 2: 2e-3}
 
 
 class Control(Protocol):
@@ -36,9 +37,10 @@ class _State:
     size: float  # ‖u‖ at the start
     eps: float = 1e-4
     eps_floor: float = 0.0  # what a fixed h has been seen to need
-    slack: float = 1.0  # on the wanted defect, where that would cost too many steps
     last_excess: float = 1.0
     retried: float = 0.0
+    spent: float = 0.0  # ∫δ dt so far
+    steps: float = 0.0
 
 
 class ErrorControl:
@@ -52,7 +54,8 @@ class ErrorControl:
         if settings.tol is not None:
             self.wanted = settings.tol / (2 * problem.unit * span)
         else:
-            self.wanted = problem.accuracy * self.state.size / span * (settings.eps == "auto")
+            accuracy = max(problem.accuracy, _LOW_ORDER_ACCURACY.get(settings.tableau.order, 0.0))
+            self.wanted = accuracy * self.state.size / span * (settings.eps == "auto")
 
     def propose(self, start: Point) -> tuple[float, float]:
         settings, state = self.settings, self.state
@@ -72,21 +75,26 @@ class ErrorControl:
         return start.t + settings.direction * state.h, state.eps
 
     def accepts(self, attempt: Attempt) -> bool:
+        if accepted := self._judge(attempt):
+            self.state.spent += abs(attempt.h) * attempt.delta
+            self.state.steps += 1
+        return accepted
+
+    def _judge(self, attempt: Attempt) -> bool:
         h, error = abs(attempt.h), attempt.curvature + attempt.time_error
         if not math.isfinite(error):
             raise Breakdown("the solution is not finite")
         size = self.problem.norm(attempt.start.linear.value)
         deltas = [stage.predicted or stage.velocity.delta for stage in attempt.stages]
-        allowed = h * max(min(deltas), self.wanted) / 2 + 30 * self.problem.precision * size
-        allowed += 1e-300
+        allowed = self._allowance(h, min(deltas)) + 30 * self.problem.precision * size + 1e-300
         if self.settings.h == "auto":
             if self.settings.h_rule == "paper":
                 return self._adapt(h, attempt.time_error / (4 * allowed), grow=False)
-            if error <= allowed and self.settings.eps == "auto":
-                self._mind_cost(attempt)
             # An implicit stage that has not converged is a matter of step size too.
             unconverged = h * max(s.velocity.delta - 2 * d for s, d in zip(attempt.stages, deltas))
-            return self._adapt(h, (error + max(0.0, unconverged)) / allowed, grow=True)
+            return self._adapt(
+                h, (attempt.lasting * error + max(0.0, unconverged)) / allowed, grow=True
+            )
         if self.settings.eps == "auto":
             swamped = attempt.curvature > 4 * (allowed + attempt.time_error)
             if swamped and self._raise_eps():
@@ -106,6 +114,17 @@ class ErrorControl:
                 f"larger eps, or leave both on auto. If it is stiff, {self.problem.stiff_remedy}."
             )
 
+    def _shares(self) -> float:
+        """Each step may spend one such share of the run's defect, however short it is.
+
+        That gets a run past a fast transient. The shares add up to a logarithm of the steps.
+        """
+        return self.state.steps + (50 if self.settings.tableau.implicit else 1500)
+
+    def _allowance(self, h: float, delta: float) -> float:
+        whole = max(self.state.spent, self.wanted * self.settings.span)
+        return max(h * max(delta, self.wanted), whole / self._shares()) / 2
+
     def _adapt(self, h: float, excess: float, grow: bool) -> bool:
         """A proportional–integral rule: steps near the stability limit then rarely fail."""
         state, power = self.state, 1 / max(self.method.error_order - 1, 1)
@@ -118,15 +137,6 @@ class ErrorControl:
             state.h = h * min(max(factor, 0.5), 1.0 if state.retried else 3.0)
         state.last_excess, state.retried = max(excess, 1e-3), 0.0
         return True
-
-    def _mind_cost(self, attempt: Attempt) -> None:
-        """Give up some accuracy, if a small ε alone drives the steps beyond their budget."""
-        state, settings = self.state, self.settings
-        over_budget = settings.span / abs(attempt.h) > settings.max_steps / 5
-        if over_budget and attempt.curvature > attempt.time_error:
-            state.slack = min(1.2 * state.slack, _MOST_SLACK)
-        else:
-            state.slack = max(state.slack / 1.1, 1.0)
 
     def _printed_rule(self, start: Point) -> float:
         """The h at which ‖Φ''[hv, hv]‖ ≈ hδ, with limited growth since Φ'' may vanish."""
@@ -150,7 +160,11 @@ class ErrorControl:
 
         star = self.problem.smallest_eps
         factor = _DEFECT_FACTOR if settings.tol is None else _DEFECT_FACTOR_WITH_TOL
-        target = max(factor * trial(star).delta, self.wanted) * state.slack
+        target = max(factor * trial(star).delta, self.wanted)
+        if settings.h == "auto":
+            # A short step costs as much work as a long one, and may spend as much of the defect.
+            share = self.wanted * settings.span / (self._shares() * state.h)
+            target = max(target, min(share, 0.01 * self.problem.norm(start.linear.rhs)))
         low = max(star, state.eps_floor)
         # Where f happens to be small at the start of a step, any ε would meet the target.
         high = max(low, target * settings.span)

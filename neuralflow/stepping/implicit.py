@@ -1,31 +1,151 @@
-"""An implicit stage, by regularized Gauss–Newton iterations."""
+"""Diagonally implicit steps, by regularized Gauss–Newton iterations.
+
+The stage equations are posed for the functions, not for θ. The iteration then takes care of the
+parametrization's curvature, which would otherwise keep the steps as short as explicit ones.
+"""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from neuralflow.errors import Breakdown
+from neuralflow.stepping.attempt import Attempt, by_halves
 from neuralflow.stepping.least_squares import LeastSquares
-from neuralflow.stepping.problem import Velocity
-from neuralflow.stepping.stages import Stage, Stepper
+from neuralflow.stepping.problem import Element, Velocity
+from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+from neuralflow.stepping.tableaux import Tableau
 
-_ITERATIONS = 6
+_ITERATIONS = 10
+_DAMPINGS = (1.0, 1 / 2, 1 / 4, 1 / 16, 1 / 64)
 
 
-def implicit_stage(stepper: Stepper, t: float, base: Tensor, shift: float, eps: float) -> Stage:
-    """Minimize ‖Φ'(θ) v − f(t, Φ(θ))‖² + ε² ‖v‖² over v, with θ = base + shift · v.
+class ImplicitRungeKutta:
+    def __init__(self, tableau: Tableau) -> None:
+        self.tableau, self.error_order = tableau, tableau.order + 1
+        self.first_shift = next(filter(None, map(tableau.diagonal, range(len(tableau.b)))))
 
-    The reported δ is the true defect of the last iterate, so an iteration that falls short shows
-    in the bound and cannot hide.
+    def trial(self, start: Point, h: float, eps: float) -> Velocity:
+        best = start.shifted_solver(h * self.first_shift).solve(eps)
+        return Velocity(best.v, best.image, best.delta, best.speed)
+
+    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
+        problem, weights, h = stepper.problem, self.tableau.b, t - start.t
+        stages, theta = self._step(stepper, start, h, eps)
+        end = stepper.land(start, eps, t, theta)
+        change = combine(weights, [stage.velocity.slope for stage in stages], h)
+        curvature = end.linear.value - start.linear.value - change
+
+        def advance(t: float, theta: Tensor, h: float) -> Tensor:
+            return self._step(stepper, stepper.point(t, theta), h, eps)[1]
+
+        time_error, bulge = by_halves(advance, start, end, self.tableau.order)
+        lasting = _lasting_share(start, 10 * h, eps, time_error)
+        sizes = problem.sizes(curvature), problem.sizes(time_error)
+        return Attempt(start, end, eps, stages, weights, bulge, *sizes, lasting)
+
+    def _step(
+        self, stepper: Stepper, start: Point, h: float, eps: float
+    ) -> tuple[list[Stage], Tensor]:
+        stages: list[Stage] = []
+
+        def reach(weights: list[float]) -> tuple[Tensor, Element]:
+            if not stages:
+                return start.theta, start.linear.value
+            return (
+                start.theta + combine(weights, [s.velocity.v for s in stages], h),
+                start.linear.value + combine(weights, [s.velocity.slope for s in stages], h),
+            )
+
+        for i, row in enumerate(self.tableau.a):
+            t, shift = start.t + h * sum(row), h * self.tableau.diagonal(i)
+            theta, value = reach(list(row))
+            if shift:
+                first = start.shifted_solver(shift) if i == 0 else None
+                stages.append(_stage(stepper, t, theta, value, shift, eps, first))
+            else:
+                stages.append(stepper.stage(stepper.point(t, theta), eps))
+        enough = abs(h) * stages[-1].velocity.delta / 10
+        return stages, _fit(stepper, start.t + h, *reach(list(self.tableau.b)), eps, enough)
+
+
+def _stage(
+    stepper: Stepper,
+    t: float,
+    base: Tensor,
+    value: Element,
+    shift: float,
+    eps: float,
+    solver: LeastSquares | None,
+) -> Stage:
+    """Minimize ‖(Φ(θ) − value) / shift − f(t, Φ(θ))‖² + ε² ‖v‖² over v, with θ = base + shift · v.
+
+    The reported δ is the true one of the last iterate, so an iteration that falls short shows in
+    the bound. `solver` is the one for v = 0, if that is at hand.
     """
-    problem, v = stepper.problem, torch.zeros_like(base)
-    for _ in range(_ITERATIONS):
-        rows = problem.implicit_rows(t, base + shift * v, shift, v)
-        best = LeastSquares(rows, stepper.solver, problem.metric).solve(eps)
-        v = best.v
-        linear = problem.linearize(t, base + shift * v)
-        slope = problem.tangent(linear, v)
-        delta = math.hypot(problem.norm(slope - linear.rhs), eps * best.speed)
-        if delta <= 1.1 * best.delta:
+    problem = stepper.problem
+
+    def at(v: Tensor) -> Stage:
+        theta = base + shift * v
+        reached, rhs = problem.evaluate(t, theta)
+        slope, speed = (reached - value) * (1 / shift), problem.speed(v)
+        delta = math.hypot(problem.norm(slope - rhs), eps * speed)
+        return Stage(t, theta, Velocity(v, slope, delta, speed), rhs, shift)
+
+    def towards(now: Stage, aim: Tensor, ceiling: float) -> Stage | None:
+        for damping in _DAMPINGS:
+            try:
+                tried = at(torch.lerp(now.velocity.v, aim, damping))
+            except Breakdown:
+                continue
+            if tried.velocity.delta < ceiling:
+                return tried
+        return None
+
+    stage = best = at(torch.zeros_like(base))
+    predicted = math.inf
+    for iteration in range(_ITERATIONS):
+        aim = stage.rhs - stage.velocity.slope
+        if solver is None:
+            rows = problem.implicit_rows(t, stage.theta, shift)
+            solver = LeastSquares(rows, stepper.solver, problem.metric)
+            aim = aim + rows.apply(stage.velocity.v)
+        linear, solver = solver.solve(eps, aim), None
+        predicted = min(predicted, linear.delta)
+        # Early iterates may overshoot: their error is of second order, and the next one removes it.
+        ceiling = best.velocity.delta * (100 if iteration < _ITERATIONS // 2 else 1)
+        stage = towards(stage, linear.v, ceiling) or best
+        stuck, best = stage is best, min(best, stage, key=lambda each: each.velocity.delta)
+        if best.velocity.delta <= 1.1 * predicted or (stuck and iteration > _ITERATIONS // 2):
             break
-    return Stage(t, base + shift * v, Velocity(v, slope, delta, best.speed), linear.rhs, best.delta)
+    return replace(best, predicted=predicted)
+
+
+def _fit(
+    stepper: Stepper, t: float, theta: Tensor, value: Element, eps: float, enough: float
+) -> Tensor:
+    """Move θ until Φ(θ) is near `value`. What remains is the step's curvature term."""
+    problem = stepper.problem
+    gap = value - problem.evaluate(t, theta)[0]
+    for _ in range(_ITERATIONS // 2):
+        if (size := problem.norm(gap)) <= enough:
+            break
+        moved = theta + stepper.point(t, theta).solver.solve(eps, gap).v
+        gap = value - problem.evaluate(t, moved)[0]
+        if not problem.norm(gap) < size:
+            break
+        theta = moved
+    return theta
+
+
+def _lasting_share(point: Point, shift: float, eps: float, error: Element) -> float:
+    """‖(I − shift f')⁻¹ e‖ / ‖e‖, within [1/100, 1].
+
+    An error that is gone within a few steps does not pile up, so control may allow more of it.
+    """
+    problem = point.problem
+    rows = problem.implicit_rows(point.t, point.theta, shift)
+    best = LeastSquares(rows, point.solver_name, problem.metric).solve(eps, error)
+    filtered = problem.tangent(point.linear, best.v) + error - best.image
+    return min(max(problem.norm(filtered) / (problem.norm(error) + 1e-300), 0.01), 1.0)

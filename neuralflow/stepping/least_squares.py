@@ -32,6 +32,10 @@ class Metric:
         if failed:
             raise InputError("The parameter metric must be Hermitian and positive definite.")
 
+    def norm(self, v: Tensor) -> float:
+        scaled = self.root[:, 0] * v if self.diagonal else self.root.mH.to(v.dtype) @ v
+        return float(torch.linalg.vector_norm(scaled))
+
     def divide(self, columns: Tensor, adjoint: bool = False) -> Tensor:
         """L⁻¹ or L⁻* times the columns, where Q = LL*."""
         if self.diagonal:

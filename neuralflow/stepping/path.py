@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def host_tensor(numbers: float | list[float]) -> Tensor:
+    """Python floats as a tensor, whatever torch's default dtype and device are."""
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu")
+
+
 def interpolate(first: Tensor, last: Tensor, bulge: Tensor, tau: float) -> Tensor:
     """θ at the fraction τ of a step: the chord, plus τ(1 − τ) Σₖ bulgeₖ τᵏ."""
     inner = bulge[0] + tau * (bulge[1] + tau * bulge[2])
@@ -45,7 +50,7 @@ class Path:
         thetas = torch.stack(self.thetas)
         empty = thetas.new_zeros(0, 3, thetas.shape[1])
         return {
-            "times": torch.tensor(self.times, dtype=torch.float64),
+            "times": host_tensor(self.times),
             "thetas": thetas,
             "bulges": torch.stack(self.bulges) if self.bulges else empty,
         }

@@ -74,8 +74,11 @@ class Problem(ABC):
         slope = self.tangent(linear, best.v) if best.image is None else best.image
         return Velocity(best.v, slope, best.delta, best.speed)
 
-    def implicit_rows(self, t: float, theta: Tensor, shift: float, v: Tensor) -> Rows:
-        """(Φ' − shift F) w ≈ f − shift F v, where F is the derivative of θ ↦ f(t, Φ(θ))."""
+    def speed(self, v: Tensor) -> float:
+        return self.metric.norm(v) if self.metric else float(torch.linalg.vector_norm(v))
+
+    def implicit_rows(self, t: float, theta: Tensor, shift: float) -> Rows:
+        """(Φ' − shift F) v ≈ f, where F is the derivative of θ ↦ f(t, Φ(θ))."""
         raise InputError("This problem has no implicit methods. Use an explicit one, like dopri5.")
 
     def sizes(self, element: Element) -> Tensor:
@@ -93,8 +96,11 @@ class Problem(ABC):
         """The one-sided Lipschitz constant of `direction` · f by cell, if it is known."""
         return None
 
-    def check_defect(self, t: float, theta: Tensor, v: Tensor) -> float | None:
-        """‖Φ'(θ) v − f‖ on a second set of points, where the norm is a quadrature."""
+    def check_defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float | None:
+        """‖Φ'(θ) v − f‖ on a second set of points, where the norm is a quadrature.
+
+        With a shift, the secant from θ − shift · v takes the place of Φ'(θ) v.
+        """
         return None
 
     def invariants(self, theta: Tensor) -> Tensor | None:

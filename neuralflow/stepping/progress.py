@@ -17,25 +17,31 @@ class Progress:
 
     mark: float
     covered: float = 0.0
+    speed: float = 0.0  # ‖f‖ at the mark
     attempts: float = 0.0
 
-    def check(self, settings: Settings, start: Point, h: float, steps: int) -> str | None:
-        """Count one attempt, and say what is wrong if the end is out of reach."""
-        if abs(h) < max(1e-14 * settings.span, 16 * math.ulp(start.t)):
-            return f"the step size collapsed to {abs(h):.2g}"
+    def check(
+        self, settings: Settings, t: float, aim: float, speed: float, steps: int
+    ) -> str | None:
+        """Count one attempt from t to `aim`, and say what is wrong if the end is out of reach."""
+        if (h := abs(aim - t)) < max(1e-14 * settings.span, 16 * math.ulp(t)):
+            return f"the step size collapsed to {h:.2g}"
         if steps >= settings.max_steps:
             return f"max_steps={settings.max_steps} is used up"
         self.attempts += 1
         if self.attempts % _WINDOW:
             return None
-        before, self.covered, self.mark = self.covered, abs(start.t - self.mark), start.t
-        needed = _WINDOW * abs(settings.t_end - start.t) / max(self.covered, 1e-300)
-        if self.covered < 1.5 * before and needed > settings.max_steps:
-            return (
-                f"at h = {abs(h):.2g} the rest needs about {needed:.2g} steps, more than "
-                f"max_steps={settings.max_steps}"
-            )
-        return None
+        covered = abs(t - self.mark)
+        # Steps are growing, or a fast transient is dying down.
+        hopeful = covered > 1.5 * self.covered or speed < 0.9 * self.speed
+        self.mark, self.covered, self.speed = t, covered, speed
+        needed = _WINDOW * abs(settings.t_end - t) / max(covered, 1e-300)
+        if hopeful or needed <= settings.max_steps:
+            return None
+        return (
+            f"at h = {h:.2g} the rest needs about {needed:.2g} steps, more than "
+            f"max_steps={settings.max_steps}"
+        )
 
 
 def stalled(start: Point, symptom: str, last: Attempt | str, size: float) -> DivergenceError:
@@ -54,8 +60,8 @@ def stalled(start: Point, symptom: str, last: Attempt | str, size: float) -> Div
         )
     else:
         cause = (
-            "The time error limits the step: the equation may be stiff, not smooth, or near a "
-            "blow-up. Else use a higher order, a larger eps or tol, or a larger max_steps."
+            "The time error limits the step: the equation may be not smooth, near a blow-up, or "
+            f"stiff (then {problem.stiff_remedy}). Else use a larger eps, tol or max_steps."
         )
     return DivergenceError(f"The run stopped at t = {start.t:.6g}: {symptom}. {cause}")
 

@@ -1,11 +1,10 @@
-"""One Runge–Kutta step in the parameters, with its local error in the function norm."""
+"""One explicit Runge–Kutta step in the parameters, with its local error in the function norm."""
 
 from itertools import zip_longest
 
 from torch import Tensor
 
-from neuralflow.stepping.attempt import Attempt, by_halves, sampled_integral
-from neuralflow.stepping.implicit import implicit_stage
+from neuralflow.stepping.attempt import Attempt, sampled_integral
 from neuralflow.stepping.path import hermite_bulge
 from neuralflow.stepping.problem import Velocity
 from neuralflow.stepping.stages import Point, Stage, Stepper, combine
@@ -15,25 +14,20 @@ from neuralflow.stepping.tableaux import Tableau
 class RungeKutta:
     def __init__(self, tableau: Tableau) -> None:
         self.tableau = tableau
-        self.error_order = tableau.order + (tableau.embedded is None or tableau.implicit)
+        self.error_order = tableau.order + (tableau.embedded is None)
 
     def trial(self, start: Point, h: float, eps: float) -> Velocity:
-        shift = h * self.tableau.diagonal(0)
-        return start.implicit_velocity(shift, eps) if shift else start.free_velocity(eps)
+        return start.free_velocity(eps)
 
     def stages(
         self, stepper: Stepper, start: Point, h: float, eps: float
     ) -> tuple[list[Stage], Tensor]:
         """The stages of a step, and the parameters at its end."""
-        stages: list[Stage] = []
-        velocities: list[Tensor] = []
-        for i, row in enumerate(self.tableau.a):
-            t = start.t + h * sum(row)
-            theta = start.theta + combine(row, velocities, h) if i else start.theta
-            if shift := h * self.tableau.diagonal(i):
-                stages.append(implicit_stage(stepper, t, theta, shift, eps))
-            else:
-                stages.append(stepper.stage(stepper.point(t, theta) if i else start, eps))
+        stages = [stepper.stage(start, eps)]
+        velocities = [stages[0].velocity.v]
+        for row in self.tableau.a[1:]:
+            theta = start.theta + combine(row, velocities, h)
+            stages.append(stepper.stage(stepper.point(start.t + h * sum(row), theta), eps))
             velocities.append(stages[-1].velocity.v)
         return stages, start.theta + combine(self.tableau.b, velocities, h)
 
@@ -44,24 +38,17 @@ class RungeKutta:
         slopes = [stage.velocity.slope for stage in stages]
         curvature = end.linear.value - start.linear.value - combine(tableau.b, slopes, h)
 
-        if tableau.implicit:
-
-            def advance(t: float, theta: Tensor, h: float) -> Tensor:
-                return self.stages(stepper, stepper.point(t, theta), h, eps)[1]
-
-            time_error, bulge = by_halves(advance, start, end, tableau.order)
+        # The stage at the end is not wasted: the next step starts with it.
+        every = [*stages, stepper.stage(end, eps)]
+        velocities, rhs = [stage.velocity.v for stage in every], [stage.rhs for stage in every]
+        middle = combine(tableau.midpoint, velocities, h) if tableau.midpoint else None
+        bulge = hermite_bulge(
+            end.theta - start.theta, h * velocities[0], h * velocities[-1], middle
+        )
+        if tableau.embedded is None:
+            time_error = combine(tableau.b, rhs, h) - sampled_integral(problem, start, end, bulge)
         else:
-            every = [*stages, stepper.stage(end, eps)]
-            velocities, rhs = [s.velocity.v for s in every], [s.rhs for s in every]
-            middle = combine(tableau.midpoint, velocities, h) if tableau.midpoint else None
-            bulge = hermite_bulge(
-                end.theta - start.theta, h * velocities[0], h * velocities[-1], middle
-            )
-            if tableau.embedded is None:
-                exact = sampled_integral(problem, start, end, bulge)
-                time_error = combine(tableau.b, rhs, h) - exact
-            else:
-                gaps = [b - e for b, e in zip_longest(tableau.b, tableau.embedded, fillvalue=0.0)]
-                time_error = combine(gaps, rhs, h)
+            gaps = [b - e for b, e in zip_longest(tableau.b, tableau.embedded, fillvalue=0.0)]
+            time_error = combine(gaps, rhs, h)
         sizes = problem.sizes(curvature), problem.sizes(time_error)
         return Attempt(start, end, eps, stages, tableau.b, bulge, *sizes)

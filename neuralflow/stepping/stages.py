@@ -37,14 +37,12 @@ class Point:
             self._free = eps, self.problem.velocity(self.linear, self.solver, eps)
         return self._free[1]
 
-    def implicit_velocity(self, shift: float, eps: float) -> Velocity:
-        """The first Gauss–Newton iterate of an implicit stage that starts here."""
+    def shifted_solver(self, shift: float) -> LeastSquares:
+        """For the first Gauss–Newton iteration of an implicit stage that starts here."""
         if self._implicit is None or self._implicit[0] != shift:
-            still = torch.zeros_like(self.theta)
-            rows = self.problem.implicit_rows(self.t + shift, self.theta, shift, still)
+            rows = self.problem.implicit_rows(self.t + shift, self.theta, shift)
             self._implicit = shift, LeastSquares(rows, self.solver_name, self.problem.metric)
-        best = self._implicit[1].solve(eps)
-        return Velocity(best.v, best.image, best.delta, best.speed)
+        return self._implicit[1]
 
     def constraints(self, eps: float) -> Constraints:
         if self._constraints is None or self._constraints[0] != eps:
@@ -61,6 +59,7 @@ class Stage:
     theta: Tensor
     velocity: Velocity
     rhs: Element
+    shift: float = 0.0  # of an implicit stage, whose slope is a secant from θ − shift · v
     predicted: float | None = None  # of an implicit stage: δ if its iteration had converged
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Tableau:
     def diagonal(self, i: int) -> float:
         return self.a[i][i] if len(self.a[i]) > i else 0.0
 
-    @property
+    @cached_property
     def implicit(self) -> bool:
         return any(self.diagonal(i) for i in range(len(self.b)))
 

@@ -1,5 +1,6 @@
 """The one time loop."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +13,8 @@ from neuralflow.errors import Breakdown, DivergenceError, InputError
 from neuralflow.stepping.attempt import Attempt, Method
 from neuralflow.stepping.bound import Bound
 from neuralflow.stepping.control import Control, ErrorControl
-from neuralflow.stepping.path import Path
+from neuralflow.stepping.implicit import ImplicitRungeKutta
+from neuralflow.stepping.path import Path, host_tensor
 from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.progress import Progress, stalled
 from neuralflow.stepping.runge_kutta import RungeKutta
@@ -58,7 +60,8 @@ class Trainer:
         checks.limit_parameters(len(theta0))
         checks.limit_steps(settings.fixed_steps, len(theta0))
         self.problem, self.settings = problem, settings
-        self.method = method or RungeKutta(settings.tableau)
+        kind = ImplicitRungeKutta if settings.tableau.implicit else RungeKutta
+        self.method: Method = method or kind(settings.tableau)
         with threads(settings.threads), torch.no_grad():
             theta0 = theta0.detach().clone()
             self.stepper = Stepper(problem, settings.solver, theta0)
@@ -117,7 +120,9 @@ class Trainer:
 
     def _mind_progress(self, t: float, last: Attempt | str) -> None:
         if self.settings.h == "auto":
-            symptom = self.progress.check(self.settings, self.point, t - self.point.t, self.steps)
+            symptom = self.progress.check(
+                self.settings, self.point.t, t, self._rhs_norm, self.steps
+            )
             if symptom:
                 raise stalled(self.point, symptom, last, self.size)
 
@@ -144,9 +149,9 @@ class Trainer:
             theta=attempt.end.theta.clone(),
         )
 
-    def _fingerprint(self) -> Tensor:
+    def _fingerprint(self) -> float:
         """Recognizes the equation on resuming, since its code is not stored."""
-        return self.point.theta.real.new_tensor([self.problem.norm(self.point.linear.rhs)])
+        return self.problem.norm(self.point.linear.rhs)
 
     def _stateful(self) -> dict[str, Any]:
         return {"control": self.control.state, "progress": self.progress, "bound": self.bound}
@@ -154,12 +159,14 @@ class Trainer:
     def state(self) -> dict[str, Tensor]:
         """With `path`, all that `restore` needs to go on to the same bits."""
         state = {
-            "rejected": torch.tensor(self.rejected, dtype=torch.float64),
-            "rhs": self._rhs_norm,
+            "rejected": host_tensor(self.rejected),
+            "rhs": host_tensor(self._rhs_norm),
         }
         for owner, values in self._stateful().items():
             for name, value in vars(values).items():
-                state[f"{owner}.{name}"] = torch.as_tensor(value, dtype=torch.float64)
+                state[f"{owner}.{name}"] = (
+                    value if isinstance(value, Tensor) else host_tensor(value)
+                )
         return state
 
     def restore(self, path: Path, state: dict[str, Tensor]) -> None:
@@ -173,7 +180,7 @@ class Trainer:
         with threads(self.settings.threads), torch.no_grad():
             self.point = self.stepper.point(path.times[-1], self.path.thetas[-1].clone())
             self._rhs_norm = self._fingerprint()
-        if not torch.allclose(self._rhs_norm.cpu(), state["rhs"].cpu(), rtol=1e-7, atol=0.0):
+        if not math.isclose(self._rhs_norm, float(state["rhs"]), rel_tol=1e-7):
             raise InputError(
                 "The equation is not the one that this run was started with. Restore its code, or "
                 "start a new run."

@@ -1,0 +1,33 @@
+"""Prints the tables of docs/benchmarks.md and docs/accuracy.md. Run it on an idle machine.
+
+The peers come with `pip install ".[bench]"`. One that is not installed is left out.
+"""
+
+import argparse
+
+from benchmarks import accuracy, fits, growth, inference, race, stage
+
+PARTS = {
+    "stage": stage.main,
+    "race": race.plane,
+    "race6": race.six_dimensions,
+    "inference": inference.main,
+    "growth": growth.main,
+    "threads": growth.threading,
+    "fits": fits.main,
+    "stall": fits.stall,
+    "seeds": accuracy.seeds,
+    "tol": accuracy.tolerances,
+    "bound": accuracy.honesty,
+    "experiments": accuracy.experiments,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    for name in chosen:
+        print(f"\n## {name}\n", flush=True)
+        PARTS[name]()
