@@ -59,7 +59,7 @@ class Curved(Problem):
         return Linearization(theta.sinh(), rhs, Rows.of(torch.diag(theta.cosh()), rhs))
 
     def implicit_rows(self, t, theta, shift):
-        bend = shift * torch.func.jacrev(lambda theta: self.field(t, theta.sinh()))(theta)
+        bend = shift * torch.autograd.functional.jacobian(lambda p: self.field(t, p.sinh()), theta)
         return Rows.of(torch.diag(theta.cosh()) - bend, self.field(t, theta.sinh()))
 
     def invariants(self, theta):

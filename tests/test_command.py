@@ -12,6 +12,14 @@ import neuralflow as nf
 from neuralflow.experiments.config_files import PACKAGED
 
 EXPERIMENTS = sorted(path.stem for path in (PACKAGED / "experiment").iterdir())
+DRAWN = (
+    "lorenz",
+    "morse",
+    "fit_function",
+    "allen_cahn",
+    "heat",
+    "low_rank",
+)  # each kind of picture
 RUN = "hydra.run.dir=run"
 
 
@@ -54,11 +62,12 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
             f"first_fit.{key}" for key in ("steps=15", "starts=1", "adam_steps=20", "rk4_steps=5")
         ]
         short += ["first_fit.eps=0.1"]
+    short.append(f"monitor.figures={name in DRAWN}")
     outcome = command(f"experiment={name}", *short, "monitor.tensorboard=false", RUN)
     report = result(tmp_path / "run")
     assert outcome.status == 0, outcome.text
     assert report["error"] is not None and report["error"] == nf.load(tmp_path / "run").error
-    assert list((tmp_path / "run").glob("*.png"))
+    assert bool(list((tmp_path / "run").glob("*.png"))) == (name in DRAWN)
     assert name in command("--help").text
 
 

@@ -10,16 +10,9 @@ from helpers import QUICK
 import neuralflow as nf
 
 
-@pytest.mark.parametrize("solver", ["cholesky", "qr"])
-def test_two_ranks_match_one_process_and_only_the_first_writes(command, result, tmp_path, solver):
-    arguments = [
-        *QUICK,
-        "eps=1e-3",
-        f"solver={solver}",
-        "quadrature.order=17",
-        "first_fit.tol=1e-2",
-    ]
-    arguments += ["experiment=lotka_volterra_conserved"] * (solver == "qr")
+def test_two_ranks_match_one_process_and_only_the_first_writes(command, result, tmp_path):
+    """The choice of ε goes through QR and the steps through Cholesky, on an odd number of nodes."""
+    arguments = [*QUICK, "experiment=lotka_volterra_conserved", "tol=3e-2", "quadrature.order=17"]
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

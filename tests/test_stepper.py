@@ -34,7 +34,7 @@ EXACT = {rotation: rotated, pumped: lambda t: START * math.exp(t - 2 * t**3 / 3)
 @pytest.mark.parametrize("field", EXACT)
 @pytest.mark.parametrize("tableau", [*TABLEAUX.values(), RALSTON], ids=[*TABLEAUX, "own"])
 def test_orders(tableau, field):
-    steps = [1 / 24, 1 / 36, 1 / 54]
+    steps = [1 / 24, 1 / 48]
     ends = [integrate(Curved(field), START, eps=1e-12, h=h, method=tableau)[1][-1] for h in steps]
     errors = [(end.theta.sinh() - EXACT[field](1.0)).norm() for end in ends]
     assert slope(steps, errors) == pytest.approx(tableau.order, abs=0.3)

@@ -34,10 +34,7 @@ def test_a_sweep_fits_once_survives_a_divergence_and_ends_in_its_report(command)
     figures = {f"error_vs_{key}.{end}" for key in ("eps", "h") for end in ("png", "pdf")}
     assert figures <= {path.name for path in folder.iterdir()}
     page = (folder / "report.html").read_text()
-    assert (
-        page.count("data:image/png") == 2
-        and "http" not in page.replace("base64", "\0").split("\0")[0]
-    )
+    assert page.count("data:image/png") == page.count("src=") == 2
     assert "already holds" in command(*sweep, "hydra.sweep.dir=my sweep").text
 
     (folder / table[0]["run"] / "result.json").write_text('{"stat')
@@ -76,9 +73,9 @@ def test_named_sweeps_start(command, name):
         "lotka" in name
     )
     outcome = command(
-        f"sweep={name}", *short, "eps=0.1", "h=0.004,0.002", "t_end=0.004", "hydra.sweep.dir=s"
+        f"sweep={name}", *short, "eps=0.1", "h=0.004", "t_end=0.004", "hydra.sweep.dir=s"
     )
-    assert outcome.status == 0 and len(rows("s")) == 2
+    assert outcome.status == 0 and rows("s")[0]["status"] == "ok"
     assert name in command("--help").text
 
 

@@ -32,6 +32,8 @@ def balance(outlook: Outlook) -> Tensor:
 
 
 class FlowProblem(NodeProblem):
+    accuracy = 1.2e-4
+
     def __init__(
         self,
         field: Field,
@@ -46,6 +48,7 @@ class FlowProblem(NodeProblem):
         self.weights = weights = scales[0]
         super().__init__(*(Sample(network, rule, ranks, None, weights) for rule in rules))
         self.field, self.box, self.conserve = field, box, conserve
+        self.center, self.half = box.center[:, None], box.half[:, None]
         self.metric = _metric(network, scales)
         self.unit = box.root_volume * float((box.half / weights).max())
         self.precision = ROUNDING * max(1.0, float((weights * box.center / box.half).abs().max()))
@@ -61,7 +64,9 @@ class FlowProblem(NodeProblem):
             )
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
-        return (self.field(t, self.box.from_reference(values.T)) / self.box.half).T
+        # With nodes on the last axis, the field's slices y[..., i] are contiguous.
+        states = torch.addcmul(self.center, values, self.half)
+        return self.field(t, states.T).T.contiguous() / self.half
 
     def initial(self, sample: Sample) -> Tensor:
         return sample.points.T
@@ -74,8 +79,7 @@ class FlowProblem(NodeProblem):
                 slope = direction * self._field_jacobian(t, values)
             except Breakdown:
                 slope = values.new_full((values.shape[1], 1, 1), math.nan)
-            rate = torch.linalg.eigvalsh((slope + slope.mT).nan_to_num(0.0, 0.0, 0.0) / 2)[:, -1]
-            rates.append(torch.where(slope.isfinite().all(2).all(1), rate, math.inf))
+            rates.append(_largest_eigenvalues((slope + slope.mT) / 2))
         return self.nodes.largest(torch.cat(rates))
 
     def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
@@ -96,6 +100,15 @@ class FlowProblem(NodeProblem):
     def _field_jacobian(self, t: float, values: Tensor) -> Tensor:
         states = self.box.from_reference(values.T)
         return self.field.jacobian(t, states, self.box.half / self.weights)
+
+
+def _largest_eigenvalues(matrices: Tensor) -> Tensor:
+    """Of symmetric matrices (n, d, d); NaN or infinity where they are not finite."""
+    if matrices.shape[1] == 2:
+        a, b, _, c = matrices.flatten(1).unbind(1)
+        return (a + c) / 2 + torch.hypot((a - c) / 2, b)
+    found = torch.linalg.eigvalsh(matrices.nan_to_num(0.0, 0.0, 0.0))[:, -1]
+    return found + 0 * matrices.sum((1, 2))
 
 
 def _metric(network: Network, scales: Tensor) -> Metric | None:

@@ -56,13 +56,13 @@ class FirstFit:
             *_, (_, theta) = torch_descent(misfit, theta0, "adam", 1e-2, self.adam_steps)
             settings = Settings(eps=self.eps, method="rk4", max_steps=self.rk4_steps)
             return descend(ConstantPull(nodes, target, theta), theta, settings)[1]
-        tol = (self.tol or 1e-6) * (nodes.norm(target * nodes.root) or 1.0)
+        tol = (self.tol or 3e-6) * (nodes.norm(target * nodes.root) or 1.0)
         settings = Settings(tol=tol, max_steps=self.steps, threads=threads)
         generator = torch.Generator().manual_seed(seed % 2**63)
         best = descend(misfit, theta0, settings)
         for attempt in range(1, self.starts):
             # A fit that ends far from tol has met a local minimum, unless a second start agrees.
-            if best[0] <= 3 * tol:
+            if best[0] <= 1.5 * tol:
                 break
             noise = torch.randn(len(theta0), generator=generator, dtype=torch.float64, device="cpu")
             other = descend(misfit, theta0 + 0.5 * noise.to(theta0.device), settings)

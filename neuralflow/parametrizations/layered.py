@@ -1,16 +1,23 @@
 """Values and Jacobians of a stack of linear layers and smooth activations.
 
 Nodes lie on the last axis, so every operation runs over long contiguous rows, and each column of
-the Jacobian is written once, straight into the buffer that the solver reads.
+the Jacobian is written once, straight into the buffer that the solver reads. The code runs on
+tensors and on NumPy arrays alike: at these sizes the cost is in the calls, and NumPy's are cheaper.
 """
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from neuralflow.stepping.kernels import scratch
 
 _SMOOTH = (nn.Sigmoid, nn.Tanh, nn.SiLU, nn.GELU, nn.Softplus, nn.Mish, nn.LogSigmoid)
 
 #: A linear layer: its offset in θ, its outputs, its inputs, and the length of its bias.
 _Place = tuple[int, int, int, int]
+_Array = Any  # a tensor or a NumPy array
 
 
 def flatten(module: nn.Module) -> list[nn.Module] | None:
@@ -46,75 +53,100 @@ class Layered:
                 bias = 0 if layer.bias is None else rows
                 self.plan.append((offset, rows, columns, bias))
                 offset += rows * columns + bias
+                self.eye = torch.eye(rows, dtype=torch.float64, device=layer.weight.device)[
+                    ..., None
+                ]
             else:
-                self.plan.append(layer)
+                # The inputs of the layers are needed again, so none may be overwritten.
+                self.plan.append(type(layer)() if getattr(layer, "inplace", False) else layer)
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """(outputs, nodes) for x of shape (nodes, inputs). Differentiable."""
-        return self._states(theta, x)[0][-1]
+        with np.errstate(all="ignore"):
+            return _tensor(self._states(*_cheapest(theta, x))[0][-1])
 
     def jacobian(self, theta: Tensor, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and a (P + 1, outputs, nodes) block that starts with scale · ∂u/∂θ."""
-        states, weights = self._states(theta, x)
-        outputs, nodes = states[-1].shape
-        block = theta.new_empty(len(theta) + 1, outputs, nodes)
-        # back[i, o, n] is the derivative of output o at node n by entry i of the current state.
-        back = torch.diag_embed(scale.expand(outputs, nodes).T, dim1=0, dim2=1)
-        for index in reversed(range(len(self.plan))):
-            layer, before = self.plan[index], states[index]
-            if isinstance(layer, nn.Module):
-                back = back * _slope(layer, before, states[index + 1]).unsqueeze(1)
-                continue
-            offset, rows, columns, bias = layer
-            end = offset + rows * columns
-            target = block[offset:end].view(rows, columns, outputs, nodes)
-            torch.mul(back.unsqueeze(1), before.unsqueeze(1), out=target)
-            if bias:
-                block[end : end + bias] = back
-            if offset == 0:
-                break
-            back = (weights.pop().T @ back.reshape(rows, -1)).view(columns, outputs, nodes)
-        return states[-1], block
+        result = scratch((len(theta) + 1, len(self.eye), len(x)), theta)
+        flat, points, scale, eye, block = _cheapest(theta, x, scale, self.eye, result)
+        multiply = torch.mul if isinstance(block, Tensor) else np.multiply
+        with np.errstate(all="ignore"):
+            states, weights = self._states(flat, points)
+            # back[i, o, n] is the derivative of output o at node n by entry i of the current state.
+            back = eye * (scale + 0 * states[-1][:1])
+            for index in reversed(range(len(self.plan))):
+                layer, before = self.plan[index], states[index]
+                if not isinstance(layer, tuple):
+                    back *= _slope(layer, before, states[index + 1])[:, None]
+                    continue
+                offset, rows, columns, bias = layer
+                end = offset + rows * columns
+                target = block[offset:end].reshape(rows, columns, *block.shape[1:])
+                multiply(back[:, None], before[:, None], out=target)
+                if bias:
+                    block[end : end + bias] = back
+                if offset == 0:
+                    break
+                back = (weights.pop().T @ back.reshape(rows, -1)).reshape(target.shape[1:])
+        return _tensor(states[-1]), result
 
     def tangent(self, theta: Tensor, v: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and their derivative along v."""
-        states, weights = self._states(theta, x)
-        change = torch.zeros_like(states[0])
-        for layer, before, after in zip(self.plan, states, states[1:]):
-            if isinstance(layer, nn.Module):
-                change = change * _slope(layer, before, after)
-            else:
-                change = torch.addmm(_affine(v, layer, before)[0], weights.pop(0), change)
-        return states[-1], change
+        flat, direction, points = _cheapest(theta, v, x)
+        with np.errstate(all="ignore"):
+            states, weights = self._states(flat, points)
+            change = 0 * states[0]
+            for layer, before, after in zip(self.plan, states, states[1:]):
+                if isinstance(layer, tuple):
+                    change = weights.pop(0) @ change + _affine(direction, layer, before)[0]
+                else:
+                    change *= _slope(layer, before, after)
+        return _tensor(states[-1]), _tensor(change)
 
-    def _states(self, theta: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def _states(self, theta: _Array, x: _Array) -> tuple[list[_Array], list[_Array]]:
         states, weights = [x.T], []
         for layer in self.plan:
-            if isinstance(layer, nn.Module):
-                inplace = getattr(layer, "inplace", False)
-                states.append(layer.forward(states[-1].clone() if inplace else states[-1]))
-            else:
+            if isinstance(layer, tuple):
                 state, weight = _affine(theta, layer, states[-1])
-                states.append(state)
                 weights.append(weight)
+            else:
+                state = _like(layer.forward(_tensor(states[-1])), theta)
+            states.append(state)
         return states, weights
 
 
-def _affine(theta: Tensor, place: _Place, state: Tensor) -> tuple[Tensor, Tensor]:
+def _cheapest(*tensors: Tensor) -> list[_Array]:
+    """As NumPy arrays, unless the device, autograd or a tracer needs tensors."""
+    plain = all(type(t) is Tensor and t.is_cpu and not t.requires_grad for t in tensors)
+    if plain and not torch._C._are_functorch_transforms_active() and not torch.jit.is_tracing():
+        return [tensor.numpy() for tensor in tensors]
+    return list(tensors)
+
+
+def _tensor(array: _Array) -> Tensor:
+    return array if isinstance(array, Tensor) else torch.from_numpy(array)
+
+
+def _like(tensor: Tensor, other: _Array) -> _Array:
+    return tensor if isinstance(other, Tensor) else tensor.numpy()
+
+
+def _affine(theta: _Array, place: _Place, state: _Array) -> tuple[_Array, _Array]:
     """A linear layer's output, and its weight matrix."""
     offset, rows, columns, bias = place
     end = offset + rows * columns
-    weight = theta[offset:end].view(rows, columns)
+    weight = theta[offset:end].reshape(rows, columns)
+    output = weight @ state
     if bias:
-        return torch.addmm(theta[end : end + bias].unsqueeze(1), weight, state), weight
-    return weight @ state, weight
+        output += theta[end : end + bias, None]
+    return output, weight
 
 
-def _slope(activation: nn.Module, before: Tensor, after: Tensor) -> Tensor:
-    if isinstance(activation, nn.Sigmoid):
-        return torch.addcmul(after, after, after, value=-1)
-    if isinstance(activation, nn.Tanh):
+def _slope(activation: nn.Module, before: _Array, after: _Array) -> _Array:
+    if type(activation) is nn.Sigmoid:
+        return after - after * after
+    if type(activation) is nn.Tanh:
         return 1 - after * after
     with torch.enable_grad():
-        before = before.detach().requires_grad_()
-        return torch.autograd.grad(activation(before.clone()).sum(), before)[0]
+        leaf = _tensor(before).detach().requires_grad_()
+        return _like(torch.autograd.grad(activation(leaf).sum(), leaf)[0], after)

@@ -12,6 +12,7 @@ from torch.func import functional_call, jacrev, vmap
 from neuralflow import checks
 from neuralflow.errors import CheckpointError, InputError, NeuralFlowWarning
 from neuralflow.parametrizations import layered, mlp
+from neuralflow.stepping.kernels import scratch
 
 _KINKED = (nn.ReLU, nn.LeakyReLU, nn.PReLU, nn.RReLU, nn.Hardtanh, nn.Hardswish, nn.SELU)
 _KINKED_NODES = ("Relu", "Prelu", "Hardtanh", "Hardswish")
@@ -80,7 +81,7 @@ class Network:
         if self.tuned:
             return self.tuned.jacobian(theta, x, scale)
         values = self.values(theta, x)
-        block = theta.new_empty(len(theta) + 1, *values.shape)
+        block = scratch((len(theta) + 1, *values.shape), theta)
         derivative = vmap(jacrev(self.at_one), in_dims=(None, 0))(theta, x)
         torch.mul(derivative.permute(2, 1, 0), scale, out=block[:-1])
         return values, block

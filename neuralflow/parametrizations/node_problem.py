@@ -79,6 +79,6 @@ class NodeProblem(Problem):
         except Breakdown as error:
             b, failure = torch.full_like(values, math.nan), str(error)
         # All ranks must take the same branch, also when only one of them has failed.
-        if not math.isfinite(self.ranks.sum(b.sum())):
+        if not math.isfinite(self.norm(b := b.contiguous())):
             raise Breakdown(f"{failure} at t = {t:.6g}")
-        return b.contiguous()
+        return b

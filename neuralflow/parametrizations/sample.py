@@ -8,6 +8,7 @@ from torch import Tensor
 from neuralflow.errors import InputError
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Rule
+from neuralflow.stepping.kernels import squared_norm
 from neuralflow.stepping.ranks import ALONE, Ranks
 from neuralflow.stepping.systems import Rows
 
@@ -58,8 +59,10 @@ class Sample:
         self.blocks = [slice(start, start + size) for start in range(0, nodes, size)]
 
     def values(self, theta: Tensor) -> Tensor:
+        if len(self.blocks) == 1:
+            return self._shaped(self.network.values(theta, self.inputs))
         parts = [self.network.values(theta, self.inputs[block]) for block in self.blocks]
-        return self._shaped(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
+        return self._shaped(torch.cat(parts, 1))
 
     def linearize(
         self, theta: Tensor, adjust: Adjust | None = None
@@ -67,7 +70,10 @@ class Sample:
         """The values, and a function that makes the rows once the element b is known."""
 
         def assemble(nodes: slice) -> tuple[Tensor, Tensor]:
-            values, block = self.network.jacobian(theta, self.inputs[nodes], self.scale[:, nodes])
+            part = (self.inputs, self.scale)
+            if len(self.blocks) > 1:
+                part = (self.inputs[nodes], self.scale[:, nodes])
+            values, block = self.network.jacobian(theta, *part)
             if adjust:
                 adjust(block[:-1], nodes)
             return values, block
@@ -96,20 +102,24 @@ class Sample:
 
     def sizes(self, element: Tensor) -> Tensor:
         """The element's norm on each cell."""
-        squares = element.square().sum(0)
+        squares = (element * element).sum(0)
         if self.cell_of is not None:
             squares = squares.new_zeros(self.cells).index_add_(0, self.cell_of, squares)
         return self.ranks.sum(squares).sqrt()
 
     def norm(self, element: Tensor) -> float:
-        return float(self.ranks.sum(element.square().sum()).sqrt())
+        return self.ranks.total(squared_norm(element), element) ** 0.5
 
     def largest(self, by_node: Tensor) -> Tensor:
         """The largest entry in each cell."""
         if self.cell_of is None:
             return by_node
         lowest = by_node.new_full((self.cells,), -torch.inf)
-        return self.ranks.max(lowest.scatter_reduce_(0, self.cell_of, by_node, "amax"))
+        return self.ranks.max(
+            lowest.scatter_reduce_(
+                0, self.cell_of, by_node.nan_to_num(torch.inf, torch.inf), "amax"
+            )
+        )
 
     def _shaped(self, raw: Tensor) -> Tensor:
         masked = raw if self.mask is None else raw * self.mask

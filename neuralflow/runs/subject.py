@@ -57,6 +57,15 @@ class Subject(ABC):
                 f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
                 "bound's assumptions fails. Use more nodes or a smaller h."
             )
+        share = report.get("relative_error")
+        if share is None:
+            size = max(trainer.size, self.problem.norm(trainer.point.linear.value))
+            share = trainer.bound.local_errors / size
+        if not found and share > 0.3:
+            found.append(
+                "The error is about as large as the solution. Use a smaller eps or h, a larger "
+                "model, or a shorter interval."
+            )
         evidence = {
             "error": error,
             "error bound": bound,

@@ -1,7 +1,7 @@
 """Three ways to factor min ‖A v − b‖² + ε² ‖v‖².
 
 Each gives `first`, the solution for the system's own b, and `inverse`, which applies
-(A*A + ε²I)⁻¹ to the columns of a matrix and so serves further right-hand sides.
+(A*A + ε²I)⁻¹ to a vector or to columns and so serves further right-hand sides.
 """
 
 import torch
@@ -18,15 +18,13 @@ class Cholesky:
     name = "cholesky"
 
     def __init__(self, system: Rows | Gram, eps: float) -> None:
-        normal = system.gram[:-1, :-1].clone()
-        normal.diagonal().add_(eps * eps)
-        self.upper, failed = torch.linalg.cholesky_ex(normal, upper=True)
-        if failed:
+        if (upper := kernels.cholesky(system.gram[:-1, :-1], eps * eps)) is None:
             raise Breakdown(f"Cholesky failed at eps={eps:.3g}; solver=auto or qr avoids that")
-        self.first = self.inverse(system.gram[:-1, -1:])[:, 0]
+        self.upper = upper
+        self.first = self.inverse(system.gram[:-1, -1])
 
     def inverse(self, columns: Tensor) -> Tensor:
-        return torch.cholesky_solve(columns, self.upper, upper=True)
+        return kernels.solve_upper(self.upper, columns, normal=True)
 
 
 class QR:
@@ -35,14 +33,13 @@ class QR:
     name = "qr"
 
     def __init__(self, system: Rows | Gram, eps: float) -> None:
-        damping = torch.zeros_like(system.triangle)
-        damping.diagonal()[:-1] = eps
+        damping = torch.zeros_like(system.triangle).fill_diagonal_(eps)
         merged = kernels.merge_triangles(system.triangle, damping)
         self.upper = merged[:-1, :-1]
-        self.first = torch.linalg.solve_triangular(self.upper, merged[:-1, -1:], upper=True)[:, 0]
+        self.first = kernels.solve_upper(self.upper, merged[:-1, -1])
 
     def inverse(self, columns: Tensor) -> Tensor:
-        return torch.cholesky_solve(columns, self.upper, upper=True)
+        return kernels.solve_upper(self.upper, columns, normal=True)
 
 
 class TruncatedSVD:
@@ -51,6 +48,8 @@ class TruncatedSVD:
     name = "svd"
 
     def __init__(self, system: Rows | Gram, eps: float) -> None:
+        if not system.triangle.isfinite().all():
+            raise Breakdown("the Jacobian or the right-hand side is not finite")
         left, values, right = torch.linalg.svd(system.triangle[:-1, :-1])
         kept = values >= eps
         self.scaled = right[kept].mH / values[kept]

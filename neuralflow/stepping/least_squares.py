@@ -9,13 +9,14 @@ from torch import Tensor
 
 from neuralflow.errors import Breakdown, InputError
 from neuralflow.stepping.factorizations import FACTORIZATIONS, QR, Cholesky, Factorization
-from neuralflow.stepping.systems import ROUNDING, Gram, Rows, squared_norm
+from neuralflow.stepping.kernels import squared_norm
+from neuralflow.stepping.systems import ROUNDING, Gram, Rows, gram_trace
 
 SOLVERS = ("auto", *FACTORIZATIONS)
 
 # Cholesky errs by at most η δ in the norm that is minimized, with η = ROUNDING ‖A‖² / ε².
 # One step of refinement squares η.
-_REFINE_ABOVE = 1e-7
+_REFINE_ABOVE = 1e-5
 _CHOLESKY_BELOW = 1e-2
 
 
@@ -37,11 +38,12 @@ class Metric:
         return float(torch.linalg.vector_norm(scaled))
 
     def divide(self, columns: Tensor, adjoint: bool = False) -> Tensor:
-        """L⁻¹ or L⁻* times the columns, where Q = LL*."""
+        """L⁻¹ or L⁻* times a vector or columns, where Q = LL*."""
+        flat = columns.reshape(len(columns), -1)
         if self.diagonal:
-            return columns / self.root
+            return (flat / self.root).reshape(columns.shape)
         root = (self.root.mH if adjoint else self.root).to(columns.dtype)
-        return torch.linalg.solve_triangular(root, columns, upper=adjoint)
+        return torch.linalg.solve_triangular(root, flat, upper=adjoint).reshape(columns.shape)
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,10 @@ class LeastSquares:
     def __init__(self, system: Rows | Gram, solver: str = "auto", metric: Metric | None = None):
         if metric is not None:
             system = system.transformed(lambda columns: metric.divide(columns.conj()).conj())
-        if not math.isfinite(system.trace):
-            raise Breakdown("the Jacobian is not finite")
         self.solver, self.metric = solver, metric
         self.basis: Tensor | None = None
         whole = system.whole if isinstance(system, Rows) and system.ranks.count == 1 else None
-        if whole is not None and whole[0].numel() < len(whole) - 1:
+        if isinstance(system, Rows) and whole is not None and system.b.numel() < whole.shape[0] - 1:
             # The dual system: v lies in the span of A's rows, so solve for its coordinates there.
             self.basis, reduced = torch.linalg.qr(whole[:-1].flatten(1).conj())
             system = system.transformed(lambda _: reduced.conj())
@@ -75,10 +75,10 @@ class LeastSquares:
         system, factors = self.system, self._factor(eps)
         image = None
         if isinstance(system, Gram):
-            w = factors.first if b is None else factors.inverse(self._inward(b[:, None]))[:, 0]
+            w = factors.first if b is None else factors.inverse(self._inward(b))
             residual = system.squared_residual(w) if b is None else math.nan
         else:
-            w = factors.first if b is None else factors.inverse(system.adjoint(b)[:, None])[:, 0]
+            w = factors.first if b is None else factors.inverse(system.adjoint(b))
             refine = b is not None or (
                 isinstance(factors, Cholesky) and self._rounding(eps) > _REFINE_ABOVE
             )
@@ -86,14 +86,14 @@ class LeastSquares:
             if refine:
                 damping = 0.0 if factors.name == "svd" else eps * eps
                 gradient = system.adjoint(b - system.apply(w)) - damping * w
-                w = w + factors.inverse(gradient[:, None])[:, 0]
+                w = w + factors.inverse(gradient)
             image = system.apply(w)
-            residual = float(system.ranks.sum(squared_norm(image - b)))
-        speed = float(torch.linalg.vector_norm(w))
+            residual = system.squared_norm(image - b)
+        speed = math.sqrt(squared_norm(w))
         if not math.isfinite(speed):
-            raise Breakdown("the right-hand side is not finite")
+            raise Breakdown("the Jacobian or the right-hand side is not finite")
         delta = math.hypot(math.sqrt(residual), eps * speed)
-        return Minimizer(self._outward(w[:, None])[:, 0], delta, speed, image)
+        return Minimizer(self._outward(w), delta, speed, image)
 
     def inverse(self, eps: float, columns: Tensor) -> Tensor:
         """(A*A + ε²Q)⁻¹ times columns from the range of A*."""
@@ -108,7 +108,10 @@ class LeastSquares:
         return torch.linalg.svdvals(self.system.triangle[:-1, :-1])
 
     def _rounding(self, eps: float) -> float:
-        return ROUNDING * self.system.trace / eps / eps
+        # Where Cholesky is likely, its Gram matrix gives the trace and spares a pass over A.
+        system = self.system
+        trace = gram_trace(system.gram) if eps >= 1e-5 else system.trace
+        return ROUNDING * trace / eps / eps
 
     def _factor(self, eps: float) -> Factorization:
         # The choice depends on the system and ε alone, so that a resumed run repeats it.
@@ -131,7 +134,7 @@ class LeastSquares:
             columns = self.metric.divide(columns)
         return columns if self.basis is None else self.basis.mH @ columns
 
-    def _outward(self, columns: Tensor) -> Tensor:
+    def _outward(self, w: Tensor) -> Tensor:
         if self.basis is not None:
-            columns = self.basis @ columns
-        return columns if self.metric is None else self.metric.divide(columns, adjoint=True)
+            w = self.basis @ w
+        return w if self.metric is None else self.metric.divide(w, adjoint=True)

@@ -19,6 +19,7 @@ class Progress:
     covered: float = 0.0
     speed: float = 0.0  # ‖f‖ at the mark
     attempts: float = 0.0
+    strikes: float = 0.0
 
     def check(
         self, settings: Settings, t: float, aim: float, speed: float, steps: int
@@ -36,7 +37,8 @@ class Progress:
         hopeful = covered > 1.5 * self.covered or speed < 0.9 * self.speed
         self.mark, self.covered, self.speed = t, covered, speed
         needed = _WINDOW * abs(settings.t_end - t) / max(covered, 1e-300)
-        if hopeful or needed <= settings.max_steps:
+        self.strikes = 0.0 if hopeful or needed <= settings.max_steps else self.strikes + 1
+        if self.strikes < (1 if needed > 10 * settings.max_steps else 3):
             return None
         return (
             f"at h = {h:.2g} the rest needs about {needed:.2g} steps, more than "

@@ -30,6 +30,10 @@ class Ranks:
         # A fixed order gives all ranks the same bits, and so the same decisions.
         return tensor if self.count == 1 else torch.stack(self.gather(tensor)).sum(0)
 
+    def total(self, number: float, like: Tensor) -> float:
+        """The sum of a number. It travels on the device of `like`."""
+        return number if self.count == 1 else float(self.sum(like.real.new_tensor(number)))
+
     def max(self, tensor: Tensor) -> Tensor:
         return tensor if self.count == 1 else torch.stack(self.gather(tensor)).amax(0)
 

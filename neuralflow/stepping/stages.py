@@ -1,15 +1,15 @@
 """A stage: linearize the problem at a point, and solve for the velocity there."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
 from neuralflow.stepping.constraints import Constraints, invariants_of
+from neuralflow.stepping.kernels import squared_norm
 from neuralflow.stepping.least_squares import LeastSquares
 from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
 
@@ -20,7 +20,7 @@ class Point:
     """The problem linearized at (t, θ). It serves any ε, and keeps its last answer."""
 
     def __init__(self, problem: Problem, t: float, theta: Tensor, solver: str) -> None:
-        if not torch.isfinite(theta).all():
+        if not math.isfinite(squared_norm(theta)):
             raise Breakdown("the parameters are not finite")
         self.problem, self.t, self.theta, self.solver_name = problem, t, theta, solver
         self.linear: Linearization = problem.linearize(t, theta)
@@ -106,5 +106,10 @@ class Stepper:
 
 def combine(weights: Sequence[float], terms: Sequence[Element], h: float) -> Element:
     """h Σ weightᵢ termᵢ."""
-    scaled = [term * (h * weight) for weight, term in zip(weights, terms) if weight]
-    return reduce(add, scaled) if scaled else terms[0] * 0.0
+    total = terms[0] * (h * weights[0] if len(weights) else 0.0)
+    for weight, term in zip(weights[1:], terms[1:]):
+        if weight and isinstance(total, Tensor):
+            total.add_(term, alpha=h * weight)
+        elif weight:
+            total = total + term * (h * weight)
+    return total

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
+from neuralflow.errors import Breakdown
 from neuralflow.stepping import kernels
 from neuralflow.stepping.ranks import ALONE, Ranks
 
@@ -14,9 +15,9 @@ ROUNDING = 2.0**-52
 Blocks = Callable[[], Iterable[Tensor]]
 
 
-def squared_norm(tensor: Tensor) -> Tensor:
-    flat = tensor.reshape(-1)
-    return torch.vdot(flat, flat).real
+def gram_trace(gram: Tensor) -> float:
+    """The trace of A*A, from [A b]*[A b]."""
+    return sum(gram.diagonal().tolist()[:-1]).real
 
 
 class Rows:
@@ -55,12 +56,18 @@ class Rows:
     def trace(self) -> float:
         """The sum of A's squared singular values."""
         if self.whole is None:
-            return float(self.gram.diagonal()[:-1].real.sum())
-        return float(self.ranks.sum(squared_norm(self.whole[:-1])))
+            return gram_trace(self.gram)
+        return self.squared_norm(self.whole[:-1])
+
+    def squared_norm(self, rows: Tensor) -> float:
+        return self.ranks.total(kernels.squared_norm(rows), rows)
 
     def apply(self, v: Tensor) -> Tensor:
         """A v, in the shape of b."""
-        parts = [(v @ block[:-1].flatten(1)).view(block.shape[1:]) for block in self.blocks()]
+        parts = [
+            kernels.product(v, block[:-1].flatten(1)).view(block.shape[1:])
+            for block in self.blocks()
+        ]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def adjoint(self, residual: Tensor) -> Tensor:
@@ -68,7 +75,7 @@ class Rows:
         parts, start = [], 0
         for block in self.blocks():
             piece = residual[..., start : start + block.shape[-1]]
-            parts.append(block[:-1].flatten(1) @ piece.conj().flatten())
+            parts.append(kernels.product(block[:-1].flatten(1), piece.conj().flatten()))
             start += block.shape[-1]
         return self.ranks.sum(reduce(torch.add, parts).conj_physical())
 
@@ -89,7 +96,7 @@ class Gram:
 
     def __init__(self, gram: Tensor) -> None:
         self.gram = gram
-        self.trace = float(gram.diagonal()[:-1].real.sum())
+        self.trace = gram_trace(gram)
 
     @classmethod
     def of(cls, normal: Tensor, projected: Tensor, squared_b: Tensor) -> "Gram":
@@ -101,6 +108,8 @@ class Gram:
     @cached_property
     def triangle(self) -> Tensor:
         """A square root that exists also where rounding has left the matrix indefinite."""
+        if not self.gram.isfinite().all():
+            raise Breakdown("the integrals are not finite")
         scale = self.gram.diagonal().real.clamp_min(1e-300).sqrt()
         values, vectors = torch.linalg.eigh(self.gram / scale / scale[:, None])
         return kernels.triangle(values.abs().sqrt()[:, None] * vectors.mH * scale)

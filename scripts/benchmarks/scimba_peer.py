@@ -7,10 +7,8 @@ import torch
 from scimba_torch.approximation_space.nn_space import NNxSpace
 from scimba_torch.domain.meshless_domain.domain_nd import HypercubeND
 from scimba_torch.neural_nets.coordinates_based_nets.mlp import GenericMLP
+from scimba_torch.numerical_solvers.collocation_projector import NaturalGradientProjector
 from scimba_torch.numerical_solvers.temporal_pde.neural_galerkin import NeuralGalerkin
-from scimba_torch.numerical_solvers.temporal_pde.time_discrete import (
-    TimeDiscreteNaturalGradientProjector,
-)
 from scimba_torch.utils.scimba_tensors import LabelTensor
 from torch import Tensor
 
@@ -42,8 +40,8 @@ def scheme(
         space_operator=lambda u, t, x, mu: -system.field(0.0, u.w + center),
         rhs=lambda u, t, x, mu: torch.zeros(()),
     )
-    projector = TimeDiscreteNaturalGradientProjector(
-        space, rhs=equation.initial_condition, nb_components=d, matrix_regularization=damping
+    projector = NaturalGradientProjector(
+        space, equation.initial_condition, nb_components=d, matrix_regularization=damping
     )
     # Its Gram matrix is a mean over the points, where ours is an integral.
     return NeuralGalerkin(
