@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ MAX_NODES = 20_000_000
 MAX_PARAMETERS = 20_000
 MAX_STEPS = 5_000_000
 MAX_PATH_BYTES = 16 * 2**30
+
+_Options = TypeVar("_Options")
 
 
 def finite(name: str, value: Any) -> float:
@@ -42,6 +44,12 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
     return value
+
+
+def given_or_default(name: str, value: Any, kind: type[_Options]) -> _Options:
+    if value is not None and not isinstance(value, kind):
+        raise InputError(f"{name} must be a neuralflow.{kind.__name__}(...), not {value!r}.")
+    return value or kind()
 
 
 def usable_device(name: str | torch.device) -> torch.device:

@@ -1,13 +1,14 @@
 """Open a checkpoint of any kind."""
 
 import os
+import warnings
 from pathlib import Path
 
 import torch
 from torch import nn
 
 from neuralflow import checkpoint, checks
-from neuralflow.errors import CheckpointError, InputError
+from neuralflow.errors import CheckpointError, InputError, NeuralFlowWarning
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.gaussians.wave_function import WaveFunction
 from neuralflow.lowrank.subject import LowRankSolution
@@ -30,7 +31,23 @@ def load(
     A solution that was trained with a model of the user's own needs an instance of it as `model`.
     That instance is copied, and its weights do not matter.
     """
-    path = Path(path) / "checkpoint.safetensors" if Path(path).is_dir() else path
+    solution = restore(path, model, device)
+    if solution.status != "ok":
+        reasons = " ".join(solution.report["reasons"])
+        warnings.warn(
+            f"This run has the status {solution.status}, and reached t = {solution.t_end:g}. "
+            + reasons,
+            NeuralFlowWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def restore(
+    path: str | os.PathLike[str], model: nn.Module | None, device: str | torch.device
+) -> Solution:
+    path = Path(path).expanduser()
+    path = path / "checkpoint.safetensors" if path.is_dir() else path
     place = checks.usable_device(device)
     header, tensors = checkpoint.read(path)
     tensors = {name: tensor.to(place) for name, tensor in tensors.items()}

@@ -51,6 +51,7 @@ def test_a_run_leaves_its_folder_and_says_where(command, result, tmp_path):
     assert "_hparams_/session_start_info" in events.PluginTagToContent("hparams")
 
 
+@pytest.mark.filterwarnings("ignore:This run has the status unreliable")  # the fits are cut short
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     text = command(f"experiment={name}", "--cfg", "job").text
@@ -74,7 +75,7 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        (["eps=0"], "eps must be positive"),
+        (["--run", "eps=0"], "eps must be positive"),
         (["eps=-1e-3"], "eps must be positive"),
         (["h=nan"], "h must be a finite"),
         (["h=1/0"], "not a finite"),
@@ -102,10 +103,11 @@ def test_bad_settings_get_a_short_message_and_leave_nothing(command, tmp_path, a
 def test_a_diverged_run_keeps_its_state_and_fails(command, result, tmp_path):
     Path("steep.py").write_text("def field(t, y, rate=1.0):\n    return -rate * t**8 * y\n")
     own = ["field._target_=steep.field", "+field.rate=1e5"]
-    outcome = command(*QUICK, *own, "t_end=1", "eps=1e-3", "h=0.05", "monitor.figures=true", RUN)
+    outcome = command(*QUICK, *own, "t_end=1", "eps=1e-3", "h=0.05", RUN)
     assert outcome.status == 1 and "smaller h" in outcome.text
     assert result(tmp_path / "run")["status"] == "diverged"
-    flow = nf.load(tmp_path / "run")
+    with pytest.warns(nf.NeuralFlowWarning, match="diverged"):
+        flow = nf.load(tmp_path / "run")
     assert 0.1 < flow.t_end < 1 and flow([1.0, 1.0]).isfinite().all()
 
 
@@ -130,7 +132,8 @@ def test_a_full_disk_spares_the_last_checkpoint(command, tmp_path, monkeypatch):
         patch.setattr(os, "fsync", filling_up)
         outcome = command(*QUICK, "eps=1e-2", "h=0.025", "monitor.checkpoint_seconds=0", RUN)
     assert outcome.status == 2 and "No space" in outcome.text
-    assert 0 < nf.load(tmp_path / "run").report["steps"] < 10
+    with pytest.warns(nf.NeuralFlowWarning, match="interrupted"):
+        assert 0 < nf.load(tmp_path / "run").report["steps"] < 10
     assert command("resume=run").status == 0
     assert nf.load(tmp_path / "run").t_end == 0.25
 
@@ -184,7 +187,14 @@ def test_a_users_model_and_tableau_from_the_command_line(command, result, tmp_pa
         "def make(width=5):\n"
         "    return nn.Sequential(nn.Linear(2, width), nn.Mish(), nn.Linear(width, 2))\n"
     )
-    own = ["+model.module._target_=own_model.make", "method={a:[[],[2/3]],b:[1/4,3/4],order:2}"]
+    own = ["model.module._target_=own_model.make", "method={a:[[],[2/3]],b:[1/4,3/4],order:2}"]
     assert command(*QUICK, *own, "eps=1e-2", RUN).status == 0
     assert command("resume=run", "t_end=0.3").status == 0
     assert (result(tmp_path / "run")["parameters"], result(tmp_path / "run")["t"]) == (27, 0.3)
+
+
+def test_a_runs_config_starts_it_again_and_a_file_may_name_its_experiment(command, tmp_path):
+    Path("my.yaml").write_text("experiment: low_rank\nrank: 2\nmonitor: {figures: false}\n")
+    assert command("-cn", "my", "t_end=0.1", RUN).status == 0
+    assert command("-cn", "run/config.yaml", "hydra.run.dir=again").status == 0
+    assert torch.equal(nf.load("run")(), nf.load("again")())

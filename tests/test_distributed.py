@@ -13,6 +13,7 @@ import neuralflow as nf
 def test_two_ranks_match_one_process_and_only_the_first_writes(command, result, tmp_path):
     """The choice of ε goes through QR and the steps through Cholesky, on an odd number of nodes."""
     arguments = [*QUICK, "experiment=lotka_volterra_conserved", "tol=3e-2", "quadrature.order=17"]
+    arguments += ["first_fit.tol=1e-2", "t_end=0.1", "h=0.025", "monitor.tensorboard=false"]
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

@@ -74,6 +74,7 @@ def test_the_derivative_in_x_is_the_flows(flow):
     x = np.array([[1.2, 1.7], [1.2 + 1e-6, 1.7], [1.2, 1.7 + 1e-6]])
     ends = scipy_flow(lotka_volterra, x, 0, 1)
     found = torch.autograd.functional.jacobian(flow, torch.tensor(x[0]))
+    assert torch.allclose(torch.vmap(torch.func.jacrev(flow))(torch.tensor(x))[0], found)
     assert np.allclose(found, (ends[1:] - ends[0]).T / 1e-6, atol=2e-3)
 
 
@@ -256,3 +257,10 @@ nf.train_flow_map(lambda t, y: -y, [(0, 1)], eps=1e-3)
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_metric_of_four_doubles_eps():
+    x, options = [1.0, 2.0], {"t_end": 0.1, "h": 0.05}
+    plain = train(eps=2e-2, **options)(x)
+    for metric in ([4.0] * 62, 4 * torch.eye(62)):
+        assert torch.allclose(train(eps=1e-2, metric=metric, **options)(x), plain, atol=1e-10)

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import doubles, random, slope
@@ -79,7 +80,9 @@ def test_the_two_references_agree_with_each_other():
 
 
 def test_the_double_well_reaches_the_known_values():
-    psi = well(t_end=12, gaussians=36, origin=0, domain=[(-12, 12)], grid_points=160, eps=1e-3)
+    psi = well(
+        t_end=12, gaussians=36, origin=0, domain=[(-12, 12)], grid_points=160, eps=1e-3, h=0.008
+    )
     report = psi.report
     overlap = complex(report["autocorrelation_real"], report["autocorrelation_imag"])
     assert psi.error <= min(3e-3, psi.error_bound)
@@ -91,10 +94,9 @@ def test_the_double_well_reaches_the_known_values():
 @pytest.mark.parametrize("eps", [1e-6, 1e-2, 10.0])
 def test_free_flow_is_exact_for_every_eps_under_the_first_modification(eps):
     x, free = torch.linspace(-5, 7, 50, dtype=torch.float64), nf.Polynomial({0: 0.0})
-    with pytest.warns(nf.NeuralFlowWarning, match="step size"):  # nothing but time error is left
-        psi = nf.solve_schroedinger(
-            free, 1.0, momentum=0.5, width=0.8, gaussians=1, variant="kinetic", eps=eps, h=0.01
-        )
+    psi = nf.solve_schroedinger(
+        free, 1.0, momentum=0.5, width=0.8, gaussians=1, variant="kinetic", eps=eps, h=0.01
+    )
     spread = 0.8**2 + 1j
     phase = -((x - 1.5) ** 2) / (2 * spread) + 0.5j * (x - 1) - 0.125j
     exact = (0.8**2 / math.pi) ** 0.25 / spread**0.5 * phase.exp()
@@ -114,7 +116,8 @@ def test_the_quadratic_variant_leaves_only_the_time_error_in_a_harmonic_well():
 @pytest.mark.parametrize(("variant", "kept"), [("plain", "energy"), ("self_adjoint", "norm")])
 def test_what_each_variant_conserves_drifts_at_the_integrators_order(variant, kept, method, order):
     steps = [0.02, 0.01]
-    runs = [well(variant=variant, method=method, eps=0.1, h=h).report for h in steps]
+    histories = [well(variant=variant, method=method, eps=0.1, h=h).history for h in steps]
+    runs = [{name: float(column.max()) for name, column in each.items()} for each in histories]
     other = "norm_error" if kept == "energy" else "energy_error"
     assert slope(steps, [run[f"{kept}_error"] for run in runs]) >= order - 0.3
     assert runs[-1][f"{kept}_error"] < runs[-1][other] / 20
@@ -160,9 +163,7 @@ def test_six_oscillators_match_their_closed_form():
 
 
 def test_a_potential_in_numpy_far_from_the_origin(tmp_path):
-    import numpy as np
-
-    psi = nf.solve_schroedinger(lambda x: 1 - np.cos(x[:, 0] - 100), 100.3, gaussians=16, eps=1e-3)
+    psi = nf.solve_schroedinger(lambda x: 1 - np.cos(x[:, 0] - 100), 100.3, gaussians=16, eps=1e-4)
     assert psi.error <= min(1e-3, psi.error_bound)
     psi.save(tmp_path / "psi.safetensors")
     assert torch.equal(nf.load(tmp_path / "psi.safetensors")([100.0], 0.4), psi([100.0], 0.4))

@@ -36,3 +36,8 @@ def test_factors_of_a_wide_matrix():
 def test_a_field_of_the_wrong_shape_is_named():
     with pytest.raises(nf.InputError, match="shape"):
         nf.solve_low_rank(lambda t, y: y.T, np.ones((3, 4)), 2)
+
+
+def test_a_backward_run_has_no_bound():
+    found = nf.solve_low_rank(lambda t, y: -y, np.eye(2), 2, -1.0, lipschitz=-1)
+    assert found.error_bound is None and found.error < 1e-3

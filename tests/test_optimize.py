@@ -173,3 +173,11 @@ def test_an_energy_without_a_true_gradient_is_refused(energy):
 def test_a_target_of_the_wrong_shape_is_refused():
     with pytest.raises(nf.InputError, match="one column for each output"):
         nf.fit(network(), lambda x: x.repeat(1, 2), LINE)
+
+
+def test_a_spike_between_the_nodes_is_not_called_fitted():
+    def spiked(x):
+        return x[:, 0] + torch.exp(-((x[:, 0] / 0.005) ** 2))
+
+    with pytest.warns(nf.NeuralFlowWarning, match="more nodes"):
+        nf.fit(network(), spiked, LINE, tol=1e-4, quadrature=NODES)

@@ -56,7 +56,8 @@ def test_a_killed_run_resumes_to_the_same_bits(
         assert process.wait(60) == (-number if number == signal.SIGKILL else 128 + number)
     finally:
         process.kill()
-    assert 0.1 < nf.load("cut").t_end < 0.25
+    with pytest.warns(nf.NeuralFlowWarning, match="interrupted"):
+        assert 0.1 < nf.load("cut").t_end < 0.25
     if number != signal.SIGKILL:
         assert result(tmp_path / "cut")["status"] == "interrupted"
     with open("cut/steps.csv", "a") as file:
@@ -111,7 +112,7 @@ def test_conflicts_are_refused_by_name(command, tmp_path):
 def test_a_field_that_was_edited_is_refused(command):
     Path("edited.py").write_text("RATE = 1\ndef field(t, y):\n    return -RATE * y\n")
     command(*QUICK, "eps=1e-2", "field._target_=edited.field", "hydra.run.dir=run")
-    sys.modules["edited"].RATE = 2
+    sys.modules["edited"].RATE = -1
     assert "not the one" in command("resume=run", "t_end=1").text
 
 
@@ -126,4 +127,5 @@ def test_a_run_that_was_killed_in_its_first_fit_starts_again(command, tmp_path):
 def test_a_run_folder_of_format_1_still_extends(command, result, tmp_path):
     shutil.copytree(Path(__file__).parent / "fixtures" / "flow_map", "old")
     assert command("resume=old", "t_end=0.2").status == 0
-    assert result(tmp_path / "old")["error"] <= result(tmp_path / "old")["error_bound"] < 0.1
+    assert result(tmp_path / "old")["error"] < 1e-2
+    assert result(tmp_path / "old")["error"] <= result(tmp_path / "old")["error_bound"]

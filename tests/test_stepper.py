@@ -119,7 +119,7 @@ def test_a_sudden_change_is_met_by_rejecting_steps():
 @pytest.mark.parametrize(
     ("field", "cause"),
     [
-        (lambda t, u: -1e7 * (u - math.cos(t)), "stiff"),
+        (lambda t, u: -1e7 * (u - START * math.cos(t)), "stiff"),
         (lambda t, u: u / (0.5 - t) if t < 0.5 else u * math.inf, "blow up"),
     ],
 )

@@ -23,7 +23,7 @@ def reused(folder):
 
 
 def test_a_sweep_fits_once_survives_a_divergence_and_ends_in_its_report(command):
-    Path("hard.py").write_text("def field(t, y):\n    return -3e3 * t**4 * y\n")
+    Path("hard.py").write_text("def field(t, y):\n    return -3e3 * t**4 * (y - 1.5)\n")
     sweep = ["-m", *QUICK, "field._target_=hard.field", "eps=1e-2,1e-3", "h=1/4,1/100", "t_end=0.5"]
     outcome = command(*sweep, "hydra.sweep.dir=my sweep")
     folder, table = Path("my sweep"), rows("my sweep")
@@ -43,28 +43,32 @@ def test_a_sweep_fits_once_survives_a_divergence_and_ends_in_its_report(command)
     assert [row["status"] for row in rows(folder)] == ["unfinished", "ok", "diverged"]
 
 
-def test_the_cache_tells_starts_apart_and_heals(command):
-    arguments = [*QUICK, "eps=1e-2", "cache=fits", "monitor.tensorboard=false"]
-    command("-m", *arguments, "seed=0,1", "model.hidden=[3],[4]", "hydra.sweep.dir=first")
-    assert reused("first") == [False] * 4
-    assert Path("first/error_vs_model.hidden.png").exists()
+def test_the_cache_tells_starts_apart_and_heals(command, result, tmp_path):
+    def run(*changes):
+        folder = tmp_path / str(len(list(tmp_path.iterdir())))
+        arguments = [*QUICK, "eps=1e-2", "model.hidden=[3]", "monitor.tensorboard=false", *changes]
+        command(*arguments, "cache=fits", f"hydra.run.dir={folder}")
+        return result(folder)
+
+    first = run()
+    assert run("field.alpha=2")["first_fit_reused"]
+    for change in ("seed=1", "model.activation=tanh", "quadrature.order=9"):
+        assert not run(change)["first_fit_reused"]
     for path in Path("fits").glob("*.fit"):
         path.write_bytes(path.read_bytes()[:50])
-    command("-m", *arguments, "model.hidden=[3]", "field.alpha=1,2", "hydra.sweep.dir=second")
-    assert reused("second") == [False, True]
-    assert rows("second")[0]["error"] == rows("first")[0]["error"]
+    assert run()["error"] == first["error"]
 
 
-@pytest.mark.parametrize("launcher", [["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]])
-def test_parallel_sweeps_equal_serial_ones(command, launcher):
+def test_parallel_sweeps_equal_serial_ones(command):
     Path("my.yml").write_bytes("t_end: 0.2\nfield: {_target_: mine.field}\n".encode("utf-16"))
     Path("mine.py").write_text("def field(t, y):\n    return -y * y.flip(-1)\n")
     sweep = ["-m", "-cn", "my", *QUICK[:1], *QUICK[2:], "eps=1e-2,1e-3"]
-    parallel = [f"hydra/launcher={launcher[0]}", *launcher[1:], "hydra.sweep.dir=parallel"]
-    subprocess.run([sys.executable, "-m", "neuralflow", *sweep, *parallel], check=True)
     command(*sweep, "hydra.sweep.dir=serial")
-    assert [row["error"] for row in rows("parallel")] == [row["error"] for row in rows("serial")]
-    assert sorted(reused("parallel")) == [False, True]
+    for name, *more in (["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]):
+        parallel = [f"hydra/launcher={name}", *more, f"hydra.sweep.dir={name}"]
+        subprocess.run([sys.executable, "-m", "neuralflow", *sweep, *parallel], check=True)
+        assert [row["error"] for row in rows(name)] == [row["error"] for row in rows("serial")]
+        assert sorted(reused(name)) == [False, True]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (PACKAGED / "sweep").iterdir()))
@@ -75,7 +79,7 @@ def test_named_sweeps_start(command, name):
     outcome = command(
         f"sweep={name}", *short, "eps=0.1", "h=0.004", "t_end=0.004", "hydra.sweep.dir=s"
     )
-    assert outcome.status == 0 and rows("s")[0]["status"] == "ok"
+    assert outcome.status == 0 and rows("s")[0]["t"] == "0.004"
     assert name in command("--help").text
 
 

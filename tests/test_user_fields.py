@@ -101,3 +101,28 @@ def test_a_field_that_fails_later_keeps_what_was_computed():
     with pytest.raises(nf.DivergenceError, match="ValueError") as caught:
         nf.train_flow_map(expiring, [(0, 1)], eps=1e-3, h=0.1, first_fit=ROUGH_FIT)
     assert caught.value.partial.t_end == 0.5
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t: 50.0 if 0.45 < t < 0.46 else 0.0,
+        lambda t: 0.5 / 0.002 / math.sqrt(math.pi) * math.exp(-(((t - 0.3) / 0.002) ** 2)),
+    ],
+)
+def test_a_short_pulse_is_not_stepped_over(pulse):
+    options = {"hidden": [2], "first_fit": ROUGH_FIT, "quadrature": nf.Quadrature(12), "tol": 1e-2}
+    flow = nf.train_flow_map(lambda t, y: 0 * y + pulse(t), [(1, 2)], 0.5, **options)
+    assert float(flow(1.5)) == pytest.approx(2.0, abs=1e-3)
+    assert flow.error < 1e-3
+
+
+def test_a_field_may_reuse_its_buffer():
+    buffer = torch.zeros(2, dtype=torch.float64)
+
+    def reusing(t, y):
+        buffer[0], buffer[1] = y[1], -t * torch.sin(y[0])
+        return buffer
+
+    with pytest.warns(nf.NeuralFlowWarning, match="one state"):
+        check(Field(reusing, 0.0, 1.0, PROBE))

@@ -51,6 +51,7 @@ def _command(arguments: list[str]) -> int:
     parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", action="append", default=[])
     parser.add_argument("--config-name", "-cn")
     parser.add_argument("--multirun", "-m", action="store_true")
+    parser.add_argument("--run", "-r", action="store_true")
     parser.add_argument("--cfg", "-c")
     parser.add_argument("--version", action="version", version=f"neuralflow {__version__}")
     options, rest = parser.parse_known_args(arguments)
@@ -161,8 +162,9 @@ def _explained(error: BaseException) -> str:
     text = "\n".join(map(str, chain))
     if unknown := re.search(r"Key '(.*?)' (?:is )?not in", text):
         key = full[1] if (full := re.search(r"full_key: (\S+)", text)) else unknown[1]
-        known = {k for each in schema.SCHEMAS.values() for k in flat(_defaults(each))} - {key}
-        near = difflib.get_close_matches(key, sorted(known), 1, 0.5)
+        kinds = [each for each in schema.SCHEMAS.values() if each.__name__ in text]
+        known = {k for each in kinds or schema.SCHEMAS.values() for k in flat(_defaults(each))}
+        near = difflib.get_close_matches(key, sorted(known - {key}), 1, 0.7)
         guess = f" Did you mean {near[0]}?" if near else ""
         return (
             f"This experiment has no key {key}.{guess} `neuralflow --cfg job` lists the keys, and "

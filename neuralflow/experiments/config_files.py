@@ -81,7 +81,14 @@ class UserFiles(ConfigSource):
             "defaults" not in config
             and self.provider == f"user:{config_path.removesuffix('.yaml')}"
         ):
+            # A run's own config.yaml names its subject, and a short file may name an experiment.
+            chosen = config.pop("experiment", None)
             config.defaults = [PRIMARY, "_self_"]
+            if "subject" in config:
+                config.defaults = [PRIMARY, {"schema": config.subject}, "_self_"]
+                config.defaults.append({"override experiment": None})
+            elif chosen:
+                config.defaults.append({"override experiment": chosen})
         return ConfigResult(self.provider, f"user://{self.path}", config, header)
 
     def available(self) -> bool:

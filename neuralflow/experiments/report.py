@@ -48,7 +48,7 @@ def build(folder: Path) -> int:
     if len({row.settings["name"] for row in rows}) > 1:
         keys = [key for key in keys if _varies_within_an_experiment(rows, key) or key == "name"]
     extra = [name for name in _IF_PRESENT if any(name in row.result for row in rows)]
-    results = ["status", *_ALWAYS, *extra, *_COSTS]
+    results = ["status", "t", *_ALWAYS, *extra, *_COSTS]
     header = ["run", *keys, *results, "reasons"]
     table: list[list[Any]] = [
         [row.name, *map(row.settings.get, keys), *map(row.result.get, results), row.reasons]

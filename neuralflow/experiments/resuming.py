@@ -13,7 +13,7 @@ from neuralflow.experiments.job import Job
 from neuralflow.experiments.schema import SCHEMAS
 from neuralflow.experiments.subjects import load_target
 from neuralflow.experiments.typed_input import flat, plain
-from neuralflow.loading import load
+from neuralflow.loading import restore
 
 _FREE = ("t_end", "max_steps", "threads", "device", "cache", "compare", "monitor")
 
@@ -51,7 +51,7 @@ def resumed_job(overrides: list[Override]) -> Job:
 
     job = Job(after, target, labels, fresh=target != source)
     if file.exists():
-        job.stored = load(file, _own_model(before))
+        job.stored = restore(file, _own_model(before), "cpu")
     return job
 
 

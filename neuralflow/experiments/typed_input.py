@@ -62,6 +62,8 @@ def tidy_override(override: str) -> str:
     key, equals, value = override.partition("=")
     if not equals or value[:1] in ("'", '"'):
         return override
+    if key.startswith("model.module."):  # it is null until a first key is given
+        return f"++{override}"
     if key in PATH_KEYS and value != "null":
         return f"{key}={quoted(value)}"
     items = value.split(",")

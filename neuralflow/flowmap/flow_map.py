@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -31,16 +32,16 @@ class FlowMap(Solution):
     def forward(self, x: Any, t: Any = None) -> Tensor:
         """x: a tensor, array or list of shape (..., d). Returns a float64 tensor of that shape."""
         box, theta = self._box, self._theta(t)
-        points, batch = self._points(x, box.dimension)
+        points, shape = self._points(x, box.dimension)[0], np.shape(x)
         self._warn_if_outside(points, box, x)
         if not len(points):
-            return points.reshape(*batch, box.dimension)
+            return points.reshape(shape)
         center, half = box.center[:, None], box.half[:, None]
         parts = []
         for chunk in points.split(_CHUNK):
             z = (chunk.T.contiguous() - center) / half
             parts.append(torch.addcmul(center, self._network.values(theta, z.T), half).T)
-        return torch.cat(parts).reshape(*batch, box.dimension)
+        return torch.cat(parts).reshape(shape)
 
     def at(self, t: Any) -> nn.Module:
         """A float64 module with the weights of time t, made of torch's and the model's classes."""

@@ -49,6 +49,7 @@ class FlowProblem(NodeProblem):
         super().__init__(*(Sample(network, rule, ranks, None, weights) for rule in rules))
         self.field, self.box, self.conserve = field, box, conserve
         self.center, self.half = box.center[:, None], box.half[:, None]
+        self.longest_step = field.longest_step
         self.metric = _metric(network, scales)
         self.unit = box.root_volume * float((box.half / weights).max())
         self.precision = ROUNDING * max(1.0, float((weights * box.center / box.half).abs().max()))

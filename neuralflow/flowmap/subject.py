@@ -68,7 +68,7 @@ class FlowMapSubject(Subject):
         self.network = Network(model, d, jacobian, place)
         if self.network.outputs != d:
             raise InputError(f"The model must have {d} outputs, not {self.network.outputs}.")
-        self.quadrature = quadrature or Quadrature()
+        self.quadrature = checks.given_or_default("quadrature", quadrature, Quadrature)
         self.rule, check, test = self.quadrature.rules(d, len(self.network.theta0), d)
         self.test = Sample(self.network, test)
         self._last_exact: tuple[float, Tensor | None] | None = None
@@ -81,7 +81,9 @@ class FlowMapSubject(Subject):
         self.problem = FlowProblem(
             self.field, box, self.network, rules, outlook, self.scales, conserve, ranks
         )
-        self.fit = (first_fit or FirstFit()).aimed_at(settings.tol, self.problem)
+        self.fit = checks.given_or_default("first_fit", first_fit, FirstFit).aimed_at(
+            settings.tol, self.problem
+        )
 
     def first_fit(self) -> Tensor:
         nodes = Sample(self.network, self.rule, self.problem.ranks)
@@ -109,7 +111,9 @@ class FlowMapSubject(Subject):
         if (exact := self.exact_on_test(t)) is None:
             return {"error": None, "relative_error": None}
         gap = (self.test.values(theta).T - self.box.to_reference(exact)) * self.box.half
-        error, size = (self.test.norm(part.T * self.test.root) for part in (gap, exact))
+        # The image's extent, which unlike its size does not depend on where zero is.
+        extent = torch.maximum(exact.std(0), self.box.half / 3**0.5).expand_as(exact)
+        error, size = (self.test.norm(part.T * self.test.root) for part in (gap, extent))
         return {"error": error * self.box.root_volume, "relative_error": error / (size or 1.0)}
 
     def solution(self, record: Record) -> FlowMap:
@@ -124,7 +128,8 @@ class FlowMapSubject(Subject):
         report["error_before_refine"] = report["error"]
         nodes, check = self.problem.nodes, self.problem.check
         on, off = self.exact(t, nodes.points), self.exact(t, check.points)
-        if on is None or off is None:
+        # If the run and the ODE solver disagree, it is not known which of them is right.
+        if on is None or off is None or (report["error"] or 0.0) > report["error_bound"]:
             return
         misfit = Misfit(nodes, self.box.to_reference(on).T)
         settings = Settings(max_steps=_REFINE_STEPS, threads=self.settings.threads)
@@ -149,7 +154,7 @@ def _widths(hidden: Sequence[int] | None, dimension: int) -> Sequence[int]:
 
 
 def _invariants(conserve: Any, probe: Tensor) -> list[Callable[[Tensor], Tensor]]:
-    functions = [conserve] if callable(conserve) else list(conserve)
+    functions = [conserve] if callable(conserve) else list(conserve or ())
     for function in functions:
         try:
             with torch.enable_grad():

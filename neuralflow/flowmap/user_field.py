@@ -4,7 +4,9 @@ The field is only ever evaluated. Its derivative comes from differences, so NumP
 `torch.tensor([...])`, which cut autograd off without a word, are all safe.
 """
 
+import contextlib
 import copy
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -21,6 +23,7 @@ _FORM = (
     "Write it as f(t, y) for float64 y of shape (..., {d}), for example: a, b = y.unbind(-1); "
     "return torch.stack([b, -torch.sin(a)], -1)."
 )
+_SCAN = 2048
 
 Call = Callable[[float, Tensor], Tensor]
 
@@ -52,6 +55,10 @@ class Field:
                 stacklevel=4,
             )
         self._call: Call = found or single
+        #: The longest step that cannot pass over a short pulse of the field unseen.
+        self.longest_step = math.inf
+        if t_end != t_start and _uses_time(function, probe):
+            self.longest_step = abs(t_end - t_start) * self._widest_sampling(t_start, t_end, probe)
 
     def __call__(self, t: float, y: Tensor) -> Tensor:
         """f at states of shape (n, d)."""
@@ -67,6 +74,20 @@ class Field:
         nudges = torch.diag_embed(steps).transpose(0, 1)
         ahead, behind = self(t, torch.cat([y + nudges, y - nudges]).view(-1, d)).view(2, d, -1, d)
         return (ahead - behind).permute(1, 2, 0) * (scale / (2 * steps))[:, None] / scale[:, None]
+
+    def _widest_sampling(self, t_start: float, t_end: float, probe: Tensor) -> float:
+        """Four times the widest spacing that shows f's course, as a share of the interval."""
+        times, rows = np.linspace(t_start, t_end, _SCAN + 1).tolist(), []
+        with contextlib.suppress(Breakdown), torch.no_grad():
+            for t in times:
+                rows.append(self(t, probe[:3]).flatten())
+        course = torch.stack(rows).nan_to_num(0.0, 0.0, 0.0).cpu().numpy().T
+        noise, index = 1e-9 * np.abs(course).max(1), np.arange(len(rows))
+        for stride in (2**k for k in range(1, 7)):
+            lines = np.array([np.interp(index, index[::stride], c[::stride]) for c in course])
+            if (np.abs(lines - course).max(1) > np.ptp(course, axis=1) / 5 + noise).any():
+                return 2 * stride / _SCAN
+        return math.inf
 
     def _one_by_one(self, ways: list[Any], t: float, probe: Tensor) -> Call:
         errors: list[Exception] = []
@@ -89,6 +110,16 @@ class Field:
         raise InputError(
             f"The field raised {type(error).__name__}: {error}. {self.form}"
         ) from error
+
+
+def _uses_time(function: Any, probe: Tensor) -> bool:
+    """A field that gets by without a time cannot depend on it."""
+    for y in (probe, probe[0], probe[0].cpu().numpy()):
+        with contextlib.suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            function(None, y * 1)
+            return False
+    return True
 
 
 def _with_tensors(function: Any, t: float, y: Tensor, axis: int) -> Tensor:
@@ -122,7 +153,7 @@ def _as_tensor(result: Any, y: Tensor, axis: int) -> Tensor:
         raise InputError("The field returned complex values. Split them into real components.")
     if result.is_floating_point() and result.dtype != torch.float64:
         raise InputError(f"The field returned {result.dtype}, which loses accuracy. Use float64.")
-    return result.to(y.device, torch.float64)
+    return result.to(y.device, torch.float64, copy=True)  # the field may reuse its buffer
 
 
 def _each(way: Any, keep_axis: bool, t: float, y: Tensor) -> Tensor:

@@ -63,8 +63,10 @@ class GridFrame:
 
     def element(self, polynomials: Tensor, times_potential: Tensor | None = None) -> Tensor:
         """Σₘ (pₘ + V qₘ) gₘ for polynomials p and q of degree up to 2."""
-        powers = self.space.weighted_powers[: polynomials.shape[1]]
-        values = ((polynomials.T @ self.gaussians) * powers).sum(0)
+        powers, parts = self.space.weighted_powers, polynomials.T @ self.gaussians
+        values = (
+            parts[0] * self.space.root if len(parts) == 1 else (parts * powers[: len(parts)]).sum(0)
+        )
         if times_potential is None:
             return values
         return values + self.space.potential * self.element(times_potential)

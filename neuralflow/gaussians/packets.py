@@ -16,6 +16,14 @@ def _signs(dimension: int, device: torch.device) -> Tensor:
     return torch.tensor([-0.5 if 2 in p else -1.0 for p in powers], device=device).double()
 
 
+@cache
+def _frozen_squares(factors: tuple[float, ...], device: torch.device) -> Tensor:
+    """The coefficients of −Σ factorsᵢ yᵢ², among the monomials of degree 2."""
+    squares = [p for p in monomials.exponents(len(factors), 2) if sum(p) == 2]
+    values = [-factors[p.index(2)] if 2 in p else 0.0 for p in squares]
+    return torch.tensor(values, dtype=torch.complex128, device=device)
+
+
 class Packets:
     """A row of `table` holds c, κ and, unless the widths are frozen at A = I, A's upper triangle.
 
@@ -59,14 +67,29 @@ class Packets:
 
     def gaussians(self, powers: Tensor) -> Tensor:
         """(M, n): each gₘ at points whose monomials up to degree 2 are `powers`."""
-        exponent = monomials.quadratic(0 * self.c, -self.kappa, -self.widths / 2)
-        # Real arithmetic is vectorized, where the complex exponential is not.
-        size, phase = (exponent.real @ powers).clamp_min_(-300).exp(), exponent.imag @ powers
+        if self.frozen:
+            linear = -powers[1 : 1 + self.dimension]
+            bell = (linear * linear).sum(0) / -2
+            real, phase = torch.addmm(bell, self.kappa.real, linear), self.kappa.imag @ linear
+        else:
+            exponent = self.table[:, 1:] * self.signs[1:]
+            real, phase = exponent.real @ powers[1:], exponent.imag @ powers[1:]
+        # Real arithmetic is vectorized, where the complex exponential is not. The floor keeps
+        # products of far tails from becoming subnormal numbers, which are slow.
+        size = real.clamp_min(-150).exp()
         return torch.complex(size * phase.cos(), size * phase.sin())
 
     def kinetic(self, factors: Tensor) -> Tensor:
         """The polynomials pₘ with −Σᵢ factorsᵢ ∂ᵢ² gₘ = pₘ gₘ."""
-        weighted, kappa = self.widths * factors, self.kappa
+        kappa = self.kappa
+        if self.frozen:
+            pulled, squares = (
+                -factors * kappa,
+                _frozen_squares(tuple(factors.tolist()), kappa.device),
+            )
+            constant = (pulled * kappa + factors).sum(1, keepdim=True)
+            return torch.cat([constant, 2 * pulled, squares.expand(len(kappa), -1)], 1)
+        weighted = self.widths * factors
         constant = weighted.diagonal(0, 1, 2).sum(1) - (factors * kappa * kappa).sum(1)
         linear = -2 * (weighted * kappa[:, None]).sum(2)
         return monomials.quadratic(constant, linear, -weighted @ self.widths)

@@ -61,6 +61,13 @@ class Schroedinger(Problem):
     def packets(self, theta: Tensor) -> Packets:
         return Packets(theta, len(self.kinetic), self.frozen)
 
+    def frame(self, theta: Tensor) -> Frame:
+        return self.space.at(self.packets(theta))
+
+    def frame_of(self, linear: Linearization) -> Frame:
+        assert isinstance(linear, _Linearization)
+        return linear.frame
+
     def wave(self, frame: Frame) -> Element:
         return frame.element(frame.packets.c[:, None])
 
@@ -70,7 +77,7 @@ class Schroedinger(Problem):
         return frame.element(c * frame.packets.kinetic(self.kinetic), c)
 
     def evaluate(self, t: float, theta: Tensor) -> tuple[Element, Element]:
-        frame = self.space.at(self.packets(theta))
+        frame = self.frame(theta)
         return self.wave(frame), self._rhs(frame)
 
     def linearize(self, t: float, theta: Tensor) -> Linearization:
@@ -91,8 +98,7 @@ class Schroedinger(Problem):
         return _Linearization(self.wave(frame), rhs, system, frame, solving, drift)
 
     def tangent(self, linear: Linearization, v: Tensor) -> Element:
-        assert isinstance(linear, _Linearization)
-        return _tangent(linear.frame, v)
+        return _tangent(self.frame_of(linear), v)
 
     def velocity(self, linear: Linearization, solver: LeastSquares, eps: float) -> Velocity:
         assert isinstance(linear, _Linearization)
@@ -105,13 +111,17 @@ class Schroedinger(Problem):
         else:
             best = solver.solve(eps)
         v = best.v if linear.drift is None else best.v + linear.drift
-        slope, delta = self.tangent(linear, v), best.delta
+        known = best.image is not None and linear.drift is None
+        slope, delta = best.image if known else self.tangent(linear, v), best.delta
         if self.variant == "self_adjoint" or self.solving is not self.space:
             delta = math.hypot(self.norm(slope - linear.rhs), eps * best.speed)
         return Velocity(v, slope, delta, best.speed)
 
     def sizes(self, element: Element) -> Tensor:
-        return self.space.inner(element, element).real.abs().sqrt().reshape(1)
+        return self.kinetic.new_tensor([self.norm(element)])
+
+    def norm(self, element: Element) -> float:
+        return abs(complex(self.space.inner(element, element)).real) ** 0.5
 
     def growth(self, t: float, value: Element, direction: float) -> float:
         return 0.0
@@ -132,13 +142,12 @@ class Schroedinger(Problem):
     def invariants(self, theta: Tensor) -> Tensor | None:
         if not self.conserve:
             return None
-        frame = self.space.at(self.packets(theta))
+        frame = self.frame(theta)
         wave = self.wave(frame)
         return torch.stack([self.space.inner(wave, image).real for image in self._images(frame)])
 
     def invariant_gradients(self, theta: Tensor, linear: Linearization) -> Tensor:
-        assert isinstance(linear, _Linearization)
-        frame = linear.frame
+        frame = self.frame_of(linear)
         columns = [frame.adjoint(frame.packets.factors, image) for image in self._images(frame)]
         return 2 * torch.stack(columns, 1)
 

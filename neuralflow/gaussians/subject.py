@@ -12,7 +12,7 @@ from neuralflow.gaussians import monomials, reference
 from neuralflow.gaussians.analytic import AnalyticSpace
 from neuralflow.gaussians.grid import Grid, GridSpace
 from neuralflow.gaussians.potentials import Potential
-from neuralflow.gaussians.problem import VARIANTS, Schroedinger, Space
+from neuralflow.gaussians.problem import VARIANTS, Frame, Schroedinger, Space
 from neuralflow.gaussians.start import coherent, linear_fit, phase_space_points
 from neuralflow.gaussians.strang import Strang
 from neuralflow.gaussians.wave_function import WaveFunction
@@ -68,11 +68,19 @@ class QuantumSubject(Subject):
         scaled = Potential(potential, self.origin, self.scale)
         analytic = _wants_analytic(integrals, scaled, d)
 
+        if grid_points is not None:
+            grid_points = checks.whole("grid_points", grid_points, 8)
         self.grid = self._given_grid(domain, grid_points, stored) if d <= 2 else None
         if self.grid is None and d <= 2:
             found = reference.find_grid(start, kinetic, scaled, settings.t_end - settings.t_start)
             self.grid = Grid(found.bounds, grid_points or found.size)
-        self.fine = GridSpace(self.grid.enlarged(1.25, 1.2), scaled) if self.grid else None
+        try:
+            self.fine = GridSpace(self.grid.enlarged(1.25, 1.2), scaled) if self.grid else None
+        except InputError as error:
+            raise InputError(
+                f"{error} It is needed on a box 1.25 times as wide as the domain, on which the "
+                "grid is checked."
+            ) from error
         solving: Space
         if analytic and scaled.coefficients is not None:
             solving = AnalyticSpace(scaled.coefficients)
@@ -95,16 +103,20 @@ class QuantumSubject(Subject):
 
     def trainer(self, theta0: Tensor) -> Trainer:
         problem = self.problem
-        self.first_energy = self._observables(theta0)["energy"]
+        self.first_energy = self._observables(problem.frame(theta0))["energy"]
         method = Strang(problem, self.settings.tableau) if problem.variant == "strang" else None
         return Trainer(problem, theta0, self.settings, method)
 
     def observe(self, point: Point) -> dict[str, float]:
-        return self._observables(point.theta)
+        return self._observables(self.problem.frame_of(point.linear))
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         error = self._error(t - self.settings.t_start, theta)
-        return {"error": error, "relative_error": error, **self._observables(theta)}
+        return {
+            "error": error,
+            "relative_error": error,
+            **self._observables(self.problem.frame(theta)),
+        }
 
     def solution(self, record: Record) -> WaveFunction:
         layout = {"origin": self.origin.tolist(), "scale": self.scale.tolist()}
@@ -121,9 +133,8 @@ class QuantumSubject(Subject):
             found.append("The wave has left its grid. Use a wider domain, or more grid_points.")
         return found
 
-    def _observables(self, theta: Tensor) -> dict[str, float]:
+    def _observables(self, frame: Frame) -> dict[str, float]:
         problem, space = self.problem, self.problem.space
-        frame = space.at(problem.packets(theta))
         wave, c = problem.wave(frame), frame.packets.c[:, None]
         mass = float(space.inner(wave, wave).real)
         energy = float(space.inner(wave, problem.hamiltonian(frame)).real)
@@ -161,8 +172,6 @@ class QuantumSubject(Subject):
         return problem.norm(mine - exact)
 
     def _given_grid(self, domain: Any, size: int | None, stored: Solution | None) -> Grid | None:
-        if size is not None:
-            checks.whole("grid_points", size, 8)
         if isinstance(stored, WaveFunction):
             grid = stored._layout["grid"]
             return Grid(self.origin.new_tensor(grid["bounds"]), grid["size"])
@@ -197,7 +206,7 @@ def _check_choices(
         )
     if settings.tableau.implicit:
         raise InputError("Gaussians take explicit methods only. Use rk4, or variant=kinetic.")
-    names = [conserve] if isinstance(conserve, str) else conserve
+    names = [conserve] if isinstance(conserve, str) else conserve or ()
     names = [checks.one_of("Each entry of conserve", name, ("norm", "energy")) for name in names]
     return variant == "plain" and widths != "variable", names
 

@@ -69,14 +69,14 @@ class LowRankSubject(Subject):
         initial = checks.real_tensor("initial", initial, checks.usable_device(device)).detach()
         if initial.ndim != 2 or not initial.isfinite().all():
             raise InputError("initial must be a matrix of finite numbers.")
-        if checks.whole("rank", rank) > min(initial.shape):
+        if (rank := checks.whole("rank", rank)) > min(initial.shape):
             raise InputError(f"rank can be at most {min(initial.shape)} for this matrix.")
         if (needed := 8 * initial.numel() * sum(initial.shape) * rank) > _MOST_BYTES:
             raise InputError(
                 f"The Jacobian of these factors would need {needed // 2**30:,} GB of memory, and "
                 f"the limit is {_MOST_BYTES // 2**30} GB. Use a smaller matrix or rank."
             )
-        lipschitz = None if lipschitz is None else checks.finite("lipschitz", lipschitz)
+        lipschitz = settings.growth_rate(lipschitz)
         self.settings, self.problem = settings, LowRankProblem(field, initial, rank, lipschitz)
 
     def first_fit(self) -> Tensor:

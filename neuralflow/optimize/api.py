@@ -57,7 +57,9 @@ def samples_on(
     """The module at training nodes and at test points of the box, in the box's own units."""
     box = Box(domain)
     network = Network(module, box.dimension, jacobian, device)
-    rules = (quadrature or Quadrature()).rules(box.dimension, len(network.theta0), network.outputs)
+    rules = checks.given_or_default("quadrature", quadrature, Quadrature).rules(
+        box.dimension, len(network.theta0), network.outputs
+    )
     nodes, test = (
         Sample(network, Rule(box.from_reference(rule.points), rule.weights * box.root_volume**2))
         for rule in rules[::2]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from neuralflow.errors import InputError
 from neuralflow.optimize.damping import DescentControl, GeodesicEuler
-from neuralflow.optimize.energies import ConstantPull, GradientFlow
+from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
 from neuralflow.parametrizations.network import Network
 from neuralflow.runs.solution import Record, Solution
 from neuralflow.runs.subject import Subject
@@ -155,6 +155,13 @@ class Descent(Subject):
         if tol is not None and last["gradient_norm"] > tol:
             reached = f"the gradient's norm is {last['gradient_norm']:.3g}"
             found.append(f"tol={tol:g} was not met: {reached}. {STOPS[stop]}")
+        error, on_nodes = report["error"], last["gradient_norm"]
+        fitted = isinstance(self.problem, Misfit) and error is not None
+        if fitted and error > 3 * max(on_nodes, tol or 0.0) + 1e-12 * trainer.size:
+            found.append(
+                f"The nodes do not resolve the target: the error is {on_nodes:.3g} on them, and "
+                f"{error:.3g} between them. Use more nodes."
+            )
         first = self.problem.energy(self.problem.evaluate(0.0, trainer.path.thetas[0])[0])
         if last["energy"] > first + 1e-12 * (1 + abs(first)):
             found.append("The energy rose. Use a smaller h or a larger eps, or eps=auto.")

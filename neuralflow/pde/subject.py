@@ -1,6 +1,7 @@
 """A PDE run from start to end: the fit of the initial function, and the measured error."""
 
 import hashlib
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralflow import checks
-from neuralflow.errors import Breakdown, InputError
+from neuralflow.errors import Breakdown, InputError, NeuralFlowWarning
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
@@ -70,7 +71,7 @@ class PDESubject(Subject):
         self.network = network = Network(model, self.boundary.inputs, jacobian, box.half.device)
         if network.outputs != components:
             raise InputError(f"The model must have {components} outputs, not {network.outputs}.")
-        self.quadrature = quadrature or Quadrature()
+        self.quadrature = checks.given_or_default("quadrature", quadrature, Quadrature)
         *rules, test = self.quadrature.rules(box.dimension, len(network.theta0), components)
         nodes, check = (Sample(network, rule, process_group(), self.boundary) for rule in rules)
         self.test = Sample(network, test, ansatz=self.boundary)
@@ -81,10 +82,12 @@ class PDESubject(Subject):
             self.boundary,
             (nodes, check),
             len(shape) == 1,
-            None if lipschitz is None else checks.finite("lipschitz", lipschitz),
-            [conserve] if callable(conserve) else list(conserve),
+            settings.growth_rate(lipschitz),
+            [conserve] if callable(conserve) else list(conserve or ()),
         )
-        self.fit = (first_fit or FirstFit()).aimed_at(settings.tol, self.problem)
+        self.fit = checks.given_or_default("first_fit", first_fit, FirstFit).aimed_at(
+            settings.tol, self.problem
+        )
         self._try_out(probe)
 
     def first_fit(self) -> Tensor:
@@ -109,7 +112,12 @@ class PDESubject(Subject):
             return self.problem.first(self.box.to_reference(x)).T
         if (reference := self.reference) is None:
             return None
-        return checks.values_of("reference(t, x)", lambda x: reference(t, x), x).reshape(len(x), -1)
+        try:
+            values = checks.values_of("reference(t, x)", lambda x: reference(t, x), x)
+        except InputError as error:  # the run itself is still good
+            warnings.warn(f"No error is measured at t = {t:g}. {error}", NeuralFlowWarning, 1)
+            return None
+        return values.reshape(len(x), -1)
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         test = self.test
@@ -133,8 +141,14 @@ class PDESubject(Subject):
             found = checks.values_of(
                 "reference(t, x)", lambda x: reference(self.settings.t_start, x), x
             )
-            if found.numel() != len(z) * self.network.outputs:
-                raise InputError("reference(t, x) must return the same shape as initial(x).")
+            first = problem.first(z).T
+            if found.numel() != first.numel() or not torch.allclose(
+                found.reshape(first.shape), first, rtol=1e-6, atol=1e-6 * self.boundary.scale
+            ):
+                raise InputError(
+                    "reference(t_start, x) is not initial(x), so it solves another problem. Mend "
+                    "it, or leave t_start at 0."
+                )
         try:
             with torch.enable_grad():
                 values = problem.invariants(theta.clone().requires_grad_())

@@ -12,7 +12,8 @@ from neuralflow.errors import Breakdown
 _EVALUATIONS = 20_000
 ESCAPED = 1e12
 
-#: f(t, y) for a batch y of shape (n, d), whose rows are independent.
+#: f(t, y) for a batch y of shape (n, d), whose rows are independent. It may have the attribute
+#: `longest_step`, which no solver then exceeds.
 Field = Callable[[float, Tensor], Tensor]
 
 
@@ -22,6 +23,7 @@ class Motion:
     def __init__(self, field: Field, x: Tensor, scale: Tensor, t_start: float, t_end: float):
         self.field, self.x, self.scale, self.t_start = field, x, scale, t_start
         self.span, self.calls = t_end - t_start, 0
+        self.longest = min(1.0, getattr(field, "longest_step", np.inf) / (abs(self.span) or 1.0))
         self.noise = 1e-15 * float((x.abs() / scale).max())
 
     def __call__(self, tau: Tensor | float, w: Tensor) -> Tensor:
@@ -39,7 +41,11 @@ class Motion:
 
         times = self.x.new_tensor([0.0, 1.0])
         # By default the end is interpolated, and the norm averages a hard point away.
-        options = {"step_t": times[1:], "norm": lambda error: error.abs().max()}
+        options = {
+            "step_t": times[1:],
+            "max_step": self.longest,
+            "norm": lambda error: error.abs().max(),
+        }
         start, atol = torch.zeros_like(self.x), max(tol, self.noise)
         return odeint(counted, start, times, rtol=tol, atol=atol, options=options)[1]
 
@@ -58,6 +64,7 @@ class Motion:
             1.0,
             rtol=tol,
             atol=max(tol, self.noise),
+            max_step=self.longest,
             lband=band,
             uband=band,
         )

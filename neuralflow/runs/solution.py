@@ -90,7 +90,9 @@ class Solution(nn.Module):
         for prefix, group in groups.items():
             tensors |= {f"{prefix}.{name}": tensor for name, tensor in group.items()}
         header = {"kind": self.kind, "report": record.report, "notes": record.notes}
-        checkpoint.write(path, header | {"columns": list(record.history)} | own, tensors)
+        checkpoint.write(
+            os.path.expanduser(path), header | {"columns": list(record.history)} | own, tensors
+        )
 
     def extra_repr(self) -> str:
         interval = f"t=[{self.t_start:g}, {self.t_end:g}]"
@@ -135,7 +137,12 @@ class Solution(nn.Module):
         return points.reshape(-1, dimension), points.shape[:-1]
 
     def _warn_if_outside(self, points: Tensor, box: Box, given: Any) -> None:
-        if not len(points):
+        # Under vmap or torch.export the values are not there to look at.
+        if (
+            not len(points)
+            or torch._C._are_functorch_transforms_active()
+            or torch.compiler.is_compiling()
+        ):
             return
         reach = box.half + _rounding(given) * box.bounds.abs().amax(1)
         extremes = torch.stack([torch.stack(torch.aminmax(axis)) for axis in points.detach().T], 1)

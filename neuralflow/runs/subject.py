@@ -1,5 +1,6 @@
 """What a subject adds to its problem: the first fit, its measurements, and its kind of result."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -50,7 +51,9 @@ class Subject(ABC):
 
     def doubts(self, trainer: Trainer, report: dict[str, Any]) -> list[str]:
         """Every reason to call the result unreliable."""
-        found = trainer.bound.doubts()
+        # Where the defect vanishes by construction, any curvature term would swamp it.
+        controlled = self.settings.h == "auto" and self.settings.h_rule == "error"
+        found = trainer.bound.doubts(math.inf if controlled else 1e-6 * trainer.size)
         error, bound, tol = report["error"], report["error_bound"], self.settings.tol
         if error is not None and bound is not None and not error <= bound:
             found.append(

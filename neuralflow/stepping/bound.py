@@ -23,7 +23,6 @@ _UNRESOLVED = 3.0
 class Bound:
     parts: Tensor  # (3, cells): from first fit and defects, from curvature, from time error
     rates: Tensor  # ℓ by cell at the last point; NaN where the problem knows none
-    initial_error: float
     on_nodes: float  # first fit plus ∫δ dt
     off_nodes: float  # the same on the second set of points, where that is larger
     local_errors: float
@@ -38,7 +37,7 @@ class Bound:
         on = float(torch.linalg.vector_norm(sizes))
         off = max(on, checked)
         parts = torch.stack([sizes * (off / on if on else 1.0), 0 * sizes, 0 * sizes])
-        return cls(parts, _rates(start, direction, sizes), checked, on, off, off)
+        return cls(parts, _rates(start, direction, sizes), on, off, off)
 
     def add(self, attempt: Attempt) -> None:
         problem, end, h = attempt.start.problem, attempt.end, abs(attempt.h)
@@ -67,11 +66,11 @@ class Bound:
             return None
         return problem.unit * problem.margin * float(torch.linalg.vector_norm(self.parts.sum(0)))
 
-    def doubts(self) -> list[str]:
-        """Why the result cannot be trusted, if so."""
+    def doubts(self, harmless: float) -> list[str]:
+        """Why the result cannot be trusted, if so. Curvature up to `harmless` is no reason."""
         found = []
         defects, curvature, _ = torch.linalg.vector_norm(self.parts, dim=1).tolist()
-        if curvature > _SWAMPED * defects:
+        if curvature > _SWAMPED * defects + harmless:
             found.append(
                 f"The step size is too large for this eps: the curvature term is "
                 f"{curvature / max(defects, 1e-300):.3g} times the defect. Use a smaller h, a "

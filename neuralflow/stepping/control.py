@@ -69,7 +69,7 @@ class ErrorControl:
             return settings.t_start + settings.direction * steps * state.h, state.eps
         if settings.h_rule == "paper" and not state.retried:
             state.h = self._printed_rule(start)
-        state.h = min(state.h, settings.span / 10)
+        state.h = min(state.h, settings.span / 10, self.problem.longest_step)
         if abs(settings.t_end - start.t) <= 1.05 * state.h:
             return settings.t_end, state.eps
         return start.t + settings.direction * state.h, state.eps

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +34,13 @@ class Metric:
             failed = bool(info) or not torch.allclose(matrix, matrix.mH)
         if failed:
             raise InputError("The parameter metric must be Hermitian and positive definite.")
+
+    @classmethod
+    def of(cls, given: Any, theta: Tensor) -> "Metric":
+        matrix = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, float))
+        if matrix.shape not in (theta.shape, theta.shape * 2):
+            raise InputError(f"metric must be a matrix, or its diagonal, of size {len(theta)}.")
+        return cls(matrix.to(theta.device, torch.promote_types(matrix.dtype, torch.float64)))
 
     def norm(self, v: Tensor) -> float:
         scaled = self.root[:, 0] * v if self.diagonal else self.root.mH.to(v.dtype) @ v

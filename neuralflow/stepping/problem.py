@@ -5,6 +5,7 @@ elements, multiplies them by floats and asks the problem for their size. Where r
 element is a tensor of weighted values at the nodes.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -53,6 +54,8 @@ class Problem(ABC):
     #: The expected error at the end, per unit of ∫δ dt. It turns `tol` into a defect.
     amplification: float = 1.0
     stiff_remedy: str = "use a larger eps, which damps fast components"
+    #: Step control stays below this, where f has short features in time.
+    longest_step: float = math.inf
     #: A time beyond which no solution exists, and why.
     obstacle: tuple[float, str] | None = None
 

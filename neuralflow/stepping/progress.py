@@ -17,7 +17,7 @@ class Progress:
 
     mark: float
     covered: float = 0.0
-    speed: float = 0.0  # ‖f‖ at the mark
+    speed: float = math.inf  # the least ‖f‖ at any mark
     attempts: float = 0.0
     strikes: float = 0.0
 
@@ -35,7 +35,7 @@ class Progress:
         covered = abs(t - self.mark)
         # Steps are growing, or a fast transient is dying down.
         hopeful = covered > 1.5 * self.covered or speed < 0.9 * self.speed
-        self.mark, self.covered, self.speed = t, covered, speed
+        self.mark, self.covered, self.speed = t, covered, min(speed, self.speed)
         needed = _WINDOW * abs(settings.t_end - t) / max(covered, 1e-300)
         self.strikes = 0.0 if hopeful or needed <= settings.max_steps else self.strikes + 1
         if self.strikes < (1 if needed > 10 * settings.max_steps else 3):

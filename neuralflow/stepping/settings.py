@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from neuralflow import checks
 from neuralflow.errors import InputError
@@ -24,6 +24,7 @@ class Options(TypedDict, total=False):
     h_rule: str
     max_steps: int
     threads: int
+    metric: Any
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Settings:
     h_rule: str = "error"
     max_steps: int = 20_000
     threads: int = 1
+    metric: Any = None
 
     def __post_init__(self) -> None:
         numbers = {name: checks.finite(name, getattr(self, name)) for name in ("t_start", "t_end")}
@@ -75,6 +77,11 @@ class Settings:
         for name in options:
             checks.one_of("A further keyword", name, Options.__annotations__)
         return cls(t_end=t_end, **options)
+
+    def growth_rate(self, lipschitz: float | None) -> float | None:
+        """A user's one-sided Lipschitz constant of f, which says nothing about a backward run."""
+        rate = None if lipschitz is None else checks.finite("lipschitz", lipschitz)
+        return rate if self.direction > 0 else None
 
     @property
     def span(self) -> float:

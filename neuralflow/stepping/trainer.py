@@ -14,6 +14,7 @@ from neuralflow.stepping.attempt import Attempt, Method
 from neuralflow.stepping.bound import Bound
 from neuralflow.stepping.control import Control, ErrorControl
 from neuralflow.stepping.implicit import ImplicitRungeKutta
+from neuralflow.stepping.least_squares import Metric
 from neuralflow.stepping.path import Path, host_tensor
 from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.progress import Progress, stalled
@@ -60,6 +61,8 @@ class Trainer:
         checks.limit_parameters(len(theta0))
         checks.limit_steps(settings.fixed_steps, len(theta0))
         self.problem, self.settings = problem, settings
+        if settings.metric is not None:
+            problem.metric = Metric.of(settings.metric, theta0)
         kind = ImplicitRungeKutta if settings.tableau.implicit else RungeKutta
         self.method: Method = method or kind(settings.tableau)
         with threads(settings.threads), torch.no_grad():
@@ -71,7 +74,8 @@ class Trainer:
             except Breakdown as failure:
                 raise InputError(f"The run cannot start: {failure}.") from None
             self.size = problem.norm(self.point.linear.value) or 1.0
-            self._rhs_norm = self._fingerprint()
+            self._first_value = self.point.linear.value
+            self._marks = self._fingerprint()
             self.bound = Bound.begin(self.point, settings.direction)
         self.control = control or ErrorControl(problem, settings, self.method, self.size)
         self.progress = Progress(settings.t_start)
@@ -121,7 +125,7 @@ class Trainer:
     def _mind_progress(self, t: float, last: Attempt | str) -> None:
         if self.settings.h == "auto":
             symptom = self.progress.check(
-                self.settings, self.point.t, t, self._rhs_norm, self.steps
+                self.settings, self.point.t, t, self._marks[0], self.steps
             )
             if symptom:
                 raise stalled(self.point, symptom, last, self.size)
@@ -130,7 +134,7 @@ class Trainer:
         solver = attempt.start.solver.solver_for(attempt.eps)
         self.bound.add(attempt)
         self.point = attempt.end
-        self._rhs_norm = self._fingerprint()
+        self._marks = self._fingerprint()
         self.path.append(attempt.end.t, attempt.end.theta, attempt.bulge)
         return Step(
             step=self.steps,
@@ -149,9 +153,11 @@ class Trainer:
             theta=attempt.end.theta.clone(),
         )
 
-    def _fingerprint(self) -> float:
-        """Recognizes the equation on resuming, since its code is not stored."""
-        return self.problem.norm(self.point.linear.rhs)
+    def _fingerprint(self) -> list[float]:
+        """‖f‖, and f's distance from the way so far. On resuming they recognize the equation."""
+        linear, elapsed = self.point.linear, self.point.t - self.settings.t_start
+        astray = linear.rhs * elapsed - (linear.value - self._first_value)
+        return [self.problem.norm(linear.rhs), self.problem.norm(astray)]
 
     def _stateful(self) -> dict[str, Any]:
         return {"control": self.control.state, "progress": self.progress, "bound": self.bound}
@@ -160,7 +166,7 @@ class Trainer:
         """With `path`, all that `restore` needs to go on to the same bits."""
         state = {
             "rejected": host_tensor(self.rejected),
-            "rhs": host_tensor(self._rhs_norm),
+            "rhs": host_tensor(self._marks),
         }
         for owner, values in self._stateful().items():
             for name, value in vars(values).items():
@@ -179,8 +185,9 @@ class Trainer:
                 setattr(values, name, value.to(device).clone() if value.ndim else float(value))
         with threads(self.settings.threads), torch.no_grad():
             self.point = self.stepper.point(path.times[-1], self.path.thetas[-1].clone())
-            self._rhs_norm = self._fingerprint()
-        if not math.isclose(self._rhs_norm, float(state["rhs"]), rel_tol=1e-7):
+            self._marks = self._fingerprint()
+        pairs = zip(self._marks, state["rhs"].tolist())
+        if not all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * self.size) for a, b in pairs):
             raise InputError(
                 "The equation is not the one that this run was started with. Restore its code, or "
                 "start a new run."

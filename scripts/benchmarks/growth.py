@@ -3,6 +3,7 @@
 import multiprocessing
 import time
 from contextlib import ExitStack
+from typing import Any
 
 import torch
 
@@ -37,10 +38,10 @@ def _spin(limit: float) -> None:
 
 
 def _train(hidden: tuple[int, ...], options: dict[str, int]) -> float:
-    settings = {"eps": 1e-3, "h": 0.05, "first_fit": nf.FirstFit(steps=20, starts=1)} | options
-    return nf.train_flow_map(PLANE.field, PLANE.domain, 0.25, hidden=hidden, **settings).report[
-        "seconds"
-    ]  # type: ignore[arg-type]
+    settings: dict[str, Any] = {"eps": 1e-2, "h": 0.02, "hidden": hidden, **options}
+    fit = nf.FirstFit(tol=1e-2, starts=1)
+    flow = nf.train_flow_map(PLANE.field, PLANE.domain, 0.06, first_fit=fit, **settings)
+    return flow.report["seconds"]
 
 
 def threading() -> None:
