@@ -51,4 +51,6 @@ def summary(report: dict[str, Any], path: Path) -> str:
 
 def one_line(report: dict[str, Any], path: Path) -> str:
     error = "" if report["error"] is None else f", error {report['error']:.2e}"
+    if report["status"] in ("diverged", "interrupted"):
+        error = f" at t = {report['t']:.4g}"
     return f"{path.name}: {report['status']}{error}, {report['seconds']:.1f} s"

@@ -110,14 +110,14 @@ def honesty() -> None:
             with threads(1):
                 theta = FlowMapSubject(field, domain, Settings(), seed=seed).first_fit()
             for eps in (1e-2, 1e-3, 1e-4, 1e-6):
-                settings = [
-                    Settings(eps=eps, h=h)
-                    for h in (1 / 2, 1 / 5, 1 / 10, 1 / 20, 1 / 40, 1 / 80, 1 / 640)
-                ]
-                reports = [
-                    _finished(Run(FlowMapSubject(field, domain, s, seed=seed), theta)).report
-                    for s in settings
-                ]
+                steps: list[Any] = [1 / 2, 1 / 5, 1 / 10, 1 / 20, 1 / 40, 1 / 80, 1 / 200, "auto"]
+                subjects = (
+                    FlowMapSubject(field, domain, Settings(eps=eps, h=h), seed=seed) for h in steps
+                )
+                # Step control goes as low as it takes, which no one fixed step does for every ε.
+                *reports, converged = (
+                    _finished(Run(subject, theta)).report for subject in subjects
+                )
                 for report in reports:
                     reasons = [
                         reason for reason in report["reasons"] if "above the bound" not in reason
@@ -126,7 +126,7 @@ def honesty() -> None:
                     if status == "ok":
                         ratios.append(report["error_bound"] / report["error"])
                     for_step = any("step size" in reason for reason in reasons)
-                    counts["wrongly"] += for_step and report["error"] <= 2 * reports[-1]["error"]
+                    counts["wrongly"] += for_step and report["error"] <= 2 * converged["error"]
         kinds = [counts[status] for status in ("ok", "unreliable", "diverged")]
         row(
             name,
