@@ -58,6 +58,8 @@ class Board:
         metrics = {
             f"result/{name}": math.nan if report[name] is None else report[name] for name in names
         }
+        if report["status"] not in ("ok", "unreliable"):  # that error belongs to an earlier time
+            metrics["result/error"] = math.nan
         self.writer.close()
         self.writer.add_hparams(settings, metrics, run_name=".", global_step=self.now)
         self.writer.close()

@@ -123,7 +123,11 @@ def _task(composed: DictConfig) -> None:
     state, config = HydraConfig.get(), plain(composed)
     keys = ["name", "seed", *(word.partition("=")[0].lstrip("+") for word in state.overrides.task)]
     values = flat(config)
-    labels = {key: values[key] for key in keys if key in values}
+    labels = {
+        key: values[key]
+        for key in keys
+        if key in values and not key.startswith(("cache", "monitor"))
+    }
     sweep = Path(state.sweep.dir) if state.mode == RunMode.MULTIRUN else None
     _exit_statuses.append(Job(config, Path(state.runtime.output_dir), labels, sweep).run())
 

@@ -124,7 +124,12 @@ def _page(
     def cells(tag: str, line: list[Any]) -> str:
         return "".join(f"<{tag}>{html.escape(_text(cell))}</{tag}>" for cell in line)
 
-    status, title = header.index("status"), html.escape(title)
+    def run(line: list[Any]) -> str:
+        opening = f'<tr class="{html.escape(str(line[header.index("status")]))}">'
+        why = f'{opening}<td colspan="{len(line) - 1}">{html.escape(line[-1])}</td></tr>'
+        return f"{opening}{cells('td', line[:-1])}</tr>{why if line[-1] else ''}"
+
+    title = html.escape(title)
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
         f"<style>{_STYLE}</style><h1>{title}</h1>",
@@ -135,11 +140,8 @@ def _page(
             f'src="data:image/png;base64,{base64.b64encode(data).decode()}"></p>'
             for name, data in images
         ),
-        f"<h2>Runs</h2><table><tr>{cells('th', header)}</tr>",
-        *(
-            f'<tr class="{html.escape(str(line[status]))}">{cells("td", line)}</tr>'
-            for line in table
-        ),
+        f"<h2>Runs</h2><table><tr>{cells('th', header[:-1])}</tr>",
+        *map(run, table),
         "</table>",
         f"<h2>Fitted slopes</h2><ul>{cells('li', slopes)}</ul>" if slopes else "",
     ]
