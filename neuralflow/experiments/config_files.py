@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from pathlib import Path
 from typing import ClassVar
 
@@ -46,8 +47,10 @@ def read_text(path: Path) -> str:
 
 
 def find(folder: Path, name: str) -> Path | None:
-    stem = name.removesuffix(".yaml").removesuffix(".yml")
-    found = [path for end in (".yaml", ".yml") if (path := folder / (stem + end)).is_file()]
+    stem = re.sub(r"\.ya?ml$", "", name, flags=re.IGNORECASE)
+    paths = (folder / (stem + end) for end in (".yaml", ".yml"))
+    either = [next(filter(Path.is_file, (p, p.with_suffix(p.suffix.upper()))), None) for p in paths]
+    found = list(filter(None, either))
     if len(found) > 1:
         raise InputError(f"Both {found[0]} and {found[1]} exist. Remove one of them.")
     return found[0] if found else None
@@ -68,7 +71,7 @@ class UserFiles(ConfigSource):
             config = OmegaConf.load(io.StringIO(text))
         except (yaml.YAMLError, OSError) as error:
             raise InputError(f"{path} is not valid YAML: {error}") from None
-        if not isinstance(config, DictConfig):
+        if not isinstance(config, DictConfig) or not config:
             raise InputError(f"{path} must hold lines of the form `key: value`.")
         header, group = self._get_header_dict(text), config_path.rpartition("/")[0]
         if group in ("experiment", "sweep"):

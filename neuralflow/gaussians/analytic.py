@@ -44,6 +44,11 @@ def moments(left: Packets, right: Packets, degree: int) -> Tensor:
         inverse -= column[:, None] * inverse[i]
     mean = -(inverse * linear).sum(1)
     found = (volume * (-(mean * linear).sum(0) / 2).exp())[None]
+    if d == 1:  # the same recursion, without the index tables
+        rows = [found[0], mean[0] * found[0]]
+        for level in range(1, degree):
+            rows.append(torch.addcmul(mean[0] * rows[-1], inverse[0, 0], rows[-2], value=level))
+        return torch.stack(rows[: degree + 1])
     for level in range(1, degree + 1):
         axis, parent, below, counts = _recursion(d, level, found.device)
         spread = (inverse[axis] * counts[:, :, None, None] * found[below]).sum(1)
@@ -51,11 +56,17 @@ def moments(left: Packets, right: Packets, degree: int) -> Tensor:
     return found
 
 
-def _pairings(left: Packets, length: int, right: Packets, polynomials: Tensor) -> Tensor:
-    """(M, length): the inner product of monomial k times gₘ with Σₙ pₙ gₙ."""
+def _pairings(
+    left: Packets, length: int, right: Packets, polynomials: Tensor, known: Tensor | None = None
+) -> Tensor:
+    """(M, length): the inner product of monomial k times gₘ with Σₙ pₙ gₙ.
+
+    `known` holds the moments of these packets, to at least the degree that is needed.
+    """
     d = left.dimension
     degrees = [monomials.degree_of(d, n) for n in (length, polynomials.shape[1])]
-    summed = moments(left, right, sum(degrees)) @ polynomials
+    found = moments(left, right, sum(degrees)) if known is None else known
+    summed = found[: monomials.count(d, sum(degrees))] @ polynomials
     places = monomials.products(d, *degrees, summed.device)
     return summed[places, :, torch.arange(places.shape[1], device=places.device)].sum(1).T
 
@@ -124,9 +135,13 @@ class AnalyticFrame:
     right_side = adjoint
 
     def system(self, factors: Tensor, element: Terms) -> Gram:
-        packets, flat = self.packets, factors.flatten()
-        degree = monomials.degree_of(packets.dimension, factors.shape[1])
-        places = monomials.products(packets.dimension, degree, degree, flat.device)
-        overlaps = moments(packets, packets, 2 * degree)[places].permute(2, 0, 3, 1)
+        """`element` lies on this frame's packets, so one table of moments serves it all."""
+        packets, flat, b = self.packets, factors.flatten(), element.parts[self.packets]
+        lengths, d = (factors.shape[1], b.shape[1]), packets.dimension
+        known = moments(packets, packets, 2 * monomials.degree_of(d, max(lengths)))
+        degree = monomials.degree_of(d, lengths[0])
+        overlaps = known[monomials.products(d, degree, degree, flat.device)].permute(2, 0, 3, 1)
         normal = flat.conj()[:, None] * overlaps.reshape(len(flat), -1) * flat
-        return Gram.of(normal, self.adjoint(factors, element), self.space.inner(element, element))
+        pairings = _pairings(packets, max(lengths), packets, b, known)
+        projected = (factors.conj() * pairings[:, : lengths[0]]).flatten()
+        return Gram.of(normal, projected, (b.conj() * pairings[:, : lengths[1]]).sum())

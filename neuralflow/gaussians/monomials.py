@@ -12,6 +12,7 @@ def count(dimension: int, degree: int) -> int:
     return math.comb(dimension + degree, degree)
 
 
+@cache
 def degree_of(dimension: int, length: int) -> int:
     return next(n for n in range(length) if count(dimension, n) == length)
 

@@ -119,7 +119,8 @@ class LeastSquares:
     def _rounding(self, eps: float) -> float:
         # Where Cholesky is likely, its Gram matrix gives the trace and spares a pass over A.
         system = self.system
-        trace = gram_trace(system.gram) if eps >= 1e-5 else system.trace
+        likely = eps >= 1e-5 and isinstance(system, Rows) and not system.b.is_complex()
+        trace = gram_trace(system.gram) if likely else system.trace
         return ROUNDING * trace / eps / eps
 
     def _factor(self, eps: float) -> Factorization:
