@@ -27,7 +27,10 @@ from neuralflow.stepping.ranks import process_group
 from neuralflow.threads import threads
 
 DIVERGED, BAD_INPUT = 1, 2
-_UNKNOWN = ("error", "error_bound", "defect_integral", "initial_error", "eps", "h")
+_NOT_STARTED: dict[str, Any] = {"status": "interrupted", "steps": 0, "rejected_steps": 0}
+_NOT_STARTED |= dict.fromkeys(
+    ("error", "error_bound", "defect_integral", "initial_error", "eps", "h")
+)
 
 
 @dataclass
@@ -63,14 +66,7 @@ class Job:
                 run, reused = (run, False) if run else self._start(subject, began)
             except KeyboardInterrupt:
                 if folder:
-                    counts = {
-                        "steps": 0,
-                        "rejected_steps": 0,
-                        "seconds": time.perf_counter() - began,
-                    }
-                    folder.write_result(
-                        {"status": "interrupted", **dict.fromkeys(_UNKNOWN), **counts}
-                    )
+                    folder.write_result(_NOT_STARTED | {"seconds": time.perf_counter() - began})
                 raise
             with self._stopping_between_steps():
                 notes, quiet = self._notes(subject), self.sweep is not None

@@ -135,13 +135,17 @@ class AnalyticFrame:
     right_side = adjoint
 
     def system(self, factors: Tensor, element: Terms) -> Gram:
-        """`element` lies on this frame's packets, so one table of moments serves it all."""
-        packets, flat, b = self.packets, factors.flatten(), element.parts[self.packets]
-        lengths, d = (factors.shape[1], b.shape[1]), packets.dimension
-        known = moments(packets, packets, 2 * monomials.degree_of(d, max(lengths)))
-        degree = monomials.degree_of(d, lengths[0])
+        packets, flat, (others, b) = self.packets, factors.flatten(), element.joined()
+        d, (length, longest) = packets.dimension, (factors.shape[1], b.shape[1])
+        degree = monomials.degree_of(d, length)
+        known = moments(packets, packets, 2 * monomials.degree_of(d, max(length, longest)))
         overlaps = known[monomials.products(d, degree, degree, flat.device)].permute(2, 0, 3, 1)
         normal = flat.conj()[:, None] * overlaps.reshape(len(flat), -1) * flat
-        pairings = _pairings(packets, max(lengths), packets, b, known)
-        projected = (factors.conj() * pairings[:, : lengths[0]]).flatten()
-        return Gram.of(normal, projected, (b.conj() * pairings[:, : lengths[1]]).sum())
+        if others is not packets:
+            return Gram.of(
+                normal, self.adjoint(factors, element), self.space.inner(element, element)
+            )
+        # In a stage b lies on the same packets, and one table of moments serves all three parts.
+        pairings = _pairings(packets, max(length, longest), packets, b, known)
+        projected = (factors.conj() * pairings[:, :length]).flatten()
+        return Gram.of(normal, projected, (b.conj() * pairings[:, :longest]).sum())
