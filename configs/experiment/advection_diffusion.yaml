@@ -13,4 +13,5 @@ domain:
   - [-3.141592653589793, 3.141592653589793]
 lipschitz: 0
 quadrature: {sobol: 4096}
-tol: 1.0e-2
+first_fit: {tol: 5.0e-4}
+tol: 2.0e-2

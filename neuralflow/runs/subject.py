@@ -53,8 +53,9 @@ class Subject(ABC):
         """Every reason to call the result unreliable."""
         # Where the defect vanishes by construction, any curvature term would swamp it.
         controlled = self.settings.h == "auto" and self.settings.h_rule == "error"
-        found = trainer.bound.doubts(math.inf if controlled else 1e-6 * trainer.size)
         error, bound, tol = report["error"], report["error_bound"], self.settings.tol
+        harmless = math.inf if controlled else 1e-6 * trainer.size
+        found = trainer.bound.doubts(harmless, error and error / self.problem.unit)
         if error is not None and bound is not None and not error <= bound:
             found.append(
                 f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "

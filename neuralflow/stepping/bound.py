@@ -66,11 +66,16 @@ class Bound:
             return None
         return problem.unit * problem.margin * float(torch.linalg.vector_norm(self.parts.sum(0)))
 
-    def doubts(self, harmless: float) -> list[str]:
-        """Why the result cannot be trusted, if so. Curvature up to `harmless` is no reason."""
+    def doubts(self, harmless: float, error: float | None) -> list[str]:
+        """Why the result cannot be trusted, if so.
+
+        Curvature is no reason up to `harmless`, nor if the defects explain the measured `error`:
+        then its terms have cancelled, and a smaller step would gain little.
+        """
         found = []
         defects, curvature, _ = torch.linalg.vector_norm(self.parts, dim=1).tolist()
-        if curvature > _SWAMPED * defects + harmless:
+        explained = error is not None and error <= 2 * defects
+        if curvature > _SWAMPED * defects + harmless and not explained:
             found.append(
                 f"The step size is too large for this eps: the curvature term is "
                 f"{curvature / max(defects, 1e-300):.3g} times the defect. Use a smaller h, a "

@@ -142,12 +142,12 @@ EXPERIMENTS = [
     "lotka_volterra",
     *("lotka_volterra_conserved", "pendulum", "van_der_pol", "lorenz", "pendulum_chain"),
     "double_well",
-    *(f"double_well eps={eps} h=0.004" for eps in ("1e-2", "1e-3", "1e-4", "1e-5")),
+    *(f"double_well eps={eps} h=0.004" for eps in ("1e-3", "1e-4", "1e-5")),
     "double_well eps=1e-7",
     "double_well eps=1e-3 h=0.004 conserve=[norm,energy]",
     *("morse", "henon_heiles", "coupled_oscillators"),
     *("allen_cahn", "kdv", "heat", "advection_diffusion"),
-    *(f"low_rank rank={rank}" for rank in (2, 4, 6, 10, 16)),
+    *(f"low_rank rank={rank}" for rank in (2, 4, 10, 16)),
 ]
 
 

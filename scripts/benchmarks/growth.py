@@ -18,7 +18,7 @@ def _stage(cells: int, solver: str) -> tuple[list[float], float]:
 
     with threads(1), torch.no_grad():
         task = ours((8, 8, 8), nf.Quadrature(4, cells), solver)
-        times = [seconds(task) for _ in range(3)]
+        times = [seconds(task) for _ in range(3 if cells < 250 else 2)]
     return times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux counts kB
 
 

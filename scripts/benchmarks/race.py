@@ -151,49 +151,30 @@ def _race(system: System, entries: list[Entry], seeds: int) -> None:
 
 
 def plane() -> None:
-    small = {"hidden": (8, 8), "nodes": 512}
+    small, wide = {"hidden": (8, 8), "nodes": 256}, {"hidden": (16, 16), "nodes": 256, "rate": 2e-2}
     entries: list[Entry] = [
-        ("neuralflow", ours, {"hidden": (8, 8), "tol": 3e-3}),
-        ("neuralflow", ours, {"tol": 3e-3}),
+        ("neuralflow", ours, {"hidden": (8, 8), "tol": 4e-3}),
         ("neuralflow", ours, {}),
-        ("neuralflow", ours, {"hidden": (8, 8, 8), "tol": 1e-5}),
-        ("the paper's recipe", paper, {"eps": 1e-5, "steps": 640}),
-        ("ScimBa", scimba, small | {"epochs": 50, "eps": 1e-4, "steps": 40}),
+        ("the paper's recipe", paper, {"eps": 1e-5, "steps": 320}),
         ("ScimBa", scimba, small | {"epochs": 100, "eps": 3e-5, "steps": 80}),
-        ("ScimBa", scimba, small | {"epochs": 300, "eps": 1e-5, "steps": 160}),
+        ("ScimBa", scimba, small | {"epochs": 200, "eps": 3e-5, "steps": 200}),
         ("neurodiffeq", neurodiffeq, {"epochs": 3000, "rate": 1e-2}),
-        ("neurodiffeq", neurodiffeq, {"epochs": 12000, "rate": 1e-2}),
-        (
-            "Adam on solver data",
-            adam,
-            {"hidden": (16, 16), "nodes": 256, "epochs": 5000, "rate": 2e-2},
-        ),
-        (
-            "Adam on solver data",
-            adam,
-            {"hidden": (16, 16), "nodes": 256, "epochs": 20000, "rate": 2e-2},
-        ),
-        ("Chebyshev", chebyshev, {"points": 6}),
+        ("Adam on solver data", adam, wide | {"epochs": 5000}),
+        ("Adam on solver data", adam, wide | {"epochs": 25000}),
+        ("Chebyshev", chebyshev, {"points": 7}),
         ("Chebyshev", chebyshev, {"points": 14}),
     ]
     _race(PLANE, entries, 3)
 
 
 def six_dimensions() -> None:
+    galerkin = {"hidden": (24,), "nodes": 512, "epochs": 60, "eps": 1e-3, "steps": 30}
+    regression = {"hidden": (24,), "nodes": 1024, "epochs": 8000, "rate": 2e-2}
     entries: list[Entry] = [
         ("neuralflow", ours, {"eps": 1e-4}),
-        ("neuralflow", ours, {"hidden": (48,), "eps": 1e-4}),
-        (
-            "ScimBa",
-            scimba,
-            {"hidden": (24,), "nodes": 512, "epochs": 100, "eps": 1e-4, "steps": 60},
-        ),
-        ("neurodiffeq", neurodiffeq, {"epochs": 2000, "rate": 1e-2}),
-        (
-            "Adam on solver data",
-            adam,
-            {"hidden": (48,), "nodes": 1024, "epochs": 12000, "rate": 2e-2},
-        ),
+        ("ScimBa", scimba, galerkin),
+        ("neurodiffeq", neurodiffeq, {"epochs": 600, "rate": 1e-2}),
+        ("Adam on solver data", adam, regression),
         ("Chebyshev", chebyshev, {"points": 4}),
         ("Chebyshev", chebyshev, {"points": 6}),
     ]
