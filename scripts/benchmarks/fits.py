@@ -71,7 +71,7 @@ def stall() -> None:
         last["step"],
         last["gradient_norm"],
         last["delta"],
-        descent.stop,
+        descent.stop or "budget",
     )
     curve = comparison.best_torch_curve(descent, "sgd", run.seconds)
     row(
