@@ -13,6 +13,8 @@ from neuralflow.stepping.stages import Point
 
 #: The defect is not pushed below this multiple of δ at the smallest ε.
 _DEFECT_FACTOR, _DEFECT_FACTOR_WITH_TOL = 2.0, 1.4
+#: Relative to the ∫δ dt aimed at. Below it, a little accuracy costs several times the steps.
+_LEAST_EPS_WITHOUT_TOL = 1e-3
 #: Without `tol`, methods of order 1 and 2 aim lower, since they would need too many steps.
 _LOW_ORDER_ACCURACY = {1: 2e-2, 2: 2e-3}
 
@@ -166,6 +168,8 @@ class ErrorControl:
             share = self.wanted * settings.span / (self._shares() * state.h)
             target = max(target, min(share, 0.01 * self.problem.norm(start.linear.rhs)))
         low = max(star, state.eps_floor)
+        if settings.tol is None:
+            low = max(low, _LEAST_EPS_WITHOUT_TOL * self.wanted * settings.span)
         # Where f happens to be small at the start of a step, any ε would meet the target.
         high = max(low, target * settings.span)
         return EPS_RULES[settings.eps_rule](trial, target, state.eps, low, high)
