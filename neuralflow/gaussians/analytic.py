@@ -121,6 +121,10 @@ class AnalyticFrame:
 
     def __init__(self, space: AnalyticSpace, packets: Packets) -> None:
         self.space, self.packets = space, packets
+        self.wave = Terms({packets: packets.c[:, None]})
+
+    def with_potential(self, polynomials: Tensor) -> Terms:
+        return self.element(polynomials, self.packets.c[:, None])
 
     def element(self, polynomials: Tensor, times_potential: Tensor | None = None) -> Terms:
         if times_potential is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -70,6 +71,15 @@ class GridFrame:
         if times_potential is None:
             return values
         return values + self.space.potential * self.element(times_potential)
+
+    @cached_property
+    def wave(self) -> Tensor:
+        """u itself."""
+        return (self.packets.c @ self.gaussians) * self.space.root
+
+    def with_potential(self, polynomials: Tensor) -> Tensor:
+        """Σₘ pₘ gₘ + Vu."""
+        return self.element(polynomials) + self.space.potential * self.wave
 
     def adjoint(self, factors: Tensor, element: Tensor) -> Tensor:
         """A* times the element."""

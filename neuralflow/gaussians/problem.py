@@ -56,7 +56,7 @@ class Schroedinger(Problem):
         self.precision = space.precision
         self.smallest_eps = 1e-6 if isinstance(solving, AnalyticSpace) else 1e-9
         self.margin = 1.0 if check is None else 1.1
-        self.initial = self.wave(space.at(start))
+        self.initial = space.at(start).wave
 
     def packets(self, theta: Tensor) -> Packets:
         return Packets(theta, len(self.kinetic), self.frozen)
@@ -68,17 +68,13 @@ class Schroedinger(Problem):
         assert isinstance(linear, _Linearization)
         return linear.frame
 
-    def wave(self, frame: Frame) -> Element:
-        return frame.element(frame.packets.c[:, None])
-
     def hamiltonian(self, frame: Frame) -> Element:
         """Hu."""
-        c = frame.packets.c[:, None]
-        return frame.element(c * frame.packets.kinetic(self.kinetic), c)
+        return frame.with_potential(frame.packets.c[:, None] * frame.packets.kinetic(self.kinetic))
 
     def evaluate(self, t: float, theta: Tensor) -> tuple[Element, Element]:
         frame = self.frame(theta)
-        return self.wave(frame), self._rhs(frame)
+        return frame.wave, self._rhs(frame)
 
     def linearize(self, t: float, theta: Tensor) -> Linearization:
         packets = self.packets(theta)
@@ -95,7 +91,7 @@ class Schroedinger(Problem):
                 exact, taken = exact + local, c * local
             drift, b = packets.velocity_for(-1j * exact), solving.element(1j * taken, -1j * c)
         system = solving.system(packets.factors, b)
-        return _Linearization(self.wave(frame), rhs, system, frame, solving, drift)
+        return _Linearization(frame.wave, rhs, system, frame, solving, drift)
 
     def tangent(self, linear: Linearization, v: Tensor) -> Element:
         return _tangent(self.frame_of(linear), v)
@@ -105,7 +101,7 @@ class Schroedinger(Problem):
         if self.variant == "self_adjoint":
             # P V P u, where each P is one more solve with the same factors.
             solving, factors = linear.solving, linear.frame.packets.factors
-            inner = solver.solve(eps, solving.right_side(factors, self.wave(solving))).v
+            inner = solver.solve(eps, solving.right_side(factors, solving.wave)).v
             pushed = solving.element(0 * factors, -1j * factors * inner.view_as(factors))
             best = solver.solve(eps, solving.right_side(factors, pushed))
         else:
@@ -130,7 +126,7 @@ class Schroedinger(Problem):
         sizes = self.sizes(self.evaluate(0.0, theta)[0] - self.initial)
         if self.check is None:
             return sizes, float(sizes)
-        mine, exact = (self.wave(self.check.at(p)) for p in (self.packets(theta), self.start))
+        mine, exact = (self.check.at(p).wave for p in (self.packets(theta), self.start))
         return sizes, float(torch.linalg.vector_norm(mine - exact))
 
     def check_defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float | None:
@@ -143,7 +139,7 @@ class Schroedinger(Problem):
         if not self.conserve:
             return None
         frame = self.frame(theta)
-        wave = self.wave(frame)
+        wave = frame.wave
         return torch.stack([self.space.inner(wave, image).real for image in self._images(frame)])
 
     def invariant_gradients(self, theta: Tensor, linear: Linearization) -> Tensor:
@@ -153,9 +149,7 @@ class Schroedinger(Problem):
 
     def _images(self, frame: Frame) -> list[Element]:
         """Ou for each conserved ⟨u, Ou⟩."""
-        return [
-            (self.wave if name == "norm" else self.hamiltonian)(frame) for name in self.conserve
-        ]
+        return [frame.wave if name == "norm" else self.hamiltonian(frame) for name in self.conserve]
 
     def _rhs(self, frame: Frame) -> Element:
         if self.variant == "strang":

@@ -65,7 +65,7 @@ def find_grid(start: Packets, kinetic: Tensor, potential: Potential, span: float
     grid = Grid(torch.stack([center - reach, center + reach], 1), size)
     while 1.5 * grid.size <= _MOST_POINTS[d]:
         space, edge, ripple = GridSpace(grid, potential), 0.0, 0.0
-        wave: Tensor | None = space.at(start).element(start.c[:, None])
+        wave: Tensor | None = space.at(start).wave
         for _ in range(16):
             if (
                 wave is not None

@@ -40,7 +40,7 @@ def linear_fit(basis: Packets, target: Packets, space: Any) -> Tensor:
     the fit is regularized, which keeps the coefficients from cancelling at a large size.
     """
     frame, scale = space.at(basis), basis.c[:, None]
-    system = frame.system(scale, space.at(target).element(target.c[:, None]))
+    system = frame.system(scale, space.at(target).wave)
     c = basis.c * LeastSquares(system).solve(1e-7).v
     wave = frame.element(c[:, None])
     c = c / space.inner(wave, wave).real.sqrt()

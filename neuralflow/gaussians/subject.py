@@ -135,7 +135,7 @@ class QuantumSubject(Subject):
 
     def _observables(self, frame: Frame) -> dict[str, float]:
         problem, space = self.problem, self.problem.space
-        wave, c = problem.wave(frame), frame.packets.c[:, None]
+        wave, c = frame.wave, frame.packets.c[:, None]
         mass = float(space.inner(wave, wave).real)
         energy = float(space.inner(wave, problem.hamiltonian(frame)).real)
         overlap = complex(space.inner(problem.initial, wave))
@@ -156,7 +156,7 @@ class QuantumSubject(Subject):
         problem, packets = self.problem, self.problem.packets(theta)
         coefficients, d = problem.potential.coefficients, len(self.origin)
         if self.fine is not None:
-            mine, first = (problem.wave(self.fine.at(p)) for p in (packets, problem.start))
+            mine, first = (self.fine.at(p).wave for p in (packets, problem.start))
             exact = reference.grid_solution(self.fine, problem.kinetic, first, t)
             if exact is None:
                 return None
@@ -168,7 +168,7 @@ class QuantumSubject(Subject):
         if coefficients is None or len(coefficients) > monomials.count(d, 2):
             return None
         closed = reference.harmonic_solution(problem.start, problem.kinetic, coefficients, t)
-        mine, exact = (problem.wave(problem.space.at(p)) for p in (packets, closed))
+        mine, exact = (problem.space.at(p).wave for p in (packets, closed))
         return problem.norm(mine - exact)
 
     def _given_grid(self, domain: Any, size: int | None, stored: Solution | None) -> Grid | None:
