@@ -38,7 +38,7 @@ class _State:
     h: float
     size: float  # ‖u‖ at the start
     eps: float = 1e-4
-    eps_floor: float = 0.0  # what a fixed h has been seen to need
+    eps_floor: float = 0.0  # what a fixed h, or the budget of steps, has been seen to need
     last_excess: float = 1.0
     retried: float = 0.0
     spent: float = 0.0  # ∫δ dt so far
@@ -80,6 +80,8 @@ class ErrorControl:
         if accepted := self._judge(attempt):
             self.state.spent += abs(attempt.h) * attempt.delta
             self.state.steps += 1
+            if self.settings.h == self.settings.eps == "auto":
+                self._mind_cost(attempt)
         return accepted
 
     def _judge(self, attempt: Attempt) -> bool:
@@ -115,6 +117,15 @@ class ErrorControl:
                 f"The run diverged after t = {start.t:.6g}: {failure}. Use a smaller h or a "
                 f"larger eps, or leave both on auto. If it is stiff, {self.problem.stiff_remedy}."
             )
+
+    def _mind_cost(self, attempt: Attempt) -> None:
+        """Give up some accuracy sooner than the run, if a small ε drives the steps too short."""
+        state, span = self.state, self.settings.span
+        hopeless = span / abs(attempt.h) > self.settings.max_steps / 2
+        if hopeless and attempt.curvature > attempt.time_error:
+            state.eps_floor = min(2 * state.eps, self.wanted * span / 3)
+        else:
+            state.eps_floor *= 0.999
 
     def _shares(self) -> float:
         """Each step may spend one such share of the run's defect, however short it is.

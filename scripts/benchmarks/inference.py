@@ -37,7 +37,7 @@ def main() -> None:
         flow = nf.train_flow_map(PLANE.field, PLANE.domain, t, hidden=hidden)
         contenders: dict[str, Callable[[Tensor], Tensor]] = {f"neuralflow {hidden}": flow}
         knobs: dict[str, Iterable[float]] = {
-            "dopri5": [10 ** (-k / 4) for k in range(4, 40)],
+            "dopri5": [10 ** (-k / 4) for k in range(12, 40)],
             "rk4": range(2, 999),
         }
         for method, values in knobs.items():
@@ -46,7 +46,7 @@ def main() -> None:
                 s for s in solvers if error(s) <= error(flow)
             )
         with threads(1), torch.no_grad():
-            rounds = [[seconds(partial(each, x)) for each in contenders.values()] for _ in range(5)]
+            rounds = [[seconds(partial(each, x)) for each in contenders.values()] for _ in range(3)]
         for (name, each), times in zip(contenders.items(), zip(*rounds)):
             ratio = statistics.median(a / first[0] for a, first in zip(times, rounds))
             row(f"{t:g}", name, error(each), spread(times), f"{ratio:.1f}")
