@@ -46,7 +46,7 @@ def _train(hidden: tuple[int, ...], options: dict[str, int]) -> float:
 
 def threading() -> None:
     header("hidden", "other core", "default (one thread), s", "threads=2, s")
-    for hidden in ((4, 4, 4), (21, 21, 21)):
+    for hidden in ((4, 4, 4),):
         for busy in (False, True):
             with ExitStack() as stack:
                 if busy:
