@@ -1,8 +1,10 @@
 """A thread count for the length of a computation, and no longer."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import ClassVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 import torch
@@ -21,19 +23,39 @@ def has_small_matrix_kernels() -> bool:
     return bool(names) and names <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
 
 
+class _Pools:
+    """BLAS has one thread count for the process. The last computation to end restores it."""
+
+    lock, users, torch_count = threading.Lock(), 0, 1
+    blas_counts: ClassVar[list[int]] = []
+    mine = threading.local()
+
+
+def _set(torch_count: int, blas_counts: list[int]) -> None:
+    for library, count in zip(_blas().lib_controllers, blas_counts):
+        if library.num_threads != count:
+            library.set_num_threads(count)
+    if torch.get_num_threads() != torch_count:
+        torch.set_num_threads(torch_count)
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Run torch and BLAS on `count` threads, and restore the caller's setting afterwards."""
-    before, libraries = torch.get_num_threads(), _blas().lib_controllers
-    changed = [(library, old) for library in libraries if (old := library.num_threads) != count]
+    """Compute on `count` threads, without gradients, whatever the caller's modes and settings."""
+    outer, libraries = getattr(_Pools.mine, "count", None), _blas().lib_controllers
+    with _Pools.lock:
+        if not _Pools.users:
+            _Pools.torch_count = torch.get_num_threads()
+            _Pools.blas_counts = [library.num_threads for library in libraries]
+        _Pools.users, _Pools.mine.count = _Pools.users + 1, count
+        _set(count, [count] * len(libraries))
     try:
-        for library, _ in changed:
-            library.set_num_threads(count)
-        if before != count:
-            torch.set_num_threads(count)
-        yield
+        with torch.inference_mode(False), torch.no_grad():
+            yield
     finally:
-        for library, old in changed:
-            library.set_num_threads(old)
-        if before != count:
-            torch.set_num_threads(before)
+        with _Pools.lock:
+            _Pools.users, _Pools.mine.count = _Pools.users - 1, outer
+            if outer:
+                _set(outer, [outer] * len(libraries))
+            else:
+                _set(_Pools.torch_count, [] if _Pools.users else _Pools.blas_counts)
