@@ -4,7 +4,10 @@ import json
 import math
 import os
 import secrets
+import stat
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -28,52 +31,63 @@ def strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """After any failure or kill, `path` holds either its old bytes or all of the new ones."""
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to fill. After any failure or kill, `path` holds its old bytes or all the new ones."""
+    path = Path(os.path.realpath(path))  # a link stays a link
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(scratch, "xb") as file:
-            file.write(data)
-            file.flush()
+        scratch.touch(exist_ok=False)
+        mode = stat.S_IMODE((path if path.exists() else scratch).stat().st_mode)
+        scratch.chmod(mode | stat.S_IRUSR | stat.S_IWUSR)
+        yield scratch
+        with open(scratch, "r+b") as file:
             os.fsync(file.fileno())
+        scratch.chmod(mode)
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(text.encode(errors="backslashreplace"))
+
+
 def write(path: str | os.PathLike[str], header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    stored = {}
-    for name, tensor in tensors.items():
-        tensor = tensor.detach().cpu().resolve_conj()
-        if tensor.is_complex():
-            name, tensor = name + _COMPLEX, torch.view_as_real(tensor)
-        stored[name] = tensor.clone(memory_format=torch.contiguous_format)
-    text = json.dumps(strict(header), allow_nan=False)
-    metadata = {
-        "format": "neuralflow",
-        "format_version": str(FORMAT_VERSION),
-        "header": text,
-        "crc32": _checksum(text, stored),
-    }
+    """Large tensors go to the file from where they are, without a copy."""
+    stored, metadata = _packed(header, tensors)
     try:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(Path(path), safetensors.torch.save(stored, metadata))
-    except OSError as error:
+        with replacing(Path(path)) as scratch:
+            safetensors.torch.save_file(stored, scratch, metadata)
+    except (OSError, safetensors.SafetensorError) as error:
         raise CheckpointError(
-            f"Cannot write {path}: {error.strerror}. An earlier file of that name is unchanged. "
-            "Free some space or choose another place."
+            f"Cannot write {path}: {getattr(error, 'strerror', error)}. An earlier file of that "
+            "name is unchanged. Free some space or choose another place."
         ) from error
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    if not Path(path).is_file():
+def to_bytes(header: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
+    """What `write` would put in the file."""
+    return safetensors.torch.save(*_packed(header, tensors))
+
+
+def read(source: str | os.PathLike[str] | bytes) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """From a file, or from its bytes."""
+    path = "The stored result" if isinstance(source, bytes) else os.fspath(source)
+    if not isinstance(source, bytes) and not Path(source).is_file():
         raise CheckpointError(f"There is no checkpoint file at {path}. Check the path.")
     try:
-        with safetensors.safe_open(os.fspath(path), "pt") as file:
-            metadata = file.metadata() or {}
+        if isinstance(source, bytes):
+            stored, length = safetensors.torch.load(source), int.from_bytes(source[:8], "little")
+            metadata = json.loads(source[8 : 8 + length]).get("__metadata__", {})
             _check_format(path, metadata)
-            # Copies, so that nothing points into a file that may be replaced.
-            stored = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        else:
+            with safetensors.safe_open(path, "pt") as file:
+                _check_format(path, metadata := file.metadata() or {})
+                # Copies, so that nothing points into a file that may be replaced.
+                stored = {k: file.get_tensor(k).clone() for k in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, OSError) as error:
         raise CheckpointError(
             f"{path} is cut off, or is not a safetensors file ({error}). Copy it again from its "
@@ -89,7 +103,23 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor
     return json.loads(text), tensors
 
 
-def _check_format(path: str | os.PathLike[str], metadata: dict[str, str]) -> None:
+def _packed(
+    header: dict[str, Any], tensors: dict[str, Tensor]
+) -> tuple[dict[str, Tensor], dict[str, str]]:
+    stored, seen = {}, set()
+    for name, tensor in tensors.items():
+        tensor = tensor.detach().cpu().resolve_conj().contiguous()
+        if tensor.is_complex():
+            name, tensor = name + _COMPLEX, torch.view_as_real(tensor)
+        memory = tensor.untyped_storage().data_ptr()
+        stored[name] = tensor.clone() if memory in seen else tensor  # safetensors shares nothing
+        seen.add(memory)
+    text = json.dumps(strict(header), allow_nan=False)
+    version = {"format": "neuralflow", "format_version": str(FORMAT_VERSION)}
+    return stored, version | {"header": text, "crc32": _checksum(text, stored)}
+
+
+def _check_format(path: str, metadata: dict[str, str]) -> None:
     version = metadata.get("format_version", "")
     if metadata.get("format") != "neuralflow" or not version.isdecimal():
         raise CheckpointError(

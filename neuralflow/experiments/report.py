@@ -10,9 +10,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from neuralflow.checkpoint import write_atomically
+from neuralflow.checkpoint import write_text
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.experiments import run_folder
+from neuralflow.experiments.console import tolerant_output
 from neuralflow.experiments.sweep_figures import Row, figures
 from neuralflow.experiments.typed_input import flat
 
@@ -32,6 +33,7 @@ td:not(:last-child) { white-space: nowrap }
 def main() -> None:
     parser = argparse.ArgumentParser("neuralflow-report", description=__doc__)
     parser.add_argument("folder", type=Path, help="a finished or partial sweep")
+    tolerant_output()
     try:
         build(parser.parse_args().folder.expanduser())
     except (NeuralFlowError, OSError) as error:
@@ -54,7 +56,7 @@ def build(folder: Path) -> int:
         [row.name, *map(row.settings.get, keys), *map(row.result.get, results), row.reasons]
         for row in rows
     ]
-    write_atomically(folder / "report.csv", _csv([header, *table]).encode())
+    write_text(folder / "report.csv", _csv([header, *table]))
     images, slopes = [], []
     for name, figure, fitted in figures(rows, keys):
         figure.savefig(folder / f"{name}.pdf")
@@ -62,7 +64,7 @@ def build(folder: Path) -> int:
         images.append((name, (folder / f"{name}.png").read_bytes()))
         slopes += fitted
     page = _page(folder.resolve().name, header, table, images, slopes)
-    write_atomically(folder / "report.html", page.encode())
+    write_text(folder / "report.html", page)
     first = 1 if keys else 0  # the swept values say more than the folder's name
     print(_aligned([[_text(cell) for cell in line[first:-1]] for line in [header, *table]]))
     print(f"Report: {folder / 'report.html'}  (with report.csv, and figures as PNG and PDF)")

@@ -96,7 +96,7 @@ class RunFolder:
             self._warned = True
 
     def _write(self, name: str, text: str) -> None:
-        checkpoint.write_atomically(self.path / name, text.encode())
+        checkpoint.write_text(self.path / name, text)
 
 
 def _cell(name: str, value: float) -> str:
