@@ -60,15 +60,34 @@ def usable_device(name: str | torch.device) -> torch.device:
         raise InputError(f"device={name} cannot hold float64 tensors ({cause}). Use cpu.") from None
 
 
+def as_tensor(value: Any, axis: int = 0) -> Tensor:
+    """Numbers in any container, in double precision. A list of tensors is stacked on `axis`."""
+    if isinstance(value, list | tuple) and (axis or _holds_tensors(value)):
+        parts = [as_tensor(part, axis) for part in value]
+        return torch.stack(torch.broadcast_tensors(*parts), axis)
+    if not isinstance(value, Tensor):
+        if (array := np.asarray(value)).dtype.kind not in "biufc":
+            raise TypeError(f"{type(value).__name__} is not a number")
+        # A copy, in this machine's byte order.
+        value = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float))
+    return value.to(torch.complex128 if value.is_complex() else torch.float64)
+
+
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_tensors(part) for part in value if type(part) is not float)
+    return isinstance(value, Tensor)
+
+
 def real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """A tensor, array or nested list as a float64 tensor. Gradients pass through."""
+    """A tensor, array or nested list as a float64 tensor. Derivatives pass through."""
     try:
-        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        tensor = as_tensor(value)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} must be a tensor, an array or a list of numbers.") from None
     if tensor.is_complex():
         raise InputError(f"{name} is complex. Give real and imaginary parts as separate entries.")
-    return tensor.to(device=device, dtype=torch.float64)
+    return tensor.to(device=device)
 
 
 def values_of(name: str, function: Callable[[Any], Any], x: Tensor) -> Tensor:

@@ -25,5 +25,9 @@ class Breakdown(NeuralFlowError):
     """One attempt at a step failed. The trainer retries it or raises `DivergenceError`."""
 
 
+class UserError(Breakdown, InputError):
+    """A user's function raised, or returned something unusable. A step may try elsewhere."""
+
+
 class NeuralFlowWarning(UserWarning):
     """A result exists, but needs care: it is unreliable, or used outside its domain."""

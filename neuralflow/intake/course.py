@@ -1,0 +1,125 @@
+"""A function's course in time: whether it has one, and where a step could pass over a pulse."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
+
+from neuralflow.errors import UserError
+from neuralflow.intake.probes import ripple
+
+_SCAN = 4096
+#: All values at one time are blended into so many numbers.
+_BLENDS = 4
+#: A step's samples are half its length apart. Steps of a tenth of the interval therefore see
+#: whatever shows at the widest of these strides.
+_STRIDES, _LONGEST = (2, 4, 8, 16, 32, 64, 128, 256), 0.1
+#: A feature is hidden at a stride if some samples show this many times more of it than others.
+_CONTRAST = 8.0
+#: Features below this share of the function's size do not matter.
+_FAINT = 1e-7
+
+
+@dataclass(frozen=True)
+class Course:
+    """`pieces` cut the interval, in its direction, into (start, end, longest safe step)."""
+
+    pieces: list[tuple[float, float, float]]
+    odd_time: float  # where the function is least like its usual self
+    blends: np.ndarray  # at the times of the scan
+
+    @property
+    def varies(self) -> bool:
+        return math.isfinite(self.pieces[0][2])
+
+    def longest_step(self, t: float) -> float:
+        """The longest step from t that cannot pass over a feature unseen."""
+        sign = math.copysign(1.0, self.pieces[-1][1] - self.pieces[0][0])
+        ahead = (max(most, sign * (a - t)) for a, b, most in self.pieces if sign * (b - t) > 0)
+        return min(ahead, default=math.inf)
+
+    def up_to(self, t: float) -> list[tuple[float, float, float]]:
+        """The pieces from the start to t, which may lie beyond the interval."""
+        sign = math.copysign(1.0, t - self.pieces[0][0])
+        *whole, (start, _, most) = [piece for piece in self.pieces if sign * (t - piece[0]) > 0]
+        return [*whole, (start, t, most)]
+
+
+STEADY = Course([(0.0, 0.0, math.inf)], 0.0, np.zeros(0))
+
+
+def scan(function: Callable[[float], Tensor], t_start: float, t_end: float) -> Course:
+    """From the function's values at many times. Where it fails, the run will find out."""
+    times = np.linspace(t_start, t_end, _SCAN + 1 if t_end != t_start else 1).tolist()
+    first = function(t_start)
+    mixer = ripple(first.real.new_empty(_BLENDS, first.numel() * (1 + first.is_complex())))
+
+    def blend(values: Tensor) -> np.ndarray:
+        flat = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+        return (mixer @ flat.detach().flatten().nan_to_num(0.0, 0.0, 0.0)).cpu().numpy()
+
+    blends = np.tile(blend(first), (len(times), 1))
+    for index, t in enumerate(times):
+        try:
+            if not torch.equal(values := function(t), first):
+                blends[index] = blend(values)
+        except UserError:
+            blends[index] = blends[index - 1]
+    odd = np.abs(blends - np.median(blends, 0)).sum(1)
+    if not odd.any():
+        return Course([(t_start, t_end, math.inf)], t_start, blends)
+    pieces, start = [], 0
+    for share, cells in groupby(_longest_shares(blends).tolist()):
+        end = start + len(list(cells))
+        pieces.append((times[start], times[end], share * abs(t_end - t_start)))
+        start = end
+    return Course(pieces, times[odd.argmax()], blends)
+
+
+def _longest_shares(blends: np.ndarray) -> np.ndarray:
+    """For each cell of the scan, the longest step as a share of the interval.
+
+    An error estimate sees a fourth difference of its samples. A jump, a kink or a wave shows in
+    it wherever the samples fall, and needs no help. A pulse shows only if a sample hits it.
+    """
+    shares, faint = np.full(_SCAN, _LONGEST), _FAINT * np.abs(blends).max()
+    for stride in reversed(_STRIDES):
+        shown = np.abs(np.diff(blends[:-1].reshape(-1, stride, _BLENDS), 4, 0)).sum(2)
+        nearby = sliding_window_view(np.pad(shown, ((2, 2), (0, 0))), 5, 0).max(2)
+        for block in np.flatnonzero(shown.max(1) > _CONTRAST * nearby.min(1) + faint):
+            # What half this stride does not miss is wider than that, less one cell.
+            shares[block * stride : (block + 5) * stride] = max(stride - 2, 1) / _SCAN
+    return shares
+
+
+def reach(rate: Callable[[float, Tensor | None], Tensor], course: Course) -> float:
+    """Roughly how far an equation drives a solution from rest, in its largest entry.
+
+    `rate(t, shift)` is the right-hand side at rest, or so far from it. The forcing's integral is
+    halved until the equation's reaction to it no longer outweighs the forcing.
+    """
+    t_start, t_end = course.pieces[0][0], course.pieces[-1][1]
+    times = np.linspace(t_start, t_end, _SCAN + 1)[1:].tolist() if course.varies else [t_start]
+    total = shift = torch.zeros((), dtype=torch.float64, device="cpu")
+    peak, when = 0.0, t_start
+    try:
+        for t in times:
+            forcing = rate(t, None).detach().nan_to_num(0.0, 0.0, 0.0)
+            total = forcing * ((t_end - t_start) / len(times)) + total
+            peak, when = max((peak, when), (_largest(forcing), t))
+            shift = max(shift, total, key=_largest)
+        forcing = rate(when, None)
+        while _largest(shift) > 1e-300 and not _largest(rate(when, shift) - forcing) <= 2 * peak:
+            shift = shift / 2
+    except UserError:  # the equation is not defined at rest, or that far from it
+        pass
+    return _largest(shift)
+
+
+def _largest(values: Tensor) -> float:
+    return float(values.detach().abs().max())
