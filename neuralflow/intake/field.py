@@ -1,0 +1,142 @@
+"""The field of an ODE, as a function of a float and a batch of states.
+
+It means what it gives for one state at a time. It is only ever evaluated, and its derivative comes
+from differences, so NumPy, `math` and `torch.tensor([...])`, which cut autograd off, are all safe.
+"""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralflow.errors import InputError, NeuralFlowWarning, UserError
+from neuralflow.intake import probes
+from neuralflow.intake.function import Role, UserFunction, Way
+
+_FORM = (
+    "Write it as f(t, y) for float64 y of shape (..., {d}), for example: a, b = y.unbind(-1); "
+    "return torch.stack([b, -torch.sin(a)], -1)."
+)
+_ORDER = (
+    "The field seems to take its arguments in odeint's order, (y, t). The order here is (t, y); "
+    "pass lambda t, y: field(y, t)."
+)
+
+
+class Field(UserFunction):
+    """Finds the fastest layout of a batch that agrees with calling `function` state by state.
+
+    `probe` holds some states, shape (n, d), of a box whose half widths are `scale`.
+    """
+
+    layout = "state"
+
+    def __init__(
+        self, function: Any, probe: Tensor, scale: Tensor, interval: tuple[float, float], args: Any
+    ) -> None:
+        first, second = _names(function)
+        if second in ("t", "time") and first not in ("t", "time"):
+            raise InputError(_ORDER)
+        role = Role("The field", _FORM.format(d=probe.shape[1]), _like_states)
+        super().__init__(role, function, probe, scale, interval, args)
+        values = self.at_probe(interval[0])
+        if (bad := ~values.isfinite().all(1)).any():
+            raise InputError(
+                f"The field returned NaN or infinity at t = {interval[0]:g}, y = "
+                f"{probe[bad][0].tolist()}. Choose a domain on which it is defined."
+            )
+        if first in ("y", "u", "state") and (values == values[0]).all() and self.course.varies:
+            raise InputError(_ORDER)
+        if self.layout in ("state", "row"):
+            cause = "mixes the states of a batch" if self._mixes else "takes no batch"
+            message = f"The field {cause}, so it gets one state at a time, which is slow."
+            warnings.warn(f"{message} {role.form}", NeuralFlowWarning, stacklevel=5)
+
+    def jacobian(self, t: float, y: Tensor, scale: Tensor) -> Tensor:
+        """(n, d, d): the derivative of f/scale by y/scale, by central differences."""
+        d = y.shape[1]
+        steps = max(1e-5, self.noise ** (1 / 3)) * scale + max(1e-8, 100 * self.noise) * y.abs()
+        nudges = torch.diag_embed(steps).transpose(0, 1)
+        ahead, behind = self(t, torch.cat([y + nudges, y - nudges]).view(-1, d)).view(2, d, -1, d)
+        return (ahead - behind).permute(1, 2, 0) * (scale / (2 * steps))[:, None] / scale[:, None]
+
+    def _call(self, way: Way, t: float, inputs: Sequence[Any]) -> Tensor:
+        call, y = super()._call, inputs[0]
+        if self.layout == "rows":
+            return call(way, t, [y])
+        if self.layout == "columns":  # SciPy's convention, in which y[0] is the first component
+            return call(way, t, [y.T]).T
+        states = y if self.layout == "state" else y[:, None]
+        return torch.stack([call(way, t, [state]) for state in states]).view(y.shape)
+
+    def _examine(self) -> None:
+        single, self._mixes = self._single_layout(), False
+        for layout in ("rows", "columns"):
+            try:
+                batched = self._use(layout)
+            except UserError:
+                continue
+            if self._agree(single, batched, self.times):
+                self._check()
+                if self._agree(single, batched, [self.course.odd_time]):
+                    return
+            self._mixes = True
+        self._use(*single)
+        self.probe = self.probe[:4]  # each of them now costs a call at each time of the scan
+        self._check()
+
+    def _single_layout(self) -> tuple[str, Way, float]:
+        failures = []
+        for layout in ("state", "row"):
+            try:
+                return self._use(layout)
+            except UserError as failure:
+                failures.append(failure)
+        swapped = False
+        with suppress(Exception):
+            found = self.function(self.probe[0].clone(), self.times[0], *self.args)
+            swapped = len(found) == self.probe.shape[1]
+        worst = max(failures, key=self._progress)
+        raise InputError(f"{worst} {_ORDER * swapped}".strip()) from worst.__cause__
+
+    def _use(self, layout: str, way: Way | None = None, noise: float = 0.0) -> Any:
+        self.layout, self.role = layout, replace(self.role, axis=-(layout != "columns"))
+        self.way, self.noise = (way, noise) if way else self._best_way()
+        return layout, self.way, self.noise
+
+    def _agree(self, single: Any, batched: Any, times: list[float]) -> bool:
+        for t in times:
+            truth = None
+            try:
+                self._use(*single)
+                with suppress(UserError):  # the run will meet and report this, if it gets there
+                    truth = self.at_probe(t)
+                self._use(*batched)
+                tolerance = probes.tolerance_for(max(single[2], batched[2]))
+                if truth is not None and probes.differ(truth, self.at_probe(t), tolerance):
+                    return False
+            except UserError:
+                return False
+        return True
+
+
+def _like_states(values: Tensor, y: Tensor) -> Tensor:
+    if y.ndim == 2 and len(y) > 1:
+        return values.expand_as(y)
+    if values.numel() != y.numel():
+        raise ValueError(f"it has shape {tuple(values.shape)} for y of shape {tuple(y.shape)}")
+    return values.reshape(y.shape)
+
+
+def _names(function: Any) -> list[str]:
+    """Of the first two parameters, where they can be known."""
+    try:
+        names = list(inspect.signature(getattr(function, "forward", function)).parameters)
+    except (TypeError, ValueError):
+        names = []
+    return [name.strip("_") for name in (*names, "", "")[:2]]

@@ -1,0 +1,225 @@
+"""A user's callable, however it is written, as a deterministic function in float64."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from neuralflow.checks import as_tensor
+from neuralflow.errors import InputError, UserError
+from neuralflow.intake import modules, probes
+from neuralflow.intake.blame import blamed
+from neuralflow.intake.course import scan
+from neuralflow.intake.modes import Interception, NumPyUsed, in_doubles, without_numpy
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a function is for. `shaped(result, *inputs)` checks its result, or raises ValueError."""
+
+    name: str
+    form: str  # how to write it
+    shaped: Callable[..., Tensor]
+    pointwise: bool = False  # a row of the result belongs to that row of the inputs
+    graph: bool = False  # autograd must pass through it
+    complex: bool = False
+    floats: bool = False  # it is promised t as a float
+    axis: int = -1  # on which a returned list is stacked
+
+
+@dataclass(frozen=True)
+class Way:
+    doubles: bool = False  # see `in_doubles`
+    grad: bool = False  # it differentiates its own input
+    floats: bool = False  # t is a float
+    arrays: bool = False  # the inputs are NumPy's
+
+
+_BOTH = (False, True)
+_WAYS = [Way(doubles, grad, floats) for floats in _BOTH for grad in _BOTH for doubles in _BOTH]
+_WAYS.append(Way(floats=True, arrays=True))
+
+
+class UserFunction:
+    """Calling it hands the function copies of its inputs, and returns a tensor of our own.
+
+    It is tried on `inputs(probe)`, near which `scale` is a large distance. With an `interval` its
+    first argument is the time. `args` follow the inputs.
+    """
+
+    def __init__(
+        self,
+        role: Role,
+        function: Any,
+        probe: Tensor,
+        scale: Tensor | float = 1.0,
+        interval: tuple[float, float] | None = None,
+        args: Any = (),
+        inputs: Callable[[Tensor], Sequence[Any]] = lambda probe: (probe,),
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"{role.name} must be a function or a module. {role.form}")
+        self.role, self.function, self.probe, self.inputs = role, function, probe, inputs
+        self.args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        self.scale, self.interval = scale + torch.zeros_like(probe.real), interval
+        start, end = interval or (0.0, 0.0)
+        # Several times, since a function may vanish at the start or switch on later.
+        self.times = [
+            start + share * (end - start) for share in (0, 0.382, 0.854)[: 3 if interval else 1]
+        ]
+        if isinstance(function, nn.Module):
+            self._copy_module()
+        self._examine()
+
+    def __call__(self, t: float, *inputs: Any) -> Tensor:
+        """The time is not passed on to a function without an interval."""
+        return self._call(self.way, t, inputs)
+
+    def at_probe(self, t: float, probe: Tensor | None = None) -> Tensor:
+        return self(t, *self.inputs(self.probe if probe is None else probe))
+
+    def differentiable(self) -> "UserFunction":
+        """Itself, unless autograd gets its derivative by the probe wrong."""
+        start, probe = self.times[0], self.probe
+        probes.refuse_wrong_gradient(
+            self.role.name, lambda z: self.at_probe(start, probe + self.scale * z), 0 * probe
+        )
+        return self
+
+    def _examine(self) -> None:
+        #: The noise is the relative rounding error of its values, if that is above float64's.
+        self.way, self.noise = self._best_way()
+        self._check()
+
+    def _check(self) -> None:
+        name, fixed, start = self.role.name, self.inputs(self.probe), self.times[0]
+        self.course = scan(lambda t: self(t, *fixed), *self.interval or (start, start))
+        for t in dict.fromkeys([*self.times, self.course.odd_time]):
+            with suppress(UserError):  # the run will meet and report this, if it gets there
+                for _ in range(3):
+                    probes.refuse_random(name, partial(self, t, *fixed), self(t, *fixed))
+                if self.role.pointwise:
+                    probes.refuse_mixing(name, partial(self.at_probe, t), self.probe, self.noise)
+
+    def _copy_module(self) -> None:
+        if modules.is_lazy(self.function):
+            # Only weights that its owner sees too can define a function.
+            with suppress(UserError):
+                first = partial(self._call, Way(), self.times[0], self.inputs(self.probe))
+                modules.materialize(first)
+        with suppress(InputError):  # what cannot be copied is called as it is
+            self.function = modules.private_copy(self.function, self.probe.device)
+
+    def _best_way(self) -> tuple[Way, float]:
+        """The first that works at all times and is exact, or else the one that comes nearest."""
+        ways = [w for w in _WAYS if not (self.role.graph and (w.grad or w.arrays))]
+        ways.sort(key=lambda way: way.floats != self.role.floats)
+        usable: dict[Way, tuple[int, float]] = {}
+        failures: list[UserError] = []
+        for strict in (True, False):
+            for way in ways:
+                try:
+                    with Interception(without_numpy) if strict else nullcontext():
+                        self._call(way, self.times[0], self.inputs(self.probe))
+                except UserError as failure:
+                    failures += [failure] * (not isinstance(failure.__cause__, NumPyUsed))
+                    continue
+                if way not in usable:
+                    usable[way] = self._faults(way)
+                if usable[way] == (0, 0.0):
+                    return way, 0.0
+        if not usable:
+            worst = max(failures, key=self._progress)
+            raise UserError(f"{worst}. {self.role.form}") from worst.__cause__
+        best = min(usable, key=lambda way: (usable[way][0], usable[way][1] > 0))
+        return best, usable[best][1]
+
+    def _faults(self, way: Way) -> tuple[int, float]:
+        """At how many times this way fails, and its noise."""
+        span, noises = self.times[-1] - self.times[0], []
+        for t in self.times:
+
+            def along(shift: float, probe: Tensor, t: float = t) -> Tensor:
+                return self._call(way, t + shift * span, self.inputs(probe))
+
+            with suppress(UserError):
+                noises.append(probes.noise_of(along, self.probe, self.scale))
+        return len(self.times) - len(noises), sorted(noises or [0.0])[len(noises) // 2]
+
+    def _call(self, way: Way, t: float, inputs: Sequence[Any]) -> Tensor:
+        role, like = self.role, self.probe
+        given = [_own(value, way) for value in inputs]
+        given += [_own(value, Way()) for value in self.args]
+        if self.interval:
+            given.insert(0, t if way.floats else like.real.new_tensor(t))
+        with torch.set_grad_enabled(role.graph or way.grad), np.errstate(all="ignore"):
+            try:
+                with Interception(in_doubles) if way.doubles else nullcontext():
+                    result = self.function(*given)
+            except Exception as error:
+                raise blamed(role.name, error, t if self.interval else None) from error
+            try:
+                values = as_tensor(result, role.axis)
+                if values.is_complex() and not role.complex:
+                    raise ValueError("it is complex; split it into real components")
+                values = role.shaped(values if role.graph else values.detach(), *inputs)
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise UserError(f"{role.name} returned an unusable result: {error}") from None
+            return values.to(like.device, copy=True)  # the function may reuse its buffer
+
+    @staticmethod
+    def _progress(failure: UserError) -> float:
+        """How far into the function a call got. The furthest failure is the least accidental."""
+        trace = failure.__cause__ and failure.__cause__.__traceback__
+        if not trace:
+            return float("inf")
+        return trace.tb_next.tb_lasti if trace.tb_next else -1
+
+
+def _own(value: Any, way: Way) -> Any:
+    """A copy that the function is free to change."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if not isinstance(value, Tensor):
+        return value
+    if way.arrays:
+        return value.numpy(force=True).copy()
+    with torch.enable_grad():
+        return value.detach().clone().requires_grad_() if way.grad else value.clone()
+
+
+def shape_of(wanted: Sequence[int], values: Tensor, what: str) -> Tensor:
+    """A check for `Role.shaped`. One number stands for a constant."""
+    if values.ndim and values.shape != tuple(wanted):
+        raise ValueError(f"it has shape {tuple(values.shape)}, not {what}, {tuple(wanted)}")
+    return values.expand(tuple(wanted))
+
+
+def of_points(
+    name: str, function: Any, x: Tensor, args: Any = (), time: float | None = None
+) -> UserFunction:
+    """A function from points (n, d) to finite values, (n,) or (n, m). It is tried at x.
+
+    With `time` it is a function of a float and the points.
+    """
+
+    def shaped(values: Tensor, x: Tensor) -> Tensor:
+        values = values if values.ndim else values.expand(len(x))
+        if len(values) != len(x) or values.ndim > 2:
+            raise ValueError(f"it has shape {tuple(values.shape)} for {len(x)} points")
+        if (bad := ~values.reshape(len(x), -1).isfinite().all(1)).any():
+            raise ValueError(f"it is NaN or infinite at x = {x[bad][0].tolist()}")
+        return values
+
+    form = (
+        f"It must map x of shape (n, {x.shape[1]}) to real values with one row for each point; "
+        "x[:, 0] is the first coordinate."
+    )
+    role = Role(name, form, shaped, pointwise=True, floats=True)
+    interval = None if time is None else (time, time)
+    return UserFunction(role, function, x, x.amax(0) - x.amin(0), interval, args)
