@@ -1,0 +1,42 @@
+"""A flow map at one time, as a module that does not need this package."""
+
+from collections import OrderedDict
+from functools import partial
+from operator import getitem
+
+import torch
+from torch import Tensor, fx, nn
+
+from neuralflow.parametrizations.mlp import linear
+from neuralflow.parametrizations.network import Network
+from neuralflow.quadrature import Box
+
+
+def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
+    """The network in the user's units. A plain stack takes the units into its outer layers."""
+    module = network.module_at(theta)
+    ends = [module[0], module[-1]] if type(module) is nn.Sequential and network.layers else []
+    plain = [end for end in ends if isinstance(end, nn.Linear) and end.bias is not None]
+    if len(plain) == 2:
+        first, last = plain
+        first.weight /= box.half
+        first.bias.sub_(first.weight @ box.center)
+        last.weight *= box.half[:, None]
+        last.bias.copy_(box.from_reference(last.bias))
+    else:
+        inward = linear(torch.diag(1 / box.half), -box.center / box.half, trainable=False)
+        outward = linear(torch.diag(box.half), box.center, trainable=False)
+        module = nn.Sequential(inward, module, outward).eval()
+    # TorchScript cannot compile the hook, and gets the layers without it.
+    vars(module)["__prepare_scriptable__"] = partial(nn.Sequential, OrderedDict(module._modules))
+    module.register_forward_pre_hook(_input_cast().forward)
+    return module
+
+
+def _input_cast() -> fx.GraphModule:
+    """A hook that gives the input the weights' dtype. Unlike a function, a graph pickles whole."""
+    graph = fx.Graph()
+    module, inputs = graph.placeholder("module"), graph.placeholder("inputs")
+    weight = graph.call_function(getattr, (graph.call_function(getitem, (module, 0)), "weight"))
+    graph.output(graph.call_method("type_as", (graph.call_function(getitem, (inputs, 0)), weight)))
+    return fx.GraphModule({}, graph)

@@ -1,0 +1,124 @@
+"""Classical ODE solvers, which give the references that errors are measured against."""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from neuralflow.errors import Breakdown, NeuralFlowWarning, UserError
+from neuralflow.intake.course import Course
+
+_EVALUATIONS, _TOLERANCE = 20_000, 1e-11
+#: LSODA's Jacobian has a dense block for each state, and so takes no larger ones.
+_LARGEST_STIFF = 512
+#: Before SciPy 1.17 LSODA keeps its state in globals.
+_LSODA = threading.RLock() if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else nullcontext()
+ESCAPED = 1e12
+
+#: f(t, y) for a batch y of shape (n, d), whose rows are independent.
+Rate = Callable[[float, Tensor], Tensor]
+
+
+class Motion:
+    """The ODE for (y − x)/scale over the unit interval, which has no units.
+
+    No solver steps over a pulse of f's `course`, or aims below f's relative `noise`.
+    """
+
+    def __init__(
+        self,
+        rate: Rate,
+        x: Tensor,
+        scale: Tensor,
+        interval: tuple[float, float],
+        course: Course | None = None,
+        noise: float = 0.0,
+    ) -> None:
+        self.rate, self.x, self.scale, self.noise = rate, x, scale, noise
+        self.t_start, self.t_end = t_start, t_end = interval
+        self.span, self.calls = t_end - t_start, 0
+        pieces = course.up_to(t_end) if course and self.span else [(t_start, t_end, math.inf)]
+        #: Where each piece ends, and its longest step.
+        self.pieces = [
+            ((end - t_start) / self.span, min(1.0, most / abs(self.span)))
+            for _, end, most in pieces
+            if self.span and (end - t_start) / self.span > 0
+        ]
+        self.rounding = 1e-15 * float((x.abs() / scale).max())
+        self.failure: Breakdown | None = None
+
+    def __call__(self, tau: Tensor | float, w: Tensor) -> Tensor:
+        self.calls += 1
+        t = self.t_start + self.span * float(tau) if tau < 1 else self.t_end
+        return self.rate(t, self.x + self.scale * w) * (self.span / self.scale)
+
+    def end(self, evaluations: float = math.inf) -> Tensor | None:
+        """The states at the end, to about 1e-10 of `scale`; None if no solver gets there."""
+        if not self.span:
+            return self.x
+        try:
+            return self.x + self.scale * self._explicit(min(evaluations, _EVALUATIONS))
+        except (AssertionError, Breakdown):  # torchdiffeq asserts when its step underflows
+            steps = _EVALUATIONS * (self.x.shape[1] <= _LARGEST_STIFF)
+        for tau, w in self.steps(_TOLERANCE, steps):
+            if tau == 1.0:
+                return self.x + self.scale * w
+            if self.calls > evaluations:
+                break
+        if isinstance(self.failure, UserError):
+            message = f"No error is measured at t = {self.t_end:g}. {self.failure}."
+            warnings.warn(message, NeuralFlowWarning, stacklevel=2)
+        return None
+
+    def _explicit(self, evaluations: float) -> Tensor:
+        from torchdiffeq import odeint
+
+        def counted(tau: Tensor, w: Tensor) -> Tensor:
+            if self.calls > 600 + forced + evaluations * float(tau):  # too slow: stiff
+                raise Breakdown("too many evaluations")
+            return self(tau, w)
+
+        start, w, tol, forced = 0.0, torch.zeros_like(self.x), max(_TOLERANCE, self.noise), 0.0
+        for end, longest in self.pieces:
+            times, forced = self.x.new_tensor([start, end]), forced + 20 * (end - start) / longest
+            # By default the end is interpolated, and the norm averages a hard point away.
+            options = {"step_t": times[1:], "max_step": longest, "norm": lambda e: e.abs().max()}
+            w = odeint(counted, w, times, rtol=tol, atol=max(tol, self.rounding), options=options)
+            start, w = end, w[1]
+        return w
+
+    def steps(self, tol: float, count: int) -> Iterator[tuple[float, Tensor]]:
+        """LSODA's times and states, stiff or not, for at most `count` steps."""
+        from scipy.integrate import LSODA
+
+        def shaped(flat: np.ndarray) -> Tensor:
+            return torch.from_numpy(flat.copy()).to(self.x.device).view_as(self.x)
+
+        def rate(tau: float, flat: np.ndarray) -> np.ndarray:
+            return self(tau, shaped(flat)).cpu().numpy().ravel()
+
+        start, flat, tol = 0.0, np.zeros(self.x.numel()), max(tol, self.noise)
+        band, atol = self.x.shape[1] - 1, max(tol, self.rounding)
+        yield start, shaped(flat)
+        with _LSODA:
+            for end, longest in self.pieces[: None if count else 0]:
+                most = longest / 2 if longest < 1 else 1.0  # it samples only the ends of its steps
+                solver = LSODA(rate, start, flat, end, None, 0.0, most, tol, atol, None, band, band)
+                while solver.status == "running":
+                    try:
+                        solver.step()
+                    except (Breakdown, UserWarning) as failure:
+                        self.failure = failure if isinstance(failure, Breakdown) else None
+                        return
+                    start, flat, count = solver.t, solver.y, count - 1
+                    if solver.status == "failed" or not np.isfinite(flat).all():
+                        return
+                    yield start, shaped(flat)
+                    if not count or np.abs(flat).max() > ESCAPED:
+                        return
