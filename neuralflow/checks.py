@@ -2,8 +2,7 @@
 
 import math
 import numbers
-import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any, TypeVar
 
 import numpy as np
@@ -88,29 +87,6 @@ def real_tensor(name: str, value: Any, device: torch.device | None = None) -> Te
     if tensor.is_complex():
         raise InputError(f"{name} is complex. Give real and imaginary parts as separate entries.")
     return tensor.to(device=device)
-
-
-def values_of(name: str, function: Callable[[Any], Any], x: Tensor) -> Tensor:
-    """A user's function, in torch or NumPy, at points (n, d). It must give n finite rows."""
-    try:
-        with warnings.catch_warnings(), torch.no_grad():
-            warnings.simplefilter("ignore", DeprecationWarning)  # NumPy's, on meeting a tensor
-            try:
-                result = function(x.clone())
-            except (TypeError, AttributeError):
-                result = function(x.cpu().numpy().copy())
-        values = real_tensor("its result", result, x.device).detach()
-        if values.shape[:1] != x.shape[:1] or values.ndim > 2:
-            raise ValueError(f"it returned shape {tuple(values.shape)} for {len(x)} points")
-        if not values.isfinite().all():
-            raise ValueError("it returned NaN or infinity")
-    except Exception as error:
-        raise InputError(
-            f"{name} cannot be used: {str(error).rstrip('.')}. It must map x of shape "
-            f"(n, {x.shape[1]}) to real values with one row for each point; x[:, 0] is the first "
-            "coordinate."
-        ) from error
-    return values
 
 
 def limit_nodes(nodes: int, dimension: int) -> None:

@@ -15,6 +15,7 @@ from neuralflow.lowrank.subject import LowRankSolution
 from neuralflow.optimize.descent import Minimum
 from neuralflow.pde.solution import PDESolution
 from neuralflow.runs.solution import Record, Solution
+from neuralflow.threads import threads
 
 _KINDS: dict[str, type[Solution]] = {
     kind.kind: kind for kind in (FlowMap, WaveFunction, Minimum, PDESolution, LowRankSolution)
@@ -31,7 +32,8 @@ def load(
     A solution that was trained with a model of the user's own needs an instance of it as `model`.
     That instance is copied, and its weights do not matter.
     """
-    solution = restore(path, model, device)
+    with threads(1):
+        solution = restore(path, model, device)
     if solution.status != "ok":
         reasons = " ".join(solution.report["reasons"])
         warnings.warn(

@@ -1,6 +1,8 @@
 import csv
 import errno
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -198,3 +200,17 @@ def test_a_runs_config_starts_it_again_and_a_file_may_name_its_experiment(comman
     assert command("-cn", "my", "t_end=0.1", RUN).status == 0
     assert command("-cn", "run/config.yaml", "hydra.run.dir=again").status == 0
     assert torch.equal(nf.load("run")(), nf.load("again")())
+
+
+def test_hydra_may_change_the_working_folder_and_the_console_may_be_narrow(tmp_path):
+    (tmp_path / "local_ode.py").write_text("def field(t, y):\n    return -y\n")
+    script = Path(sys.executable).with_name("neuralflow")  # it lacks the working folder on its path
+    own = ["field._target_=local_ode.field", "hydra.job.chdir=true", "cache=fits", "eps=1e-2"]
+    done = subprocess.run(
+        [script, *QUICK, *own, "monitor.tensorboard=false", "hydra.run.dir=流れ"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
+        capture_output=True,
+    )
+    assert done.returncode == 0 and rb"\u6d41" in done.stdout, done.stderr
+    assert nf.load(tmp_path / "流れ").status == "ok" and list(tmp_path.glob("fits/*.fit"))

@@ -5,6 +5,8 @@ from scipy import linalg
 
 import neuralflow as nf
 from neuralflow.lowrank.equations import Lyapunov
+from neuralflow.lowrank.subject import LowRankSubject
+from neuralflow.stepping.settings import Settings
 
 
 def test_raising_the_rank_beyond_need_does_no_harm():
@@ -41,3 +43,17 @@ def test_a_field_of_the_wrong_shape_is_named():
 def test_a_backward_run_has_no_bound():
     found = nf.solve_low_rank(lambda t, y: -y, np.eye(2), 2, -1.0, lipschitz=-1)
     assert found.error_bound is None and found.error < 1e-3
+
+
+def test_the_reference_of_a_stiff_equation_is_left_out_before_it_outgrows_the_run():
+    calls, modes = [], torch.ones(30, 30, dtype=torch.float64) / 30
+
+    def field(t, y):  # stiff only away from the solution, which the factors never leave
+        calls.append(t)
+        return -y - 1e6 * (y - modes @ y)
+
+    found = nf.solve_low_rank(field, modes, 1, eps=1e-2, h=1e-7, t_end=1e-7)
+    short, calls[:] = len(calls), []
+    assert found.error is not None
+    subject = LowRankSubject(field, modes, 1, Settings())
+    assert subject.exact(1.0) is None and len(calls) < short + 2000

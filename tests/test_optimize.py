@@ -98,7 +98,7 @@ def test_the_papers_decay_estimates_hold_along_a_run(energy, bend, seed):
     found = nf.minimize(
         module, energy, LINE, method="euler", eps=eps, h=h, max_steps=40, quadrature=NODES
     )
-    nodes, thetas = samples_on(module, LINE, NODES)[0], found._record.path.thetas
+    nodes, thetas = samples_on(module, LINE, NODES)[0], list(found._record.path.thetas)
     problem, deltas = UserEnergy(nodes, energy), found.history["delta"].tolist()
     states = [problem.evaluate(0.0, theta) for theta in thetas]
     energies = [problem.energy(value) for value, _ in states]

@@ -83,13 +83,22 @@ class Wrapping(nn.Module):
 )
 def test_relu_gets_a_warning(module):
     with pytest.warns(nf.NeuralFlowWarning, match="ReLU"):
-        Network(module, 2)
+        Network(module, 2).vetted()
 
 
-@pytest.mark.parametrize("function", [lambda y: y * y.detach(), lambda y: y - y.mean(0)])
-def test_a_model_with_a_wrong_derivative_is_refused(function):
-    with pytest.raises(nf.InputError, match="derivative disagrees"):
-        Network(Wrapping(function), 2)
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [
+        (lambda y: y * y.detach(), "disagrees with its values"),
+        (lambda y: y - y.mean(0), "mixes its points"),
+        (lambda y: y + torch.rand_like(y), "random"),
+        (lambda y: y.float().tanh().double(), "float32"),
+        (lambda y: y[:, 5], r'IndexError in ".*test_parametrizations.py", line'),
+    ],
+)
+def test_a_model_that_cannot_be_trained_is_refused_with_the_cause(function, words):
+    with pytest.raises(nf.InputError, match=words):
+        Network(Wrapping(function), 2).vetted()
 
 
 @pytest.mark.parametrize("solver", ["cholesky", "qr"])

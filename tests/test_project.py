@@ -4,15 +4,18 @@ from pathlib import Path
 
 import pytest
 from omegaconf import OmegaConf
+from threadpoolctl import threadpool_info
 
 import neuralflow as nf
 from neuralflow.experiments.schema import SCHEMAS
 from neuralflow.experiments.typed_input import flat
+from neuralflow.threads import threads
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors"},
     {"checks", "threads"},
+    {"intake"},
     {"stepping"},
     {"quadrature", "checkpoint"},
     {"parametrizations"},
@@ -69,3 +72,9 @@ def test_the_docs_name_every_public_name_and_key():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_thread_count_reaches_the_blas_of_numpy_and_scipy():
+    with threads(3):
+        counts = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+    assert counts and set(counts) == {3}

@@ -94,7 +94,7 @@ def test_between_steps_is_as_good_as_at_them(method):
     trainer, records = integrate(Curved(rotation), START, eps=1e-12, h=0.1, t_end=3, method=method)
     worst = max((record.theta.sinh() - rotated(record.t)).norm() for record in records)
     for t in (1.03, 1.55, 2.98):
-        assert (trainer.path.at(t).sinh() - rotated(t)).norm() <= 3 * worst
+        assert (trainer.path.at(doubles(t))[0].sinh() - rotated(t)).norm() <= 3 * worst
 
 
 @pytest.mark.parametrize("h_rule", ["error", "paper"])

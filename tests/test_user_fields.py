@@ -7,9 +7,13 @@ from helpers import ROUGH_FIT, doubles, random
 from torch import nn
 
 import neuralflow as nf
-from neuralflow.flowmap.user_field import Field
+from neuralflow.intake import field as intake
 
 PROBE = random(0, 18, 2)
+
+
+def Field(function, t_start, t_end, probe):
+    return intake.Field(function, probe, doubles(1, 1), (t_start, t_end), ())
 
 
 def truth(t, y):
@@ -83,7 +87,9 @@ def test_a_norm_over_the_whole_batch_is_noticed_also_if_it_vanishes_at_the_start
         (lambda t, y: y[..., :1], "shape"),
         (lambda t, y: y * 1j, "complex"),
         (lambda t, y: y.log(), "NaN"),
-        (lambda t, y: y.float(), "float32"),
+        (lambda y, t: -y, "order"),
+        (lambda a, b: [a[1], -a[0]], "order"),
+        (lambda t, y: -y + 1e-3 * np.random.rand(), "random"),
         (lambda t, y: None, "NoneType"),
         (lambda y: y, "f\\(t, y\\)"),
         ("lorenz", "function or a module"),

@@ -32,7 +32,7 @@ class Board:
         trainer = self.run.trainer
         if self.tick is None:
             return trainer.steps
-        return round(abs(trainer.point.t - trainer.path.times[0]) / self.tick)
+        return round(abs(trainer.point.t - trainer.settings.t_start) / self.tick)
 
     def scalars(self, group: str, values: dict[str, Any]) -> None:
         """One event for them all, which costs a tenth of one for each."""

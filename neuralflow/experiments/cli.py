@@ -6,13 +6,10 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import hydra
-import torch.distributed as dist
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
@@ -23,10 +20,12 @@ from omegaconf.errors import OmegaConfBaseException
 from neuralflow import __version__
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.experiments import config_files, report, run_folder, schema, sweeps
-from neuralflow.experiments.job import BAD_INPUT, Job, handling_signals
+from neuralflow.experiments.console import handling_signals, tolerant_output
+from neuralflow.experiments.job import BAD_INPUT, Job
 from neuralflow.experiments.resuming import resumed_job
-from neuralflow.experiments.subjects import build, settings_of
+from neuralflow.experiments.subjects import build, search_targets_in, settings_of
 from neuralflow.experiments.typed_input import flat, plain, quoted, tidy_override
+from neuralflow.stepping.ranks import joining
 
 _exit_statuses: list[int] = []
 
@@ -35,6 +34,7 @@ def main() -> None:
     def interrupt(number: int, frame: Any) -> None:
         raise KeyboardInterrupt(number)
 
+    tolerant_output()
     try:
         with handling_signals(interrupt):
             status = _command(sys.argv[1:])
@@ -66,8 +66,9 @@ def _command(arguments: list[str]) -> int:
     if any(each.key_or_group == "resume" and each.value() is not None for each in parsed):
         if options.config_name or options.multirun:
             raise InputError("resume takes its settings from the run folder. Leave out -m and -cn.")
-        with _ranks():
-            return resumed_job(parsed).run()
+        job = resumed_job(parsed)
+        with joining(job.config["device"]):
+            return job.run()
 
     def compose(overrides: list[str]) -> DictConfig:
         with hydra.initialize_config_dir(str(config_files.PACKAGED), version_base="1.3"):
@@ -92,11 +93,13 @@ def _command(arguments: list[str]) -> int:
     settings_of(config)
     if config["resume"]:
         raise InputError("Give resume=<run folder> on the command line, not in a config file.")
-    with _ranks() as rank:
-        if rank > 0:  # Hydra would make a folder for it
+    with joining(config["device"]) as ranks:
+        with ranks.together():
+            if ranks.index == 0:
+                run_folder.refuse_if_taken(folder)
+                folder.mkdir(parents=True, exist_ok=True)
+        if ranks.index > 0:  # Hydra would make a folder for it
             return Job(config, folder).run()
-        run_folder.refuse_if_taken(folder)
-        folder.mkdir(parents=True, exist_ok=True)
         _hydra(name, [*overrides, f"hydra.run.dir={quoted(str(folder))}"])
     return _exit_statuses.pop()
 
@@ -129,6 +132,10 @@ def _task(composed: DictConfig) -> None:
         if key in values and not key.startswith(("cache", "monitor"))
     }
     sweep = Path(state.sweep.dir) if state.mode == RunMode.MULTIRUN else None
+    # With hydra.job.chdir the working folder is the run's by now, but the user meant their own.
+    search_targets_in(home := state.runtime.cwd)
+    if config["cache"] and home != os.getcwd():
+        config["cache"] = str(home / Path(config["cache"]).expanduser())
     _exit_statuses.append(Job(config, Path(state.runtime.output_dir), labels, sweep).run())
 
 
@@ -141,19 +148,6 @@ def _task_config(composed: DictConfig) -> dict[str, Any]:
     # Hydra lets `+key=...` through, and a misspelt key must not be ignored.
     OmegaConf.merge(OmegaConf.structured(schema.SCHEMAS[config["subject"]]), config)
     return config
-
-
-@contextmanager
-def _ranks() -> Iterator[int]:
-    """Under torchrun, join the other ranks."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
-        yield 0
-        return
-    dist.init_process_group()
-    try:
-        yield dist.get_rank()
-    finally:
-        dist.destroy_process_group()
 
 
 def _explained(error: BaseException) -> str:

@@ -1,21 +1,17 @@
 """One run of the command, from its configuration to its folder and closing summary."""
 
-import signal
 import sys
-import threading
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from neuralflow.errors import DivergenceError, NeuralFlowError
 from neuralflow.experiments import fit_cache
 from neuralflow.experiments.board import tick_for
+from neuralflow.experiments.console import handling_signals, plain_warnings, tolerant_output
 from neuralflow.experiments.monitor import Monitor
 from neuralflow.experiments.run_folder import RunFolder
 from neuralflow.experiments.subjects import build
@@ -45,8 +41,9 @@ class Job:
 
     def run(self) -> int:
         """Returns the exit status. Only a stop by a signal raises, as `KeyboardInterrupt`."""
+        tolerant_output()
         try:
-            with _plain_warnings():
+            with plain_warnings(), process_group().together():
                 return self._run()
         except (NeuralFlowError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
@@ -89,7 +86,7 @@ class Job:
             cache = Path(self.config["cache"]).expanduser()
         if not self.sweep and process_group().index == 0:
             print(f"Running in {self.path}", flush=True)
-        with threads(subject.settings.threads), torch.no_grad():
+        with threads(subject.settings.threads):
             theta, reused = fit_cache.first_fit(subject, cache, self.config["device"])
         run = Run(subject, theta)
         run.seconds = time.perf_counter() - began
@@ -107,7 +104,7 @@ class Job:
             for step in run:
                 if monitor:
                     monitor(step)
-                stop = int(ranks.max(torch.tensor(self.signal, device=step.theta.device)))
+                stop = int(max(ranks.numbers(self.signal)))
                 if stop and not run.trainer.done:
                     self.signal = stop
                     return run.snapshot()
@@ -126,26 +123,3 @@ class Job:
 
         with handling_signals(note):
             yield
-
-
-@contextmanager
-def handling_signals(handler: Any) -> Iterator[None]:
-    numbers = (signal.SIGINT, signal.SIGTERM) * (
-        threading.current_thread() is threading.main_thread()
-    )
-    before = [signal.signal(number, handler) for number in numbers]
-    try:
-        yield
-    finally:
-        for number, old in zip(numbers, before):
-            signal.signal(number, old)
-
-
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    def show(message: Any, *where: Any, **more: Any) -> None:
-        print(f"Warning: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield

@@ -56,6 +56,7 @@ def build(config: Config, stored: Solution | None = None) -> Subject:
             equation.initial,
             config["domain"],
             settings,
+            stored=stored,
             reference=getattr(equation, "reference", None),
             **_pick(config, "boundary lipschitz"),
             **_network(config),
@@ -69,7 +70,9 @@ def build(config: Config, stored: Solution | None = None) -> Subject:
         return QuantumSubject(potential, config["position"], settings, stored=stored, **options)
     if subject == "low_rank":
         equation, options = _equation(config, "field", "initial"), _pick(config, "lipschitz device")
-        return LowRankSubject(equation.field, equation.initial, config["rank"], settings, **options)
+        return LowRankSubject(
+            equation.field, equation.initial, config["rank"], settings, stored=stored, **options
+        )
     return _descent(config)
 
 
@@ -134,6 +137,12 @@ def _equation(config: Config, *needed: str) -> Any:
     return equation
 
 
+def search_targets_in(folder: str) -> None:
+    """A console script lacks the working folder on its path, and a `_target_` may point there."""
+    if folder not in sys.path:
+        sys.path.insert(0, folder)
+
+
 def load_target(key: str, spec: Any) -> Any:
     """A class or a factory is called. A function that needs more arguments gets these bound.
 
@@ -141,8 +150,7 @@ def load_target(key: str, spec: Any) -> Any:
     """
     if not isinstance(spec, dict) or not isinstance(name := spec.get("_target_"), str):
         raise InputError(f"{key} needs a `_target_`, such as my_file.my_function.")
-    if os.getcwd() not in sys.path:  # a console script lacks it, and `_target_` may point there
-        sys.path.insert(0, os.getcwd())
+    search_targets_in(os.getcwd())
     spec = {k: v for k, v in spec.items() if v is not None and k != "_partial_"}
     arguments = {k: v for k, v in spec.items() if not k.startswith("_")}
     try:

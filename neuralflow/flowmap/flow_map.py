@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neuralflow.parametrizations.mlp import linear
+from neuralflow import checks
+from neuralflow.errors import InputError
+from neuralflow.flowmap.standalone import standalone
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
+from neuralflow.runs.arguments import in_chunks, points_of, slack, warn_if_outside
 from neuralflow.runs.solution import Record, Solution
-
-#: Points are evaluated in chunks whose activations stay in the processor's cache.
-_CHUNK = 8192
+from neuralflow.threads import threads
 
 
 class FlowMap(Solution):
@@ -30,40 +30,44 @@ class FlowMap(Solution):
         return [(low, high) for low, high in self._box.bounds.tolist()]
 
     def forward(self, x: Any, t: Any = None) -> Tensor:
-        """x: a tensor, array or list of shape (..., d). Returns a float64 tensor of that shape."""
-        box, theta = self._box, self._theta(t)
-        points, shape = self._points(x, box.dimension)[0], np.shape(x)
-        self._warn_if_outside(points, box, x)
-        if not len(points):
-            return points.reshape(shape)
-        center, half = box.center[:, None], box.half[:, None]
-        parts = []
-        for chunk in points.split(_CHUNK):
-            z = (chunk.T.contiguous() - center) / half
-            parts.append(torch.addcmul(center, self._network.values(theta, z.T), half).T)
-        return torch.cat(parts).reshape(shape)
+        """x has shape (..., d), and t broadcasts against its batch shape."""
+        given = checks.real_tensor("x", x, self._device)
+        points = points_of(given, self._box.dimension, self._device)
+        warn_if_outside(points, self._box, x)
+        if self._refined is None:
+            states = self._evaluate(self._values, points, t)
+        elif t is None:
+            states = in_chunks(self._values, self._refined, points)
+        else:
+            # The refined θ lies off the path, so the derivative in t stays the path's.
+            states, last = (self._evaluate(self._values, points, when) for when in (t, None))
+            refined = in_chunks(self._values, self._refined, points) + (states - last)
+            states = torch.where(self._at_end(t)[..., None], refined, states)
+        return states if points.ndim == given.ndim else states[..., 0]
+
+    def trajectory(self, x: Any, times: Any) -> Tensor:
+        """The states at each of the times, with shape (len(times), ..., d)."""
+        if (moments := self._times(times)).ndim != 1:
+            raise InputError("times must be a list of times, such as torch.linspace(0, 1, 11).")
+        axes = points_of(x, self._box.dimension, self._device).ndim - 1
+        return self(x, moments.reshape(len(moments), *[1] * axes))
 
     def at(self, t: Any) -> nn.Module:
         """A float64 module with the weights of time t, made of torch's and the model's classes."""
-        box, module = self._box, self._network.module_at(self._theta(t))
-        ends = [module[0], module[-1]] if type(module) is nn.Sequential else []
-        plain = [e for e in ends if isinstance(e, nn.Linear) and e.bias is not None]
-        if not (self._network.layers and len(plain) == 2):
-            inward = linear(torch.diag(1 / box.half), -box.center / box.half, trainable=False)
-            outward = linear(torch.diag(box.half), box.center, trainable=False)
-            return nn.Sequential(inward, module, outward).eval()
-        first, last = plain
-        with torch.no_grad():
-            first.weight /= box.half
-            first.bias.sub_(first.weight @ box.center)
-            last.weight *= box.half[:, None]
-            last.bias.copy_(box.from_reference(last.bias))
-        return module
+        with threads(1):
+            if (theta := self._theta(t)).numel() != theta.shape[-1]:
+                raise InputError("flow.at takes one time. For several, use flow.trajectory.")
+            if self._refined is not None and self._at_end(t):
+                theta = self._refined
+            return standalone(self._network, theta.flatten(), self._box)
 
-    def _theta(self, t: Any) -> Tensor:
-        theta = super()._theta(t)
-        at_end = theta is self._record.path.thetas[-1]
-        return self._refined if at_end and self._refined is not None else theta
+    def _at_end(self, t: Any) -> Tensor:
+        return (self._times(t) - self.t_end).abs() <= slack(t, *sorted(self._ends))
+
+    def _values(self, theta: Tensor, points: Tensor) -> Tensor:
+        center, half = self._box.center[:, None], self._box.half[:, None]
+        z = (points.T.contiguous() - center) / half
+        return torch.addcmul(center, self._network.values(theta, z.T), half).T
 
     def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         model, tensors = self._network.export(self._record.path.thetas[-1])

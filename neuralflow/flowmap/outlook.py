@@ -5,8 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box, sobol
-from neuralflow.runs.classical import ESCAPED, Field, Motion
+from neuralflow.runs.reference import ESCAPED, Motion
+
+_TOLERANCE, _STEPS = 1e-7, 2000
+#: A blow-up makes the second half of its growth, in digits, within this share of the time.
+_SUDDEN = 0.01
 
 
 @dataclass(frozen=True)
@@ -16,21 +21,29 @@ class Outlook:
     spread: Tensor  # (d,): how wide the image of the box gets
     drift: Tensor  # (d,): how far its middle moves
     separation: Tensor  # (2, n, d): small differences between neighbours, at the start and the end
-    blow_up: float | None
+    sound_until: float  # a time up to which they keep well clear of any blow-up
+    obstacle: tuple[float, str] | None
 
 
 def look_ahead(field: Field, box: Box, t_start: float, t_end: float) -> Outlook:
     inner = sobol(box.dimension, 16, 3).points.to(box.half.device)
     z = torch.cat([inner, inner.sign()])
     nudge = -1e-4 * z * sobol(box.dimension, 32, 4).points.to(z.device).abs()
-    starts = torch.cat([z, z + nudge])
-    motion = Motion(field, box.from_reference(starts), box.half, t_start, t_end)
-    times, states = motion.any_stiffness(1e-7, 2000 if t_end != t_start else 0, keep=True)
-    blow_up = None
-    if states[-1].abs().max() > ESCAPED:
-        blow_up = t_start + times[-1] * (t_end - t_start)
-        states = [state for tau, state in zip(times, states) if tau <= times[-1] / 2]
-    images = starts + torch.stack(states)
+    starts, span = torch.cat([z, z + nudge]), t_end - t_start
+    x = box.from_reference(starts)
+    motion = Motion(field, x, box.half, (t_start, t_end), field.course, field.noise)
+    steps = list(motion.steps(_TOLERANCE, _STEPS))
+    obstacle, last = None, steps[-1][0]
+    if steps[-1][1].abs().max() > ESCAPED:
+        halfway = next(tau for tau, state in steps if state.abs().max() > ESCAPED**0.5)
+        sudden, t = last - halfway < _SUDDEN * last, t_start + last * span
+        fate = "blow up" if sudden else f"pass {ESCAPED:g} times its width"
+        remedy = "Choose an earlier t_end or a smaller domain."
+        obstacle = t, f"solutions from the domain {fate} near t = {t:.6g}. {remedy}"
+        steps = [(tau, state) for tau, state in steps if tau <= last / 2]
+    images = starts + torch.stack([state for _, state in steps])
     low, high = images.amin(1), images.amax(1)
     separation = torch.stack([nudge, images[-1, len(z) :] - images[-1, : len(z)]])
-    return Outlook((high - low).amax(0) / 2, (high + low).abs().amax(0) / 2, separation, blow_up)
+    sound = t_end if last == 1 else t_start + last * span / 2
+    spread, drift = (high - low).amax(0) / 2, (high + low).abs().amax(0) / 2
+    return Outlook(spread, drift, separation, sound, obstacle)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from neuralflow.errors import Breakdown
 from neuralflow.flowmap.outlook import Outlook
-from neuralflow.flowmap.user_field import Field
+from neuralflow.intake.field import Field
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.sample import Adjust, Sample
@@ -49,7 +49,7 @@ class FlowProblem(NodeProblem):
         super().__init__(*(Sample(network, rule, ranks, None, weights) for rule in rules))
         self.field, self.box, self.conserve = field, box, conserve
         self.center, self.half = box.center[:, None], box.half[:, None]
-        self.longest_step = field.longest_step
+        self.course, self.noise = field.course, field.noise
         self.metric = _metric(network, scales)
         self.unit = box.root_volume * float((box.half / weights).max())
         self.precision = ROUNDING * max(1.0, float((weights * box.center / box.half).abs().max()))
@@ -57,12 +57,7 @@ class FlowProblem(NodeProblem):
         if after > 1.001 * before:
             # The mean growth over the interval, if it is exponential.
             self.amplification = (after / before - 1) / math.log(after / before)
-        if outlook.blow_up is not None:
-            self.obstacle = (
-                outlook.blow_up,
-                f"solutions from the domain blow up near t = {outlook.blow_up:.6g}. Choose an "
-                "earlier t_end or a smaller domain.",
-            )
+        self.obstacle, self.sound_until = outlook.obstacle, outlook.sound_until
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
         # With nodes on the last axis, the field's slices y[..., i] are contiguous.
@@ -74,14 +69,14 @@ class FlowProblem(NodeProblem):
 
     def growth(self, t: float, value: Tensor, direction: float) -> Tensor:
         """At each node, the largest eigenvalue of the symmetric part of f'."""
-        rates = []
-        for values in (value / self.nodes.root).split(2**14, 1):
-            try:
-                slope = direction * self._field_jacobian(t, values)
-            except Breakdown:
-                slope = values.new_full((values.shape[1], 1, 1), math.nan)
-            rates.append(_largest_eigenvalues((slope + slope.mT) / 2))
-        return self.nodes.largest(torch.cat(rates))
+        try:
+            with self.ranks.together():
+                parts = (value / self.nodes.root).split(2**14, 1)
+                slopes = (direction * self._field_jacobian(t, values) for values in parts)
+                rates = torch.cat([_largest_eigenvalues((s + s.mT) / 2) for s in slopes])
+        except Breakdown as failure:
+            self.lapse, rates = str(failure), torch.full_like(value[0], math.nan)
+        return self.nodes.largest(rates)
 
     def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
         slope = shift * self._field_jacobian(t, self.nodes.values(theta))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,17 +14,17 @@ from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.identity import GAIN, axis_by_axis
 from neuralflow.flowmap.outlook import look_ahead
 from neuralflow.flowmap.problem import FlowProblem, balance
-from neuralflow.flowmap.user_field import Field
+from neuralflow.intake.field import Field
+from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.optimize.energies import Misfit
 from neuralflow.optimize.first_fit import FirstFit, descend
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.quadrature import Box, Quadrature, sobol
-from neuralflow.runs.classical import solve_ode
+from neuralflow.runs.reference import Motion
 from neuralflow.runs.solution import Record, Solution
 from neuralflow.runs.subject import Subject
-from neuralflow.stepping.ranks import process_group
 from neuralflow.stepping.settings import Settings
 
 _REFINE_STEPS = 600
@@ -40,6 +41,7 @@ class FlowMapSubject(Subject):
         domain: Any,
         settings: Settings,
         *,
+        args: Any = (),
         hidden: Sequence[int] | None = None,
         activation: str = "sigmoid",
         model: nn.Module | None = None,
@@ -65,24 +67,36 @@ class FlowMapSubject(Subject):
                 )
         elif hidden is not None:
             raise InputError("Give either hidden or model, not both.")
-        self.network = Network(model, d, jacobian, place)
+        self.network = Network(model, d, jacobian, place, self.seed).vetted()
         if self.network.outputs != d:
             raise InputError(f"The model must have {d} outputs, not {self.network.outputs}.")
         self.quadrature = checks.given_or_default("quadrature", quadrature, Quadrature)
         self.rule, check, test = self.quadrature.rules(d, len(self.network.theta0), d)
         self.test = Sample(self.network, test)
         self._last_exact: tuple[float, Tensor | None] | None = None
-        probe = box.from_reference(sobol(d, d + 16, 5).points.to(place))
-        self.field = Field(field, settings.t_start, settings.t_end, probe)
+        probe = box.from_reference(sobol(d, d + 32, 5).points.to(place))
+        self.field = Field(field, probe, box.half, (settings.t_start, settings.t_end), args)
         outlook = look_ahead(self.field, box, settings.t_start, settings.t_end)
         self.scales = stored._scales.to(place) if isinstance(stored, FlowMap) else balance(outlook)
-        conserve = _invariants(conserve, probe)
-        rules, ranks = (self.rule, check), process_group()
+        conserve = _invariants(conserve, probe, box)
+        rules, ranks = (self.rule, check), settings.ranks(place)
         self.problem = FlowProblem(
             self.field, box, self.network, rules, outlook, self.scales, conserve, ranks
         )
         self.fit = checks.given_or_default("first_fit", first_fit, FirstFit).aimed_at(
             settings.tol, self.problem
+        )
+        ranks.agree(
+            {
+                "settings": [vars(settings), self.refine, self.quadrature, self.fit, self.seed],
+                "domain": box.bounds,
+                "model; seed it alike on each": self.network.fingerprint(),
+                "field": [
+                    self.field.course.blends,
+                    outlook.separation,
+                    [g(probe) for g in conserve],
+                ],
+            }
         )
 
     def first_fit(self) -> Tensor:
@@ -98,8 +112,8 @@ class FlowMapSubject(Subject):
 
     def exact(self, t: float, z: Tensor) -> Tensor | None:
         """The true flow of points of the reference box, in the user's units."""
-        x = self.box.from_reference(z)
-        return solve_ode(self.field, x, self.box.half, self.settings.t_start, t)
+        x, field, interval = self.box.from_reference(z), self.field, (self.settings.t_start, t)
+        return Motion(field, x, self.box.half, interval, field.course, field.noise).end()
 
     def exact_on_test(self, t: float) -> Tensor | None:
         """Kept, since the error and the pictures of one time both ask for it."""
@@ -124,7 +138,7 @@ class FlowMapSubject(Subject):
         if not self.refine:
             return
         assert isinstance(solution, FlowMap) and self.problem.check is not None
-        report, theta, t = solution.report, solution._theta(None), solution.t_end
+        report, theta, t = solution.report, solution._record.path.thetas[-1].clone(), solution.t_end
         report["error_before_refine"] = report["error"]
         nodes, check = self.problem.nodes, self.problem.check
         on, off = self.exact(t, nodes.points), self.exact(t, check.points)
@@ -153,19 +167,14 @@ def _widths(hidden: Sequence[int] | None, dimension: int) -> Sequence[int]:
     return (4, 4, 4) if dimension <= 2 else (8, 8, 8) if dimension == 3 else (4 * dimension,)
 
 
-def _invariants(conserve: Any, probe: Tensor) -> list[Callable[[Tensor], Tensor]]:
+def _invariants(conserve: Any, probe: Tensor, box: Box) -> list[Callable[[Tensor], Tensor]]:
+    role = Role(
+        "A function in `conserve`",
+        "Each must be written in torch, and map states of shape (n, d) to shape (n,).",
+        lambda values, y: shape_of(y.shape[:1], values, "that of y[:, 0]"),
+        pointwise=True,
+        graph=True,
+    )
     functions = [conserve] if callable(conserve) else list(conserve or ())
-    for function in functions:
-        try:
-            with torch.enable_grad():
-                values = function(probe.clone().requires_grad_())
-            if values.shape != probe.shape[:1] or not values.requires_grad:
-                raise ValueError("its result has the wrong shape or no gradient")
-            if not values.isfinite().all():
-                raise ValueError("it is not finite on the domain")
-        except Exception as error:
-            raise InputError(
-                f"A function in `conserve` cannot be used: {error}. Each must be written in torch, "
-                "and map states of shape (n, d) to shape (n,)."
-            ) from error
-    return functions
+    found = [UserFunction(role, each, probe, box.half) for each in functions]
+    return [partial(each.differentiable(), 0.0) for each in found]

@@ -12,6 +12,7 @@ from neuralflow.flowmap.subject import FlowMapSubject
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.quadrature import Quadrature
 from neuralflow.runs.run import solve
+from neuralflow.stepping.ranks import ALONE, process_group
 from neuralflow.stepping.settings import Options, Settings
 from neuralflow.stepping.trainer import Step
 
@@ -21,6 +22,7 @@ def train_flow_map(
     domain: Any,
     t_end: float = 1.0,
     *,
+    args: Any = (),
     hidden: Sequence[int] | None = None,
     activation: str = "sigmoid",
     model: nn.Module | None = None,
@@ -49,19 +51,28 @@ def train_flow_map(
     An unreliable result comes with a `NeuralFlowWarning`. A run that cannot reach `t_end` raises
     `DivergenceError`, whose `partial` is the flow map up to the last good step.
     """
-    subject = FlowMapSubject(
-        field,
-        domain,
-        Settings.of(t_end, options),
-        hidden=hidden,
-        activation=activation,
-        model=model,
-        jacobian=jacobian,
-        quadrature=quadrature,
-        first_fit=first_fit,
-        conserve=conserve,
-        refine=refine,
-        seed=seed,
-        device=device,
+
+    def subject() -> FlowMapSubject:
+        return FlowMapSubject(
+            field,
+            domain,
+            Settings.of(t_end, options),
+            args=args,
+            hidden=hidden,
+            activation=activation,
+            model=model,
+            jacobian=jacobian,
+            quadrature=quadrature,
+            first_fit=first_fit,
+            conserve=conserve,
+            refine=refine,
+            seed=seed,
+            device=device,
+        )
+
+    return cast(
+        FlowMap,
+        solve(
+            subject, callback, process_group(device) if options.get("distributed", True) else ALONE
+        ),
     )
-    return cast(FlowMap, solve(subject, callback))

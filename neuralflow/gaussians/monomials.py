@@ -38,8 +38,13 @@ def products(dimension: int, left: int, right: int, device: torch.device) -> Ten
 
 def values(points: Tensor, degree: int) -> Tensor:
     """(monomials, n) at points of shape (n, d)."""
-    powers = points.new_tensor(list(exponents(points.shape[1], degree)))
-    return (points[None] ** powers[:, None]).prod(2)
+    # Products, since the derivatives of a power are NaN where its base and exponent are zero.
+    axes, one = points.unbind(1), torch.ones_like(points[:, 0])
+    rows = [
+        math.prod((axis for axis, n in zip(axes, powers) for _ in range(n)), start=one)
+        for powers in exponents(len(axes), degree)
+    ]
+    return torch.stack(rows)
 
 
 def multiply(dimension: int, many: Tensor, one: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from neuralflow.errors import Breakdown
 from neuralflow.gaussians import monomials
 
 
@@ -32,11 +31,9 @@ class Packets:
 
     def __init__(self, theta: Tensor, dimension: int, frozen: bool) -> None:
         self.dimension, self.frozen = dimension, frozen
-        self.table = theta.view(-1, monomials.count(dimension, 1 if frozen else 2))
+        self.table = theta.reshape(-1, monomials.count(dimension, 1 if frozen else 2))
         self.c, self.kappa = self.table[:, 0], self.table[:, 1 : 1 + dimension]
         self.signs = _signs(dimension, theta.device)[: self.table.shape[1]]
-        if not frozen and torch.linalg.cholesky_ex(self.widths.real)[1].any():
-            raise Breakdown("a Gaussian's width has stopped being positive")
 
     @staticmethod
     def pack(c: Tensor, kappa: Tensor, widths: Tensor | None) -> Tensor:

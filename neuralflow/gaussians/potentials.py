@@ -1,7 +1,7 @@
 """Potentials: polynomials, which have analytic integrals, and any function of x."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
@@ -11,6 +11,8 @@ from torch import Tensor
 from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.gaussians import monomials
+from neuralflow.intake.function import of_points
+from neuralflow.intake.probes import ripple
 
 
 class Polynomial:
@@ -60,13 +62,15 @@ def coupled_oscillators(dimension: int = 6, coupling: float = 0.2) -> Polynomial
 class Potential:
     """A user's V in the packets' coordinates, y = (x − origin) / scale."""
 
-    def __init__(self, function: Callable[[Any], Any], origin: Tensor, scale: Tensor) -> None:
-        self.function, self.origin, self.scale = function, origin, scale
-        self(torch.stack([0 * origin + shift for shift in (-1.0, -0.3, 0.0, 0.4, 0.7, 1.0, 2.0)]))
+    def __init__(self, function: Any, origin: Tensor, scale: Tensor, args: Any = ()) -> None:
+        self.origin, self.scale = origin, scale
+        probe = origin + 2 * scale * ripple(origin.new_empty(16, len(origin)))
+        self.function = of_points("The potential", function, probe, args)
+        self(probe * 0)
         self.coefficients = self._expand(function) if isinstance(function, Polynomial) else None
 
     def __call__(self, y: Tensor) -> Tensor:
-        values = checks.values_of("The potential", self.function, self.origin + self.scale * y)
+        values = self.function(0.0, self.origin + self.scale * y)
         if values.numel() != len(y):
             raise InputError("The potential must return one number for each point.")
         return values.reshape(-1)

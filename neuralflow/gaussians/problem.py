@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralflow.errors import Breakdown
 from neuralflow.gaussians.analytic import AnalyticSpace
 from neuralflow.gaussians.grid import GridSpace
 from neuralflow.gaussians.packets import Packets
@@ -53,13 +54,16 @@ class Schroedinger(Problem):
         self.frozen, self.variant, self.conserve = frozen, variant, conserve
         self.solving, self.check = solving, check
         self.space: Any = space
-        self.precision = space.precision
+        self.precision, self.noise = space.precision, potential.function.noise
         self.smallest_eps = 1e-6 if isinstance(solving, AnalyticSpace) else 1e-9
         self.margin = 1.0 if check is None else 1.1
         self.initial = space.at(start).wave
 
     def packets(self, theta: Tensor) -> Packets:
-        return Packets(theta, len(self.kinetic), self.frozen)
+        packets = Packets(theta, len(self.kinetic), self.frozen)
+        if not self.frozen and torch.linalg.cholesky_ex(packets.widths.real)[1].any():
+            raise Breakdown("a Gaussian's width has stopped being positive")
+        return packets
 
     def frame(self, theta: Tensor) -> Frame:
         return self.space.at(self.packets(theta))

@@ -1,6 +1,7 @@
 """A quantum run as one call."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -14,10 +15,11 @@ from neuralflow.stepping.trainer import Step
 
 
 def solve_schroedinger(
-    potential: Callable[[Any], Any],
+    potential: Callable[..., Any],
     position: Any,
     t_end: float = 1.0,
     *,
+    args: Any = (),
     momentum: Any = 0.0,
     width: Any = 1.0,
     kinetic: Any = 0.5,
@@ -46,10 +48,12 @@ def solve_schroedinger(
         conserve: "norm", "energy" or both, to be kept exactly.
         options: `t_start`, `eps`, `h`, `tol` and the stepper's other options.
     """
-    subject = QuantumSubject(
+    subject = partial(
+        QuantumSubject,
         potential,
         position,
         Settings.of(t_end, options),
+        args=args,
         momentum=momentum,
         width=width,
         kinetic=kinetic,

@@ -35,6 +35,7 @@ class QuantumSubject(Subject):
         position: Any,
         settings: Settings,
         *,
+        args: Any = (),
         momentum: Any = 0.0,
         width: Any = 1.0,
         kinetic: Any = 0.5,
@@ -65,7 +66,7 @@ class QuantumSubject(Subject):
             raise InputError("origin is more than 15 widths from the packet. Leave it unset.")
         self.momentum = _per_axis("momentum", momentum, place) * self.scale
         start = coherent(self.center[None], self.momentum[None], frozen)
-        scaled = Potential(potential, self.origin, self.scale)
+        scaled = Potential(potential, self.origin, self.scale, args)
         analytic = _wants_analytic(integrals, scaled, d)
 
         if grid_points is not None:

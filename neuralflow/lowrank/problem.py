@@ -1,48 +1,34 @@
 """The factorization Y = UVᵀ as a problem for the stepper."""
 
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
-from neuralflow.errors import Breakdown
+from neuralflow.intake.function import UserFunction
 from neuralflow.stepping.problem import Linearization, Problem
 from neuralflow.stepping.systems import Rows
 
 
 def factors(theta: Tensor, rows: int, rank: int) -> tuple[Tensor, Tensor]:
-    stacked = theta.view(-1, rank)
-    return stacked[:rows], stacked[rows:]
+    stacked = theta.unflatten(-1, (-1, rank))
+    return stacked[..., :rows, :], stacked[..., rows:, :]
 
 
 class LowRankProblem(Problem):
-    """θ stacks U on V. The norm is Frobenius's, in units of the initial matrix's."""
+    """θ stacks U on V. The norm is Frobenius's, in units of the solution's usual size."""
 
     def __init__(
-        self,
-        field: Callable[[Tensor, Tensor], Tensor],
-        initial: Tensor,
-        rank: int,
-        lipschitz: float | None,
+        self, field: UserFunction, initial: Tensor, rank: int, lipschitz: float | None, unit: float
     ) -> None:
         self.field, self.rank, self.lipschitz = field, rank, lipschitz
-        self.unit = float(torch.linalg.matrix_norm(initial)) or 1.0
-        self.initial = initial / self.unit
+        self.unit, self.initial, self.least_size = unit, initial / unit, 1.0
+        self.course, self.noise = field.course, field.noise
+        self.stages = 0
 
     def matrix(self, theta: Tensor) -> Tensor:
         left, right = factors(theta, len(self.initial), self.rank)
         return left @ right.T
 
     def rate(self, t: float, matrix: Tensor) -> Tensor:
-        try:
-            rate = self.field(matrix.new_tensor(t), matrix * self.unit)
-        except Exception as error:
-            raise Breakdown(f"field(t, Y) raised {type(error).__name__}: {error}") from error
-        if not isinstance(rate, Tensor) or (rate.shape, rate.dtype) != (matrix.shape, matrix.dtype):
-            raise Breakdown(
-                f"field(t, Y) must return a float64 tensor of shape {tuple(matrix.shape)}"
-            )
-        return rate.detach() / self.unit
+        return self.field(t, matrix * self.unit) / self.unit
 
     def evaluate(self, t: float, theta: Tensor) -> tuple[Tensor, Tensor]:
         matrix = self.matrix(theta)
@@ -51,6 +37,7 @@ class LowRankProblem(Problem):
     def linearize(self, t: float, theta: Tensor) -> Linearization:
         (m, n), (matrix, rate) = self.initial.shape, self.evaluate(t, theta)
         left, right = factors(theta, m, self.rank)
+        self.stages += 1
         block = theta.new_zeros(len(theta) + 1, m, n)
         by_entry = block[:-1].view(m + n, self.rank, m, n)
         by_entry[:m].diagonal(0, 0, 2).copy_(right.T[:, :, None])

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from neuralflow import checks
 from neuralflow.errors import InputError
+from neuralflow.intake.function import of_points
 from neuralflow.optimize.descent import Descent, Minimum
 from neuralflow.optimize.energies import ConstantPull, Energy, GradientFlow, Misfit, UserEnergy
 from neuralflow.parametrizations.network import Network
@@ -16,6 +17,7 @@ from neuralflow.quadrature import Box, Quadrature, Rule
 from neuralflow.runs.run import solve
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.tableaux import TABLEAUX, Tableau
+from neuralflow.threads import threads
 
 
 def descent_of(
@@ -56,7 +58,7 @@ def samples_on(
 ) -> tuple[Sample, Sample]:
     """The module at training nodes and at test points of the box, in the box's own units."""
     box = Box(domain)
-    network = Network(module, box.dimension, jacobian, device)
+    network = Network(module, box.dimension, jacobian, device).vetted()
     rules = checks.given_or_default("quadrature", quadrature, Quadrature).rules(
         box.dimension, len(network.theta0), network.outputs
     )
@@ -68,7 +70,8 @@ def samples_on(
 
 
 def target_on(sample: Sample, target: Callable[[Tensor], Any]) -> Tensor:
-    return _as_values(checks.values_of("target(x)", target, sample.points), sample)
+    probe = sample.points[:: 1 + len(sample.points) // 64]
+    return _as_values(of_points("target(x)", target, probe)(0.0, sample.points), sample)
 
 
 def error_on(test: Sample, exact: Callable[[Tensor], Any]) -> Callable[[Tensor], float]:
@@ -77,6 +80,7 @@ def error_on(test: Sample, exact: Callable[[Tensor], Any]) -> Callable[[Tensor],
     return lambda theta: test.norm((test.values(theta) - values) * test.root)
 
 
+@threads(1)
 def fit(
     module: nn.Module,
     target: Callable[[Tensor], Any],
@@ -100,10 +104,13 @@ def fit(
     nodes, test = samples_on(module, domain, quadrature)
     options = {"eps": eps, "h": h, "tol": tol, "max_steps": max_steps}
     aim, error = target_on(nodes, target), error_on(test, target)
-    found = cast(Minimum, solve(descent_of(nodes, aim, method, options, max_seconds, error)))
+    found = cast(
+        Minimum, solve(lambda: descent_of(nodes, aim, method, options, max_seconds, error))
+    )
     return found if full_output else found.module
 
 
+@threads(1)
 def fit_samples(
     module: nn.Module,
     x: Any,
@@ -129,13 +136,14 @@ def fit_samples(
     if weights.shape != x.shape[:1] or not ((weights >= 0).all() and 0 < weights.sum() < torch.inf):
         raise InputError(f"weights must be {len(x)} finite numbers, none negative, and not all 0.")
     checks.limit_nodes(*x.shape)
-    nodes = Sample(Network(module, x.shape[1]), Rule(x, weights.detach() / weights.sum()))
+    nodes = Sample(Network(module, x.shape[1]).vetted(), Rule(x, weights.detach() / weights.sum()))
     options = {"eps": eps, "h": h, "tol": tol, "max_steps": max_steps}
     aim = _as_values(y.to(nodes.points.device), nodes)
-    found = cast(Minimum, solve(descent_of(nodes, aim, method, options, max_seconds)))
+    found = cast(Minimum, solve(lambda: descent_of(nodes, aim, method, options, max_seconds)))
     return found if full_output else found.module
 
 
+@threads(1)
 def minimize(
     module: nn.Module,
     energy: Energy,
@@ -156,7 +164,7 @@ def minimize(
     """
     nodes, _ = samples_on(module, domain, quadrature)
     options = {"eps": eps, "h": h, "tol": tol, "max_steps": max_steps}
-    return cast(Minimum, solve(descent_of(nodes, energy, method, options, max_seconds)))
+    return cast(Minimum, solve(lambda: descent_of(nodes, energy, method, options, max_seconds)))
 
 
 def _as_values(values: Tensor, sample: Sample) -> Tensor:

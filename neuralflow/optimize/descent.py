@@ -11,11 +11,13 @@ from neuralflow.errors import InputError
 from neuralflow.optimize.damping import DescentControl, GeodesicEuler
 from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
 from neuralflow.parametrizations.network import Network
+from neuralflow.runs.arguments import points_of
 from neuralflow.runs.solution import Record, Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
+from neuralflow.threads import threads
 
 STOPS = {
     "tolerance": "The gradient's norm is within tol.",
@@ -38,7 +40,8 @@ class Minimum(Solution):
     @property
     def module(self) -> nn.Module:
         """A float64 copy of the caller's module with the parameters found."""
-        return self._network.module_at(self._theta(None))
+        with threads(1):
+            return self._network.module_at(self._theta(None))
 
     @property
     def stop(self) -> str | None:
@@ -46,9 +49,8 @@ class Minimum(Solution):
         return self.report.get("stop")
 
     def forward(self, x: Any) -> Tensor:
-        points, batch = self._points(x, self._network.inputs)
-        values = self._network.values(self._theta(None), points)
-        return values.T.reshape(*batch, self._network.outputs)
+        points = points_of(x, self._network.inputs, self._device)
+        return self._evaluate(lambda theta, x: self._network.values(theta, x).T, points, None)
 
     def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         header, tensors = self._network.export(self._theta(None))

@@ -6,12 +6,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from neuralflow.errors import InputError
+from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.stepping.stages import Point
 
-Energy = Callable[[Tensor, Tensor, Tensor], Tensor]
+Energy = Callable[..., Tensor]
+
+_ENERGY = Role(
+    "The energy",
+    "Write it in torch as energy(u, x, weights), returning one number such as "
+    "(weights * density).sum(); u has shape (nodes, outputs) and weights (nodes,).",
+    lambda values, *_: shape_of((), values.squeeze(), "that of one number"),
+    graph=True,
+)
 
 
 class GradientFlow(NodeProblem):
@@ -56,8 +64,9 @@ class UserEnergy(GradientFlow):
 
     def __init__(self, nodes: Sample, energy: Energy) -> None:
         super().__init__(nodes)
-        self.function = energy
-        self._try_out(nodes.values(nodes.network.theta0).detach())
+        u, fixed = nodes.values(nodes.network.theta0).detach().T, (nodes.points, nodes.weights)
+        taken = UserFunction(_ENERGY, energy, u, 1 + u.abs(), inputs=lambda u: (u, *fixed))
+        self.function = taken.differentiable()
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
         with torch.enable_grad():
@@ -70,19 +79,4 @@ class UserEnergy(GradientFlow):
         return float(self._call(element / self.nodes.root))
 
     def _call(self, values: Tensor) -> Tensor:
-        return self.function(values.T, self.nodes.points, self.nodes.weights)
-
-    def _try_out(self, values: Tensor) -> None:
-        form = (
-            "Write it in torch as energy(u, x, weights), returning one number such as "
-            "(weights * density).sum(); u has shape (nodes, outputs) and weights (nodes,)."
-        )
-        try:
-            slope = -self.rhs(0.0, values, values, self.nodes) * self.nodes.weights
-        except Exception as error:
-            raise InputError(f"The energy cannot be differentiated ({error}). {form}") from error
-        nudge = 1e-6 * (1 + values.abs()) * (1 + torch.cos(3 * self.nodes.points.sum(1)) / 2)
-        ahead, behind = float(self._call(values + nudge)), float(self._call(values - nudge))
-        gap = abs((ahead - behind) / 2 - float((slope * nudge).sum()))
-        if not gap <= 1e-3 * float((slope * nudge).abs().sum()) + 1e-13 * abs(ahead):
-            raise InputError(f"The energy is not finite, or its gradient is cut off. {form}")
+        return self.function(0.0, values.T, self.nodes.points, self.nodes.weights)

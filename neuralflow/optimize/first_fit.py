@@ -49,14 +49,20 @@ class FirstFit:
         return replace(self, tol=10.0 ** min(max(math.floor(math.log10(share) + 0.5), -8), -4))
 
     def run(
-        self, nodes: Sample, target: Tensor, seed: int, threads: int, start: Tensor | None = None
+        self,
+        nodes: Sample,
+        target: Tensor,
+        seed: int,
+        threads: int,
+        start: Tensor | None = None,
+        least: float = 0.0,
     ) -> Tensor:
         misfit, theta0 = Misfit(nodes, target), nodes.network.theta0 if start is None else start
         if self.method == "paper":
             *_, (_, theta) = torch_descent(misfit, theta0, "adam", 1e-2, self.adam_steps)
             settings = Settings(eps=self.eps, method="rk4", max_steps=self.rk4_steps)
             return descend(ConstantPull(nodes, target, theta), theta, settings)[1]
-        tol = (self.tol or 3e-6) * (nodes.norm(target * nodes.root) or 1.0)
+        tol = (self.tol or 3e-6) * (max(nodes.norm(target * nodes.root), least) or 1.0)
         settings = Settings(tol=tol, max_steps=self.steps, threads=threads)
         generator = torch.Generator().manual_seed(seed % 2**63)
         best = descend(misfit, theta0, settings)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from neuralflow.stepping.kernels import scratch
 
@@ -118,7 +119,8 @@ class Layered:
 def _cheapest(*tensors: Tensor) -> list[_Array]:
     """As NumPy arrays, unless the device, autograd or a tracer needs tensors."""
     plain = all(type(t) is Tensor and t.is_cpu and not t.requires_grad for t in tensors)
-    if plain and not torch._C._are_functorch_transforms_active() and not torch.jit.is_tracing():
+    watched = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    if plain and not (watched or torch.jit.is_tracing() or torch.compiler.is_compiling()):
         return [tensor.numpy() for tensor in tensors]
     return list(tensors)
 

@@ -1,8 +1,11 @@
 """Any `nn.Module` as a function of one flat parameter vector θ."""
 
-import copy
+import json
+import threading
 import warnings
 import zlib
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +13,10 @@ from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
 from neuralflow import checks
-from neuralflow.errors import CheckpointError, InputError, NeuralFlowWarning
+from neuralflow.errors import CheckpointError, InputError, NeuralFlowWarning, UserError
+from neuralflow.intake import probes
+from neuralflow.intake.blame import blamed
+from neuralflow.intake.modules import is_lazy, materialize, private_copy
 from neuralflow.parametrizations import layered, mlp
 from neuralflow.stepping.kernels import scratch
 
@@ -30,14 +36,19 @@ class Network:
         inputs: int,
         jacobian: str = "auto",
         device: torch.device | None = None,
+        seed: int = 0,
     ) -> None:
         if not isinstance(module, nn.Module):
             raise InputError(f"The model must be a torch.nn.Module instance, not {module!r}.")
         checks.one_of("jacobian", jacobian, ("auto", "layered", "jacrev"))
-        if any(parameter.is_complex() for parameter in module.parameters()):
+        if any(parameter.dtype.is_complex for parameter in module.parameters()):
             raise InputError("The model has complex parameters. Use real ones, two for each.")
-        self.module = copy.deepcopy(module).to(device=device, dtype=torch.float64).eval()
-        self.inputs = inputs
+        self.module, self.inputs = private_copy(module, device), inputs
+        if is_lazy(self.module):
+            self.module = self._materialized(seed)
+        # A call swaps a module's parameters, and may leave activations in it. So calls go to a
+        # second copy, one at a time.
+        self._called, self._lock = private_copy(self.module), threading.RLock()
         trainable = [p for p in self.module.parameters() if p.requires_grad]
         if not trainable:
             raise InputError("The model has no trainable parameters. Unfreeze some.")
@@ -53,13 +64,18 @@ class Network:
             if id(p) in index
         }
         self.layers = layered.flatten(self.module)
+        self.description = mlp.describe(self.module) if self.layers else None
         if jacobian == "layered" and self.layers is None:
             raise InputError(
                 "jacobian=layered needs an nn.Sequential of linear layers and smooth activations, "
                 "without frozen or tied weights. Use jacobian=auto."
             )
         self.tuned = layered.Layered(self.layers) if self.layers and jacobian != "jacrev" else None
-        self.outputs = self._try_out()
+        try:
+            self.outputs = len(self._probe_values(self.theta0))
+        except (UserError, RuntimeError) as error:
+            form = f"It must map a float64 batch of shape (nodes, {inputs}) row by row."
+            raise InputError(f"{error}. {form}") from error.__cause__ or error
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """Differentiable in θ and x."""
@@ -70,7 +86,11 @@ class Network:
     def call(self, theta: Tensor, x: Tensor) -> Tensor:
         parts = theta.split([shape.numel() for shape in self.shapes])
         named = {name: parts[i].view(self.shapes[i]) for name, i in self.slots.items()}
-        return functional_call(self.module, named, (x,), tie_weights=False)
+        try:
+            with self._lock:
+                return functional_call(self._called, named, (x.clone(),), tie_weights=False)
+        except Exception as error:
+            raise blamed("The model", error) from error
 
     def at_one(self, theta: Tensor, point: Tensor) -> Tensor:
         """The outputs at one point, in a form that `vmap` can map over θ and points."""
@@ -94,15 +114,25 @@ class Network:
 
     def module_at(self, theta: Tensor) -> nn.Module:
         """A fresh copy of the module with these parameters."""
-        module = copy.deepcopy(self.module)
+        module = private_copy(self.module)
         parts = theta.detach().split([shape.numel() for shape in self.shapes])
         for parameter, part in zip((p for p in module.parameters() if p.requires_grad), parts):
             parameter.data.copy_(part.view_as(parameter))
         return module
 
+    def silenced(self) -> Tensor | None:
+        """θ₀ with the last layer at zero, if that makes all values zero."""
+        theta = self.theta0.clone()
+        last = [part for part in self.module.modules() if isinstance(part, nn.Linear)][-1:]
+        own = {id(parameter) for layer in last for parameter in layer.parameters()}
+        trainable = (p for p in self.module.parameters() if p.requires_grad)
+        for parameter, part in zip(trainable, theta.split([s.numel() for s in self.shapes])):
+            part *= id(parameter) not in own
+        return None if self._probe_values(theta).any() else theta
+
     def fingerprint(self) -> list[Any]:
         """Tells models apart, also those that differ only in their `forward`."""
-        state = [value.cpu().numpy().tobytes() for value in self.module.state_dict().values()]
+        state = [value.cpu().numpy().tobytes() for value in self._state()[0].values()]
         outputs = self._probe_values(self.theta0).cpu().numpy().tobytes()
         return [repr(self.module), self.slots, bool(self.tuned), zlib.crc32(outputs.join(state))]
 
@@ -110,13 +140,14 @@ class Network:
         """What a checkpoint holds of this network. θ serves to recognize it again."""
         header = {
             "inputs": self.inputs,
-            "mlp": mlp.describe(self.module) if self.layers else None,
+            "mlp": self.description,
             "class": type(self.module).__name__,
             "trainable": [name for name, p in self.module.named_parameters() if p.requires_grad],
         }
         tensors = {"model.probe": self._probe_values(theta)}
         if header["mlp"] is None:
-            tensors |= {f"model.state.{k}": v for k, v in self.module.state_dict().items()}
+            state, header["extra"] = self._state()
+            tensors |= {f"model.state.{name}": tensor for name, tensor in state.items()}
         return header, tensors
 
     @classmethod
@@ -131,16 +162,15 @@ class Network:
         if model is None and header["mlp"] is None:
             raise CheckpointError(f"This checkpoint holds a model of the user's own. {remedy}")
         try:
-            module = mlp.mlp(**header["mlp"]) if model is None else copy.deepcopy(model).double()
+            module = mlp.mlp(**header["mlp"]) if model is None else private_copy(model)
             if header["mlp"] is None:
                 prefix = "model.state."
                 state = {k[len(prefix) :]: v for k, v in tensors.items() if k.startswith(prefix)}
-                module.load_state_dict(state)
+                own = {k: v for k, v in module.state_dict().items() if not isinstance(v, Tensor)}
+                module.load_state_dict(own | header.get("extra", {}) | state)
             for name, parameter in module.named_parameters():
                 parameter.requires_grad_(header["mlp"] is not None or name in header["trainable"])
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NeuralFlowWarning)
-                network = cls(module, header["inputs"], device=theta.device)
+            network = cls(module, header["inputs"], device=theta.device)
             probe, stored = network._probe_values(theta), tensors["model.probe"]
             same = len(theta) == len(network.theta0) and probe.shape == stored.shape
         except (RuntimeError, AttributeError) as error:
@@ -149,27 +179,43 @@ class Network:
             raise CheckpointError(f"The model computes another function than was saved. {remedy}")
         return network
 
+    def _state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The state dict's tensors, and what JSON can hold of its extra state."""
+        state = self.module.state_dict()
+        extra: dict[str, Any] = {}
+        for name, value in state.items():
+            with suppress(TypeError, ValueError):
+                extra |= (
+                    {name: value} if json.loads(json.dumps(value, allow_nan=False)) == value else {}
+                )
+        return {k: v for k, v in state.items() if isinstance(v, Tensor)}, extra
+
+    def _materialized(self, seed: int) -> nn.Module:
+        try:
+            materialize(partial(self.module, self._probe()), seed)
+        except Exception as error:
+            raise blamed("The model", error) from error
+        return private_copy(self.module)
+
     def _probe(self) -> Tensor:
-        steps = torch.arange(7 * self.inputs, dtype=torch.float64, device=self.theta0.device)
+        device = next(self.module.parameters()).device
+        steps = torch.arange(7 * self.inputs, dtype=torch.float64, device=device)
         return torch.sin(1.0 + 2.0 * steps).view(7, self.inputs)
 
     def _probe_values(self, theta: Tensor) -> Tensor:
         with torch.no_grad():
             return self.values(theta, self._probe())
 
-    def _try_out(self) -> int:
-        """Fail or warn now, before any work. Returns the number of outputs."""
-        x = self._probe()
-        try:
-            with torch.enable_grad():
-                values = self.call(self.theta0.clone().requires_grad_(), x)
-            one = x.new_ones(())
-            block = self.jacobian(self.theta0, x, one)[1][:-1].detach()
-        except Exception as error:
-            raise InputError(
-                f"The model failed on a float64 batch of shape (nodes, {self.inputs}): {error}. It "
-                "must map such a batch row by row, using torch operations that vmap supports."
-            ) from error
+    def vetted(self) -> "Network":
+        """Fail or warn now, before any work, if the model is not one that can be trained."""
+        x, name = self._probe(), "The model"
+        first = partial(self.call, self.theta0)
+        probes.refuse_random(name, partial(first, x), first(x))
+        probes.refuse_mixing(
+            name, first, x, probes.noise_of(lambda _, x: first(x), x, x.new_ones(()))
+        )
+        with torch.enable_grad():
+            values = self.call(self.theta0.clone().requires_grad_(), x)
         if any(isinstance(part, _KINKED) for part in self.module.modules()) or _kinked(values):
             warnings.warn(
                 "The model uses ReLU or a relative, which is not smooth. Steps may collapse and "
@@ -178,19 +224,12 @@ class Network:
                 stacklevel=5,
             )
         elif not self.tuned:
-            self._compare_with_differences(block)
-        return values.numel() // len(x)
-
-    def _compare_with_differences(self, block: Tensor) -> None:
-        index = torch.arange(len(self.theta0), dtype=torch.float64, device=block.device)
-        nudge = 1e-7 * torch.cos(index)
-        ahead, behind = (self._probe_values(self.theta0 + sign * nudge) for sign in (1, -1))
-        gap = (ahead - behind) / 2 - torch.einsum("p,pon->on", nudge, block)
-        if gap.abs().max() > 1e-3 * (ahead - behind).abs().max() + 1e-13 * ahead.abs().max():
-            raise InputError(
-                "The model's derivative disagrees with its values. Avoid detach, math and "
-                "torch.tensor([...]) in forward (use torch.stack), and do not mix a batch's rows."
-            )
+            probes.refuse_wrong_gradient(name, lambda theta: self.call(theta, x), self.theta0)
+        try:
+            self.jacobian(self.theta0, x, x.new_ones(()))
+        except (UserError, RuntimeError) as error:
+            raise InputError(f"{error}. Use torch operations that vmap supports.") from error
+        return self
 
 
 def _kinked(values: Tensor) -> bool:

@@ -3,11 +3,11 @@
 import math
 from abc import abstractmethod
 
-import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
 from neuralflow.parametrizations.sample import Adjust, Sample
+from neuralflow.stepping.kernels import squared_norm
 from neuralflow.stepping.problem import Linearization, Problem
 from neuralflow.stepping.systems import Rows
 
@@ -34,17 +34,20 @@ class NodeProblem(Problem):
         raise NotImplementedError
 
     def linearize(self, t: float, theta: Tensor) -> Linearization:
-        values, rows = self.nodes.linearize(theta)
-        b = self._weighted_rhs(t, theta, values)
+        with self.ranks.together():
+            values, rows = self.nodes.linearize(theta)
+            b = self._weighted_rhs(t, theta, values)
         return Linearization(values * self.nodes.root, b, rows(b))
 
     def evaluate(self, t: float, theta: Tensor) -> tuple[Tensor, Tensor]:
-        values = self.nodes.values(theta)
-        return values * self.nodes.root, self._weighted_rhs(t, theta, values)
+        with self.ranks.together():
+            values = self.nodes.values(theta)
+            return values * self.nodes.root, self._weighted_rhs(t, theta, values)
 
     def implicit_rows(self, t: float, theta: Tensor, shift: float) -> Rows:
-        values, rows = self.nodes.linearize(theta, self.shifted(t, theta, shift))
-        return rows(self._weighted_rhs(t, theta, values))
+        with self.ranks.together():
+            values, rows = self.nodes.linearize(theta, self.shifted(t, theta, shift))
+            return rows(self._weighted_rhs(t, theta, values))
 
     def sizes(self, element: Tensor) -> Tensor:
         return self.nodes.sizes(element)
@@ -63,22 +66,19 @@ class NodeProblem(Problem):
     def check_defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float | None:
         if (check := self.check) is None:
             return None
-        values, slope = check.tangent(theta, v)
-        if shift:
-            slope = (values - check.values(theta - shift * v)) * check.root / shift
         try:
-            rhs = self.rhs(t, theta, values, check)
-        except Breakdown:
+            with self.ranks.together():
+                values, slope = check.tangent(theta, v)
+                if shift:
+                    slope = (values - check.values(theta - shift * v)) * check.root / shift
+                rhs = self.rhs(t, theta, values, check)
+        except Breakdown as failure:
+            self.lapse = str(failure)
             return math.inf
         return check.norm(slope - rhs * check.root)
 
     def _weighted_rhs(self, t: float, theta: Tensor, values: Tensor) -> Tensor:
-        failure = "the right-hand side is NaN or infinite"
-        try:
-            b = self.rhs(t, theta, values, self.nodes) * self.nodes.root
-        except Breakdown as error:
-            b, failure = torch.full_like(values, math.nan), str(error)
-        # All ranks must take the same branch, also when only one of them has failed.
-        if not math.isfinite(self.norm(b := b.contiguous())):
-            raise Breakdown(f"{failure} at t = {t:.6g}")
+        b = (self.rhs(t, theta, values, self.nodes) * self.nodes.root).contiguous()
+        if not math.isfinite(squared_norm(b)):
+            raise Breakdown(f"the right-hand side is NaN or infinite at t = {t:.6g}")
         return b

@@ -55,11 +55,14 @@ class Sample:
         columns, nodes = len(network.theta0) + 1, len(self.points)
         per_node = 8 * columns * network.outputs
         size = max(BLOCK_BYTES // per_node, 4 * columns // network.outputs, 1)
-        size = nodes if nodes * per_node <= WHOLE_BYTES else size
+        # By the largest share, since all ranks must take the same way through the solver.
+        most = -(-total // ranks.count)
+        self.whole = most * per_node <= WHOLE_BYTES or most <= size
+        size = nodes if self.whole else size
         self.blocks = [slice(start, start + size) for start in range(0, nodes, size)]
 
     def values(self, theta: Tensor) -> Tensor:
-        if len(self.blocks) == 1:
+        if self.whole:
             return self._shaped(self.network.values(theta, self.inputs))
         parts = [self.network.values(theta, self.inputs[block]) for block in self.blocks]
         return self._shaped(torch.cat(parts, 1))
@@ -71,14 +74,14 @@ class Sample:
 
         def assemble(nodes: slice) -> tuple[Tensor, Tensor]:
             part = (self.inputs, self.scale)
-            if len(self.blocks) > 1:
+            if not self.whole:
                 part = (self.inputs[nodes], self.scale[:, nodes])
             values, block = self.network.jacobian(theta, *part)
             if adjust:
                 adjust(block[:-1], nodes)
             return values, block
 
-        if len(self.blocks) == 1:
+        if self.whole:
             values, whole = assemble(self.blocks[0])
 
             def rows(b: Tensor) -> Rows:
@@ -108,7 +111,7 @@ class Sample:
         return self.ranks.sum(squares).sqrt()
 
     def norm(self, element: Tensor) -> float:
-        return self.ranks.total(squared_norm(element), element) ** 0.5
+        return sum(self.ranks.numbers(squared_norm(element))) ** 0.5
 
     def largest(self, by_node: Tensor) -> Tensor:
         """The largest entry in each cell."""

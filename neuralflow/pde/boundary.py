@@ -42,6 +42,9 @@ class Boundary:
             self.corners.T @ shares,
         )
 
+    def rescaled(self, scale: float) -> "Boundary":
+        return Boundary(self.periodic, self.corners * (self.scale / scale), scale)
+
     @classmethod
     def of(
         cls, kinds: str | Sequence[str], initial: Callable[[Tensor], Tensor], like: Tensor

@@ -17,12 +17,12 @@ class Derivatives:
         if not all(isinstance(axis, int) and 0 <= axis < len(self._half) for axis in axes):
             raise InputError(f"d{axes} names an axis outside 0 to {len(self._half) - 1}")
         if not axes:
-            return self._u
+            return self._u.clone()
         *lower, last = sorted(axes)
         key = tuple(lower)
         if key not in self._gradients:
             self._gradients[key] = self._gradient(self(*lower))
-        return self._gradients[key][..., last]
+        return self._gradients[key][..., last].clone()  # the caller may write into it
 
     def laplacian(self) -> Tensor:
         return torch.stack([self(axis, axis) for axis in range(len(self._half))]).sum(0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralflow.errors import InputError
 from neuralflow.pde.derivatives import Derivatives
-from neuralflow.runs.classical import solve_ode
+from neuralflow.runs.reference import Motion
 
 
 def mass(x: Tensor, u: Tensor, d: Derivatives) -> Tensor:
@@ -40,7 +40,7 @@ class AllenCahn:
             return u - u**3 - self.diffusion * torch.fft.irfft(waves**2 * torch.fft.rfft(u))
 
         first = self.initial(grid[:, None] * (2 * math.pi / size))[None]
-        if (last := solve_ode(rate, first, torch.ones_like(grid), 0.0, t)) is None:
+        if (last := Motion(rate, first, torch.ones_like(grid), (0.0, t)).end()) is None:
             raise InputError("the spectral solver did not reach this time")
         modes = torch.fft.rfft(last[0], norm="forward")[:-1]
         return 2 * (torch.exp(1j * x * waves[:-1]) @ modes).real - modes[0].real

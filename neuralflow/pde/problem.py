@@ -1,19 +1,20 @@
 """A PDE as a problem for the stepper."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 
-from neuralflow.errors import Breakdown
+from neuralflow.intake.function import UserFunction
 from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.sample import Adjust, Sample
 from neuralflow.pde.boundary import Boundary
 from neuralflow.pde.derivatives import Derivatives
 from neuralflow.quadrature import Box
 
-RightHandSide = Callable[[Tensor, Tensor, Tensor, Derivatives], Tensor]
+RightHandSide = Callable[..., Any]
 Density = Callable[[Tensor, Tensor, Derivatives], Tensor]
 
 _CHUNK = 2**14
@@ -24,7 +25,7 @@ class PDEProblem(NodeProblem):
 
     def __init__(
         self,
-        function: RightHandSide,
+        function: UserFunction,
         first: Callable[[Tensor], Tensor],
         box: Box,
         boundary: Boundary,
@@ -37,6 +38,7 @@ class PDEProblem(NodeProblem):
         self.function, self.first, self.box, self.boundary = function, first, box, boundary
         self.scalar, self.lipschitz, self.conserve = scalar, lipschitz, conserve
         self.unit = box.root_volume * boundary.scale
+        self.course, self.noise = function.course, function.noise
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
         return torch.cat([self.rate(t, theta, z).detach() for z in sample.points.split(_CHUNK)], 1)
@@ -90,18 +92,5 @@ class PDEProblem(NodeProblem):
         """The scaled right-hand side, (components, n), with its autograd graph."""
         with torch.enable_grad():
             x, u, derivatives = self.arguments(theta, points)
-            try:
-                rate = self.function(x.new_tensor(t), x, u, derivatives)
-            except Exception as error:
-                raise Breakdown(
-                    f"rhs(t, x, u, d) raised {type(error).__name__}: {error}"
-                ) from error
-            if not isinstance(rate, Tensor) or rate.shape != u.shape or rate.dtype != u.dtype:
-                found = (
-                    f"{rate.dtype} {tuple(rate.shape)}" if isinstance(rate, Tensor) else type(rate)
-                )
-                raise Breakdown(
-                    f"rhs(t, x, u, d) returned {found}, but must return a float64 tensor with the "
-                    f"shape of u, {tuple(u.shape)}; the first coordinate is x[:, 0]"
-                )
+            rate = self.function(t, x, u, derivatives)
             return rate.reshape(len(x), -1).T / self.boundary.scale

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from neuralflow.parametrizations.network import Network
 from neuralflow.pde.boundary import Boundary
 from neuralflow.quadrature import Box
+from neuralflow.runs.arguments import points_of, warn_if_outside
 from neuralflow.runs.solution import Record, Solution
 
 
@@ -23,13 +24,15 @@ class PDESolution(Solution):
         self._network, self._box, self._boundary, self._scalar = network, box, boundary, scalar
 
     def forward(self, x: Any, t: Any = None) -> Tensor:
-        box, boundary = self._box, self._boundary
-        wraps = torch.tensor(boundary.periodic, device=box.half.device)
-        points, batch = self._points(x, box.dimension)
-        self._warn_if_outside(torch.where(wraps, box.center, points), box, x)
-        inputs, mask, lift = boundary(box.to_reference(points))
-        u = boundary.scale * (lift + mask * self._network.values(self._theta(t), inputs))
-        return u[0].reshape(batch) if self._scalar else u.T.reshape(*batch, len(u))
+        box, points = self._box, points_of(x, self._box.dimension, self._device)
+        wraps = torch.tensor(self._boundary.periodic, device=self._device)
+        warn_if_outside(torch.where(wraps, box.center, points), box, x)
+        return self._evaluate(self._values, points, t)
+
+    def _values(self, theta: Tensor, points: Tensor) -> Tensor:
+        inputs, mask, lift = self._boundary(self._box.to_reference(points))
+        u = self._boundary.scale * (lift + mask * self._network.values(theta, inputs))
+        return u[0] if self._scalar else u.T
 
     def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         model, tensors = self._network.export(self._theta(None))

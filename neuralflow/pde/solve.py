@@ -13,6 +13,7 @@ from neuralflow.pde.solution import PDESolution
 from neuralflow.pde.subject import PDESubject
 from neuralflow.quadrature import Quadrature
 from neuralflow.runs.run import solve
+from neuralflow.stepping.ranks import ALONE, process_group
 from neuralflow.stepping.settings import Options, Settings
 from neuralflow.stepping.trainer import Step
 
@@ -23,6 +24,7 @@ def solve_pde(
     domain: Any,
     t_end: float = 1.0,
     *,
+    args: Any = (),
     boundary: str | Sequence[str] = "periodic",
     lipschitz: float | None = None,
     reference: Callable[[float, Tensor], Any] | None = None,
@@ -51,22 +53,31 @@ def solve_pde(
         conserve: densities (x, u, d) → (n,), whose integrals are then kept exactly.
         options: `t_start`, `eps`, `h`, `tol` and the stepper's other options.
     """
-    subject = PDESubject(
-        rhs,
-        initial,
-        domain,
-        Settings.of(t_end, options),
-        boundary=boundary,
-        lipschitz=lipschitz,
-        reference=reference,
-        hidden=hidden,
-        activation=activation,
-        model=model,
-        jacobian=jacobian,
-        quadrature=quadrature,
-        first_fit=first_fit,
-        conserve=conserve,
-        seed=seed,
-        device=device,
+
+    def subject() -> PDESubject:
+        return PDESubject(
+            rhs,
+            initial,
+            domain,
+            Settings.of(t_end, options),
+            args=args,
+            boundary=boundary,
+            lipschitz=lipschitz,
+            reference=reference,
+            hidden=hidden,
+            activation=activation,
+            model=model,
+            jacobian=jacobian,
+            quadrature=quadrature,
+            first_fit=first_fit,
+            conserve=conserve,
+            seed=seed,
+            device=device,
+        )
+
+    return cast(
+        PDESolution,
+        solve(
+            subject, callback, process_group(device) if options.get("distributed", True) else ALONE
+        ),
     )
-    return cast(PDESolution, solve(subject, callback))

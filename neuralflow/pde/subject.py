@@ -4,13 +4,15 @@ import hashlib
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from neuralflow import checks
-from neuralflow.errors import Breakdown, InputError, NeuralFlowWarning
+from neuralflow.errors import InputError, NeuralFlowWarning
+from neuralflow.intake.function import of_points
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
@@ -18,11 +20,14 @@ from neuralflow.parametrizations.sample import Sample
 from neuralflow.pde.boundary import Boundary
 from neuralflow.pde.problem import Density, PDEProblem, RightHandSide
 from neuralflow.pde.solution import PDESolution
+from neuralflow.pde.trial import Trial
 from neuralflow.quadrature import Box, Quadrature, sobol
-from neuralflow.runs.solution import Record
-from neuralflow.runs.subject import Subject
-from neuralflow.stepping.ranks import process_group
+from neuralflow.runs.solution import Record, Solution
+from neuralflow.runs.subject import Subject, relative
 from neuralflow.stepping.settings import Settings
+
+#: A forcing sets the solution's scale if it drives u this many times beyond the initial function.
+_DWARFS = 10.0
 
 
 class PDESubject(Subject):
@@ -49,50 +54,80 @@ class PDESubject(Subject):
         conserve: Sequence[Density] = (),
         seed: int = 0,
         device: str | torch.device = "cpu",
+        args: Any = (),
+        stored: Solution | None = None,
     ) -> None:
-        self.settings, self.reference = settings, reference
+        self.settings = settings
         self.seed = checks.whole("seed", seed, 0)
         self.box = box = Box(domain, checks.usable_device(device))
 
-        def first(z: Tensor) -> Tensor:
-            return (
-                checks.values_of("initial(x)", initial, box.from_reference(z)).reshape(len(z), -1).T
-            )
+        interval, ranks = (settings.t_start, settings.t_end), settings.ranks(box.half.device)
+        probe = box.from_reference(sobol(box.dimension, 64, 5).points.to(box.half.device))
+        initial = partial(of_points("initial(x)", initial, probe), 0.0)
 
-        probe = sobol(box.dimension, box.dimension + 16, 5).points.to(box.half.device)
-        shape = checks.values_of("initial(x)", initial, box.from_reference(probe)).shape
-        components = shape[1:].numel()
-        self.boundary = Boundary.of(boundary, first, box.half)
+        def first(z: Tensor) -> Tensor:
+            return initial(box.from_reference(z)).reshape(len(z), -1).T
+
+        shape = initial(probe).shape
+        components, self.boundary = shape[1:].numel(), Boundary.of(boundary, first, box.half)
+        trial = Trial(first, box, self.boundary, len(shape) == 1)
+        function = trial.rhs(rhs, interval, args)
+        drive, size = trial.drive(function), float(first(trial.z).abs().max())
+        if isinstance(stored, PDESolution):
+            self.boundary = stored._boundary
+        elif drive > _DWARFS * size:
+            self.boundary = self.boundary.rescaled(drive)
+        self.at_rest = drive == size == 0
+        self.reference = reference and self._reference(reference, probe, initial(probe))
         if model is None:
             hidden = (10, 10) if hidden is None else hidden
             model = mlp(self.boundary.inputs, hidden, components, activation, seed)
         elif hidden is not None:
             raise InputError("Give either hidden or model, not both.")
-        self.network = network = Network(model, self.boundary.inputs, jacobian, box.half.device)
+        self.network = network = Network(
+            model, self.boundary.inputs, jacobian, box.half.device, self.seed
+        ).vetted()
         if network.outputs != components:
             raise InputError(f"The model must have {components} outputs, not {network.outputs}.")
         self.quadrature = checks.given_or_default("quadrature", quadrature, Quadrature)
         *rules, test = self.quadrature.rules(box.dimension, len(network.theta0), components)
-        nodes, check = (Sample(network, rule, process_group(), self.boundary) for rule in rules)
+        nodes, check = (Sample(network, rule, ranks, self.boundary) for rule in rules)
         self.test = Sample(network, test, ansatz=self.boundary)
         self.problem = PDEProblem(
-            rhs,
+            function,
             first,
             box,
             self.boundary,
             (nodes, check),
             len(shape) == 1,
             settings.growth_rate(lipschitz),
-            [conserve] if callable(conserve) else list(conserve or ()),
+            [
+                trial.density(each)
+                for each in ([conserve] if callable(conserve) else conserve or ())
+            ],
         )
+        if size < self.boundary.scale / _DWARFS:
+            self.problem.least_size = 2 ** (box.dimension / 2 - 1)  # of half the scale throughout
         self.fit = checks.given_or_default("first_fit", first_fit, FirstFit).aimed_at(
             settings.tol, self.problem
         )
-        self._try_out(probe)
+        ranks.agree(
+            {
+                "settings": [vars(settings), self.quadrature, self.fit, self.seed, lipschitz],
+                "domain": [box.bounds, boundary],
+                "model; seed it alike on each": network.fingerprint(),
+                "initial function": trial.probe,
+                "equation": [function.course.blends, len(self.problem.conserve)],
+            }
+        )
 
     def first_fit(self) -> Tensor:
-        nodes = self.problem.nodes
-        return self.fit.run(nodes, self.problem.initial(nodes), self.seed, self.settings.threads)
+        nodes, problem = self.problem.nodes, self.problem
+        # Only an exact zero stays there if the equation is unstable.
+        if self.at_rest and (silent := self.network.silenced()) is not None:
+            return silent
+        threads, least = self.settings.threads, problem.least_size
+        return self.fit.run(nodes, problem.initial(nodes), self.seed, threads, least=least)
 
     def first_fit_key(self) -> list[Any]:
         nodes = self.problem.nodes
@@ -104,20 +139,18 @@ class PDESubject(Subject):
             asdict(self.fit),
             self.seed,
             digest,
+            self.at_rest,
         ]
 
     def exact(self, t: float, x: Tensor) -> Tensor | None:
         """The true solution, (n, components), if it is known."""
         if t == self.settings.t_start:
             return self.problem.first(self.box.to_reference(x)).T
-        if (reference := self.reference) is None:
-            return None
         try:
-            values = checks.values_of("reference(t, x)", lambda x: reference(t, x), x)
+            return self.reference and self.reference(t, x).reshape(len(x), -1)
         except InputError as error:  # the run itself is still good
             warnings.warn(f"No error is measured at t = {t:g}. {error}", NeuralFlowWarning, 1)
             return None
-        return values.reshape(len(x), -1)
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         test = self.test
@@ -125,37 +158,23 @@ class PDESubject(Subject):
             return {"error": None, "relative_error": None}
         gap = self.boundary.scale * test.values(theta) - exact.T
         error, size = test.norm(gap * test.root), test.norm(exact.T * test.root)
-        return {"error": error * self.box.root_volume, "relative_error": error / (size or 1.0)}
+        usual = self.boundary.scale * 2 ** (self.box.dimension / 2 - 1)
+        return {
+            "error": error * self.box.root_volume,
+            "relative_error": relative(error, size, usual),
+        }
 
     def solution(self, record: Record) -> PDESolution:
         return PDESolution(record, self.network, self.box, self.boundary, self.problem.scalar)
 
-    def _try_out(self, z: Tensor) -> None:
-        problem, theta = self.problem, self.network.theta0
-        try:
-            problem.rate(self.settings.t_start, theta, z)
-        except Breakdown as error:
-            raise InputError(f"The equation cannot be used: {error}.") from error
-        if (reference := self.reference) is not None:
-            x = self.box.from_reference(z)
-            found = checks.values_of(
-                "reference(t, x)", lambda x: reference(self.settings.t_start, x), x
-            )
-            first = problem.first(z).T
-            if found.numel() != first.numel() or not torch.allclose(
-                found.reshape(first.shape), first, rtol=1e-6, atol=1e-6 * self.boundary.scale
-            ):
-                raise InputError(
-                    "reference(t_start, x) is not initial(x), so it solves another problem. Mend "
-                    "it, or leave t_start at 0."
-                )
-        try:
-            with torch.enable_grad():
-                values = problem.invariants(theta.clone().requires_grad_())
-            if values is not None and (values.ndim != 1 or not values.requires_grad):
-                raise ValueError("its result has the wrong shape or no gradient")
-        except Exception as error:
+    def _reference(self, reference: Any, x: Tensor, first: Tensor) -> Any:
+        found = of_points("reference(t, x)", reference, x, time=self.settings.t_start)
+        values, room = found(self.settings.t_start, x), 1e-6 * self.boundary.scale
+        if values.numel() != first.numel() or not torch.allclose(
+            values.reshape(first.shape), first, rtol=1e-6, atol=room
+        ):
             raise InputError(
-                f"A function in `conserve` cannot be used: {error}. Each must be a "
-                "density(x, u, d) in torch that returns shape (n,)."
-            ) from error
+                "reference(t_start, x) is not initial(x), so it solves another problem. Mend it, "
+                "or leave t_start at 0."
+            )
+        return found

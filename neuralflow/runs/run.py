@@ -3,18 +3,18 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from neuralflow.errors import DivergenceError, NeuralFlowWarning
 from neuralflow.runs.solution import Record, Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.stepping.path import Path, host_tensor
+from neuralflow.stepping.ranks import ALONE, Ranks
 from neuralflow.stepping.trainer import Step
 from neuralflow.threads import threads
 
@@ -45,7 +45,7 @@ class Run:
         """Work that counts towards `seconds`."""
         began = time.perf_counter()
         try:
-            with threads(self.subject.settings.threads), torch.no_grad():
+            with threads(self.subject.settings.threads):
                 yield
         finally:
             self.seconds += time.perf_counter() - began
@@ -63,8 +63,8 @@ class Run:
 
     def measure_at(self, step: int) -> dict[str, Any]:
         path = self.trainer.path
-        with threads(self.subject.settings.threads), torch.no_grad():
-            return self.subject.measure(path.times[step], path.thetas[step])
+        with threads(self.subject.settings.threads):
+            return self.subject.measure(float(path.times[step]), path.thetas[step])
 
     def snapshot(self, status: str = "interrupted", reasons: tuple[str, ...] = ()) -> Solution:
         """The state as it is, with nothing measured."""
@@ -87,9 +87,10 @@ class Run:
             "solvers": dict(self.solvers),
             "seconds": self.seconds,
         }
-        path = Path(list(trainer.path.times), list(trainer.path.thetas), list(trainer.path.bulges))
+        path = Path(**trainer.path.tensors())
         history = {k: host_tensor(v) for k, v in self.history.items()}
-        return self.subject.solution(Record(path, report, history, trainer.state()))
+        with threads(1):
+            return self.subject.solution(Record(path, report, history, trainer.state()))
 
     def result(self, failure: DivergenceError | None = None) -> Solution:
         """The measured and judged result of a run that has ended, by itself or by `failure`."""
@@ -112,17 +113,20 @@ class Run:
         return chosen[len(chosen) // 2] if chosen else None
 
 
-def solve(subject: Subject, callback: Any = None) -> Solution:
+def solve(make: Callable[[], Subject], callback: Any = None, ranks: Ranks = ALONE) -> Solution:
     """Run to the end for a Python caller: divergence raises, and an unreliable result warns."""
-    run = Run(subject)
-    try:
-        for step in run:
-            if callback is not None:
-                callback(step)
-    except DivergenceError as failure:
-        failure.partial = run.result(failure)
-        raise
-    solution = run.result()
+    with ranks.together():
+        with threads(1):
+            subject = make()
+        run = Run(subject)
+        try:
+            for step in run:
+                if callback is not None:
+                    callback(step)
+        except DivergenceError as failure:
+            failure.partial = run.result(failure)
+            raise
+        solution = run.result()
     if solution.status != "ok":
         reasons = " ".join(solution.report["reasons"])
         warnings.warn(f"The result is unreliable. {reasons}", NeuralFlowWarning, stacklevel=3)

@@ -1,7 +1,7 @@
 """A result: the parameters over time, the report on them, and the way to a file and back."""
 
 import os
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -9,9 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from neuralflow import checkpoint, checks
-from neuralflow.errors import InputError, NeuralFlowWarning
-from neuralflow.quadrature import Box
+from neuralflow.errors import CheckpointError
+from neuralflow.runs.arguments import broadcast, in_chunks, times_of
 from neuralflow.stepping.path import Path
+from neuralflow.threads import threads
+
+_OF_MODULES = frozenset(vars(nn.Module()))
 
 
 @dataclass
@@ -36,17 +39,19 @@ class Record:
         if len(path["thetas"]) != steps + 1 or path["bulges"].shape != (steps, 3, parameters):
             raise ValueError("the path's tensors do not fit together")
         history = {name: history[name] for name in header["columns"]}
-        return cls(Path.of(path), header["report"], history, group("state."), header["notes"])
+        return cls(Path(**path), header["report"], history, group("state."), header["notes"])
 
 
 class Solution(nn.Module):
     """The base of everything that `nf.load` returns."""
 
     kind: ClassVar[str]
+    _version = 2  # torch notes it in each state dict
 
     def __init__(self, record: Record) -> None:
         super().__init__()
-        self._record = record
+        self._record, self._device = record, record.path.thetas.device
+        self._ends: list[float] = record.path.times[[0, -1]].tolist()
 
     @property
     def report(self) -> dict[str, Any]:
@@ -75,28 +80,67 @@ class Solution(nn.Module):
 
     @property
     def t_start(self) -> float:
-        return self._record.path.times[0]
+        return self._ends[0]
 
     @property
     def t_end(self) -> float:
         """The last time reached."""
-        return self._record.path.times[-1]
+        return self._ends[1]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically."""
+        checkpoint.write(os.path.expanduser(path), *self._contents())
+
+    def extra_repr(self) -> str:
+        interval = f"t=[{self.t_start:g}, {self.t_end:g}]"
+        return f"{interval}, status={self.status}, error_bound={self.error_bound}"
+
+    def get_extra_state(self) -> Tensor:
+        """The checkpoint's bytes are a result's one entry in a state dict, whatever its shapes."""
+        return torch.frombuffer(
+            bytearray(checkpoint.to_bytes(*self._contents())), dtype=torch.uint8
+        )
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._become(state.cpu().numpy().astype("u1").tobytes(), self._own_model(), self._device)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *more: Any) -> None:
+        if metadata.get("version") != 1:  # the state dicts of release 1 hold nothing of a result
+            super()._load_from_state_dict(state, prefix, metadata, *more)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # As tensors, it would take a file descriptor for each on its way to another process.
+        kept = {k: v for k, v in vars(self).items() if k in _OF_MODULES or k[0] != "_"}
+        data = checkpoint.to_bytes(*self._contents())
+        return kept | {"_stored": (data, self._own_model(), self._device)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state.pop("_stored")
+        super().__setstate__(state)
+        self._become(*stored)
+
+    def _become(self, data: bytes, model: nn.Module | None, device: torch.device) -> None:
+        with threads(1):
+            header, tensors = checkpoint.read(data)
+            if header["kind"] != self.kind:
+                raise CheckpointError(f"The state is of a {header['kind']}, not of a {self.kind}.")
+            tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
+            model = None if header.get("model", {}).get("mlp") else model
+            other = self._restore(Record.of(header, tensors), header, tensors, model)
+        vars(self).update({k: v for k, v in vars(other).items() if k not in _OF_MODULES})
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         record = self._record
         own, tensors = self._export()
         groups = {"path": record.path.tensors(), "history": record.history, "state": record.state}
         for prefix, group in groups.items():
             tensors |= {f"{prefix}.{name}": tensor for name, tensor in group.items()}
         header = {"kind": self.kind, "report": record.report, "notes": record.notes}
-        checkpoint.write(
-            os.path.expanduser(path), header | {"columns": list(record.history)} | own, tensors
-        )
+        return header | {"columns": list(record.history)} | own, tensors
 
-    def extra_repr(self) -> str:
-        interval = f"t=[{self.t_start:g}, {self.t_end:g}]"
-        return f"{interval}, status={self.status}, error_bound={self.error_bound}"
+    def _own_model(self) -> nn.Module | None:
+        network = getattr(self, "_network", None)
+        return None if network is None or network.description else network.module
 
     def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The subject's own part of the header, and its own tensors."""
@@ -112,49 +156,17 @@ class Solution(nn.Module):
     ) -> "Solution":
         raise NotImplementedError
 
+    def _times(self, t: Any) -> Tensor:
+        return times_of(self.t_end if t is None else t, self.t_start, self.t_end, self._device)
+
     def _theta(self, t: Any) -> Tensor:
+        """(..., P) for times of shape (...)."""
         if t is None:
             return self._record.path.thetas[-1]
-        low, high = sorted((self.t_start, self.t_end))
-        slack, t = _rounding(t) * max(abs(low), abs(high)), checks.finite("The time t", t)
-        if not low - slack <= t <= high + slack:
-            raise InputError(
-                f"t = {t:.15g} is outside the trained interval [{low:.15g}, {high:.15g}]. Train "
-                "with a t_end that covers it."
-            )
-        return self._record.path.at(min(max(t, low), high))
+        thetas = self._record.path.at((times := self._times(t)).reshape(-1))
+        return thetas.reshape(*times.shape, thetas.shape[1])
 
-    def _points(self, x: Any, dimension: int) -> tuple[Tensor, torch.Size]:
-        """x as (points, d), and its batch shape. In one dimension the last axis may be left out."""
-        points = checks.real_tensor("x", x, self._record.path.thetas[0].device)
-        if dimension == 1 and points.shape[-1:] != (1,):
-            points = points[..., None]
-        if points.shape[-1:] != (dimension,):
-            raise InputError(
-                f"x must have shape (..., {dimension}), not {tuple(points.shape)}. Put the "
-                "coordinates on the last axis."
-            )
-        return points.reshape(-1, dimension), points.shape[:-1]
-
-    def _warn_if_outside(self, points: Tensor, box: Box, given: Any) -> None:
-        # Under vmap or torch.export the values are not there to look at.
-        if (
-            not len(points)
-            or torch._C._are_functorch_transforms_active()
-            or torch.compiler.is_compiling()
-        ):
-            return
-        reach = box.half + _rounding(given) * box.bounds.abs().amax(1)
-        extremes = torch.stack([torch.stack(torch.aminmax(axis)) for axis in points.detach().T], 1)
-        if not ((extremes - box.center).abs() <= reach).all():
-            warnings.warn(
-                f"Some points lie outside the trained domain {box.bounds.tolist()}. Their values "
-                "are extrapolated, and the error bound does not cover them.",
-                NeuralFlowWarning,
-                stacklevel=5,
-            )
-
-
-def _rounding(given: Any) -> float:
-    """How far a point or a time on the boundary may miss it, given its type."""
-    return 2e-7 if str(getattr(given, "dtype", "")).endswith("float32") else 1e-15
+    def _evaluate(self, values: Callable[[Tensor, Tensor], Tensor], x: Tensor, t: Any) -> Tensor:
+        if t is None:
+            return in_chunks(values, self._theta(None), x)
+        return broadcast(values, self._record.path.at, x, self._times(t))

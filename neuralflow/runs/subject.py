@@ -13,6 +13,11 @@ from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
 
+def relative(error: float, norm: float, size: float) -> float:
+    """The error over the solution's norm, or over a thousandth of its usual size if it is gone."""
+    return error / (max(norm, 1e-3 * size) or 1.0)
+
+
 class Subject(ABC):
     """Constructing one checks its input and is quick. The work starts with `first_fit`."""
 
@@ -56,6 +61,15 @@ class Subject(ABC):
         error, bound, tol = report["error"], report["error_bound"], self.settings.tol
         harmless = math.inf if controlled else 1e-6 * trainer.size
         found = trainer.bound.doubts(harmless, error and error / self.problem.unit)
+        if found and self.problem.lapse:
+            found.insert(0, f"The bound could not be computed throughout. {self.problem.lapse}.")
+        start, end, longest = min(self.problem.course.pieces, key=lambda piece: piece[2])
+        h, span = self.settings.h, self.settings.span
+        if error is None and not isinstance(h, str) and 2 * longest < min(h, span / 6):
+            found.append(
+                f"The equation has a short pulse near t = {(start + end) / 2:.4g}, which steps of "
+                f"this size may pass over. Use h=auto, or an h below {2 * longest:.2g}."
+            )
         if error is not None and bound is not None and not error <= bound:
             found.append(
                 f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
@@ -85,5 +99,7 @@ class Subject(ABC):
                 remedy = "The time error dominates: use a method of higher order."
             if fixed:
                 remedy = f"Leave {' and '.join(fixed)} on auto, or use a larger model or tol."
+            if tol < 100 * self.problem.noise * self.problem.unit * trainer.size:
+                remedy = "The equation computes in float32, which is too coarse: use float64."
             found.append(f"tol={tol:g} was not met: the {name} reached is {reached:.3g}. {remedy}")
         return found

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from neuralflow.errors import Breakdown, DivergenceError
+from neuralflow.errors import Breakdown
 from neuralflow.stepping.attempt import Attempt, Method
+from neuralflow.stepping.diagnosis import diverged
 from neuralflow.stepping.problem import Problem, Velocity
 from neuralflow.stepping.regularization import EPS_RULES
 from neuralflow.stepping.settings import Settings
@@ -71,7 +72,7 @@ class ErrorControl:
             return settings.t_start + settings.direction * steps * state.h, state.eps
         if settings.h_rule == "paper" and not state.retried:
             state.h = self._printed_rule(start)
-        state.h = min(state.h, settings.span / 10, self.problem.longest_step)
+        state.h = min(state.h, settings.span / 10, self.problem.course.longest_step(start.t))
         if abs(settings.t_end - start.t) <= 1.05 * state.h:
             return settings.t_end, state.eps
         return start.t + settings.direction * state.h, state.eps
@@ -113,10 +114,7 @@ class ErrorControl:
             self.state.h /= 4
             self.state.retried = 1.0
         elif not (self.settings.eps == "auto" and self._raise_eps()):
-            raise DivergenceError(
-                f"The run diverged after t = {start.t:.6g}: {failure}. Use a smaller h or a "
-                f"larger eps, or leave both on auto. If it is stiff, {self.problem.stiff_remedy}."
-            )
+            raise diverged(start, failure) from failure.__cause__
 
     def _mind_cost(self, attempt: Attempt) -> None:
         """Give up some accuracy sooner than the run, if a small ε drives the steps too short."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.checks import as_tensor
 from neuralflow.errors import Breakdown, InputError
 from neuralflow.stepping.factorizations import FACTORIZATIONS, QR, Cholesky, Factorization
 from neuralflow.stepping.kernels import squared_norm
@@ -37,10 +37,10 @@ class Metric:
 
     @classmethod
     def of(cls, given: Any, theta: Tensor) -> "Metric":
-        matrix = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, float))
+        matrix = as_tensor(given).detach()
         if matrix.shape not in (theta.shape, theta.shape * 2):
             raise InputError(f"metric must be a matrix, or its diagonal, of size {len(theta)}.")
-        return cls(matrix.to(theta.device, torch.promote_types(matrix.dtype, torch.float64)))
+        return cls(matrix.to(theta.device))
 
     def norm(self, v: Tensor) -> float:
         scaled = self.root[:, 0] * v if self.diagonal else self.root.mH.to(v.dtype) @ v

@@ -1,7 +1,5 @@
 """The parameters as a function of time: the steps, and a polynomial within each."""
 
-from bisect import bisect_left
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ def host_tensor(numbers: float | list[float]) -> Tensor:
     return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
 
-def interpolate(first: Tensor, last: Tensor, bulge: Tensor, tau: float) -> Tensor:
+def interpolate(first: Tensor, last: Tensor, bulge: Tensor, tau: float | Tensor) -> Tensor:
     """θ at the fraction τ of a step: the chord, plus τ(1 − τ) Σₖ bulgeₖ τᵏ."""
     inner = bulge[0] + tau * (bulge[1] + tau * bulge[2])
     return first + tau * (last - first + (1 - tau) * inner)
@@ -27,34 +25,50 @@ def hermite_bulge(chord: Tensor, first: Tensor, last: Tensor, half: Tensor | Non
 
 
 class Path:
-    """times (n + 1), thetas (n + 1 of shape (P,)) and bulges (n of shape (3, P))."""
+    """times (n + 1), thetas (n + 1, P) and bulges (n, 3, P).
 
-    def __init__(self, times: list[float], thetas: list[Tensor], bulges: list[Tensor]) -> None:
-        self.times, self.thetas, self.bulges = times, thetas, bulges
+    Each lies in one block of memory with room to grow, so a snapshot or a file needs no copy.
+    """
 
-    def append(self, t: float, theta: Tensor, bulge: Tensor) -> None:
-        self.times.append(t)
-        self.thetas.append(theta)
-        self.bulges.append(bulge)
-
-    def at(self, t: float) -> Tensor:
-        """θ at a time of the interval. At a step's time these are that step's own bits."""
-        sign = 1.0 if self.times[-1] >= self.times[0] else -1.0
-        n = min(bisect_left(self.times, sign * t, key=lambda s: sign * s), len(self.times) - 1)
-        if n == 0 or sign * t >= sign * self.times[n]:
-            return self.thetas[n]
-        tau = (t - self.times[n - 1]) / (self.times[n] - self.times[n - 1])
-        return interpolate(self.thetas[n - 1], self.thetas[n], self.bulges[n - 1], tau)
-
-    def tensors(self) -> dict[str, Tensor]:
-        thetas = torch.stack(self.thetas)
-        empty = thetas.new_zeros(0, 3, thetas.shape[1])
-        return {
-            "times": host_tensor(self.times),
-            "thetas": thetas,
-            "bulges": torch.stack(self.bulges) if self.bulges else empty,
-        }
+    def __init__(self, times: Tensor, thetas: Tensor, bulges: Tensor) -> None:
+        self.steps, self._blocks = len(bulges), [times, thetas, bulges]
 
     @classmethod
-    def of(cls, tensors: dict[str, Tensor]) -> "Path":
-        return cls(tensors["times"].tolist(), list(tensors["thetas"]), list(tensors["bulges"]))
+    def starting(cls, t: float, theta: Tensor) -> "Path":
+        return cls(theta.real.new_tensor([t]), theta[None], theta.new_zeros(0, 3, len(theta)))
+
+    @property
+    def times(self) -> Tensor:
+        return self._blocks[0][: self.steps + 1]
+
+    @property
+    def thetas(self) -> Tensor:
+        return self._blocks[1][: self.steps + 1]
+
+    @property
+    def bulges(self) -> Tensor:
+        return self._blocks[2][: self.steps]
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {"times": self.times, "thetas": self.thetas, "bulges": self.bulges}
+
+    def append(self, t: float, theta: Tensor, bulge: Tensor) -> None:
+        if self.steps == len(self._blocks[2]):
+            for index, old in enumerate(self._blocks):
+                self._blocks[index] = old.new_empty(len(old) + self.steps + 16, *old.shape[1:])
+                self._blocks[index][: len(old)] = old
+        (times, thetas, bulges), n = self._blocks, self.steps
+        times[n + 1], thetas[n + 1], bulges[n] = t, theta, bulge
+        self.steps += 1
+
+    def at(self, t: Tensor) -> Tensor:
+        """(k, P): θ at k times of the interval, differentiably. Steps keep their own bits."""
+        times, thetas = self.times, self.thetas
+        if not self.steps:
+            return thetas.expand(len(t), -1)
+        sign = (times[-1] - times[0]).sign()
+        n = torch.searchsorted(sign * times, sign * t.detach()).clamp(1, self.steps)
+        before, last = times[n - 1], thetas[n]
+        tau = ((t - before) / (times[n] - before))[:, None]
+        theta = interpolate(thetas[n - 1], last, self.bulges[n - 1].transpose(0, 1), tau)
+        return torch.where(tau == 1, last + (theta - theta.detach()), theta)

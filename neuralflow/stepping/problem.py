@@ -5,7 +5,6 @@ elements, multiplies them by floats and asks the problem for their size. Where r
 element is a tensor of weighted values at the nodes.
 """
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError
+from neuralflow.intake.course import STEADY, Course
 from neuralflow.stepping.least_squares import LeastSquares, Metric
 from neuralflow.stepping.ranks import ALONE, Ranks
 from neuralflow.stepping.systems import ROUNDING, Gram, Rows
@@ -54,8 +54,16 @@ class Problem(ABC):
     #: The expected error at the end, per unit of ∫δ dt. It turns `tol` into a defect.
     amplification: float = 1.0
     stiff_remedy: str = "use a larger eps, which damps fast components"
-    #: Step control stays below this, where f has short features in time.
-    longest_step: float = math.inf
+    #: Where f has short features in time.
+    course: Course = STEADY
+    #: The relative rounding error of f, where that is above float64's. It counts as a defect.
+    noise: float = 0.0
+    #: The size of a solution that starts from next to nothing.
+    least_size: float = 0.0
+    #: A time up to which the true solution is known not to blow up.
+    sound_until: float | None = None
+    #: The last failure of a user's function outside the steps themselves.
+    lapse: str | None = None
     #: A time beyond which no solution exists, and why.
     obstacle: tuple[float, str] | None = None
 

@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
+import torch
+
 from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.stepping.least_squares import SOLVERS
+from neuralflow.stepping.ranks import ALONE, Ranks, process_group
 from neuralflow.stepping.regularization import EPS_RULES
 from neuralflow.stepping.tableaux import TABLEAUX, Tableau
 
@@ -25,6 +28,7 @@ class Options(TypedDict, total=False):
     max_steps: int
     threads: int
     metric: Any
+    distributed: bool
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Settings:
     max_steps: int = 20_000
     threads: int = 1
     metric: Any = None
+    distributed: bool = True
 
     def __post_init__(self) -> None:
         numbers = {name: checks.finite(name, getattr(self, name)) for name in ("t_start", "t_end")}
@@ -82,6 +87,10 @@ class Settings:
         """A user's one-sided Lipschitz constant of f, which says nothing about a backward run."""
         rate = None if lipschitz is None else checks.finite("lipschitz", lipschitz)
         return rate if self.direction > 0 else None
+
+    def ranks(self, device: str | torch.device) -> Ranks:
+        """The processes that share a problem's nodes."""
+        return process_group(device) if self.distributed else ALONE
 
     @property
     def span(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
@@ -34,7 +34,11 @@ class Point:
 
     def free_velocity(self, eps: float) -> Velocity:
         if self._free is None or self._free[0] != eps:
-            self._free = eps, self.problem.velocity(self.linear, self.solver, eps)
+            problem, velocity = self.problem, self.problem.velocity(self.linear, self.solver, eps)
+            if problem.noise:
+                unseen = problem.noise * problem.norm(self.linear.rhs)
+                velocity = replace(velocity, delta=math.hypot(velocity.delta, unseen))
+            self._free = eps, velocity
         return self._free[1]
 
     def shifted_solver(self, shift: float) -> LeastSquares:

@@ -60,7 +60,7 @@ class Rows:
         return self.squared_norm(self.whole[:-1])
 
     def squared_norm(self, rows: Tensor) -> float:
-        return self.ranks.total(kernels.squared_norm(rows), rows)
+        return sum(self.ranks.numbers(kernels.squared_norm(rows)))
 
     def apply(self, v: Tensor) -> Tensor:
         """A v, in the shape of b."""

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
-import torch
 from torch import Tensor
 
 from neuralflow import checks
@@ -13,15 +12,19 @@ from neuralflow.errors import Breakdown, DivergenceError, InputError
 from neuralflow.stepping.attempt import Attempt, Method
 from neuralflow.stepping.bound import Bound
 from neuralflow.stepping.control import Control, ErrorControl
+from neuralflow.stepping.diagnosis import stalled
 from neuralflow.stepping.implicit import ImplicitRungeKutta
 from neuralflow.stepping.least_squares import Metric
 from neuralflow.stepping.path import Path, host_tensor
 from neuralflow.stepping.problem import Problem
-from neuralflow.stepping.progress import Progress, stalled
+from neuralflow.stepping.progress import Progress
 from neuralflow.stepping.runge_kutta import RungeKutta
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Stepper
 from neuralflow.threads import threads
+
+#: Steps that creep up to a failure meet it again within this many.
+_RECENT = 10
 
 
 @dataclass(frozen=True)
@@ -65,26 +68,27 @@ class Trainer:
             problem.metric = Metric.of(settings.metric, theta0)
         kind = ImplicitRungeKutta if settings.tableau.implicit else RungeKutta
         self.method: Method = method or kind(settings.tableau)
-        with threads(settings.threads), torch.no_grad():
+        with threads(settings.threads):
             theta0 = theta0.detach().clone()
             self.stepper = Stepper(problem, settings.solver, theta0)
             try:
                 self.point = self.stepper.point(settings.t_start, theta0)
                 self.stepper.check(self.point)
             except Breakdown as failure:
-                raise InputError(f"The run cannot start: {failure}.") from None
-            self.size = problem.norm(self.point.linear.value) or 1.0
+                raise InputError(f"The run cannot start: {failure}.") from failure.__cause__
+            self.size = max(problem.norm(self.point.linear.value), problem.least_size) or 1.0
             self._first_value = self.point.linear.value
             self._marks = self._fingerprint()
             self.bound = Bound.begin(self.point, settings.direction)
         self.control = control or ErrorControl(problem, settings, self.method, self.size)
         self.progress = Progress(settings.t_start)
-        self.path = Path([settings.t_start], [theta0], [])
+        self.path = Path.starting(settings.t_start, theta0)
         self.rejected = 0
+        self._failure: tuple[int, Breakdown] | None = None
 
     @property
     def steps(self) -> int:
-        return len(self.path.bulges)
+        return self.path.steps
 
     @property
     def done(self) -> bool:
@@ -92,43 +96,51 @@ class Trainer:
 
     def __iter__(self) -> Iterator[Step]:
         while not self.done:
-            with threads(self.settings.threads), torch.no_grad():
+            with threads(self.settings.threads):
                 step = self._record(self._accepted_attempt())
             yield step
 
     def _accepted_attempt(self) -> Attempt:
         start = self.point
-        last: Attempt | str
+        last: Attempt | Breakdown
         while True:
             try:
                 t, eps = self.control.propose(start)
             except Breakdown as failure:
-                raise stalled(start, "no step can be tried", str(failure), self.size) from None
+                self._stall("no step can be tried", failure)
             self._mind_obstacle(t)
             try:
-                last = attempt = self.method.attempt(self.stepper, start, t, eps)
+                with self.problem.ranks.together():
+                    last = attempt = self.method.attempt(self.stepper, start, t, eps)
                 if self.control.accepts(attempt):
                     if t != self.settings.t_end:
                         self._mind_progress(t, attempt)
                     return attempt
             except Breakdown as failure:
-                last = str(failure)
+                last, self._failure = failure, (self.steps, failure)
                 self.control.recover(start, failure)
             self.rejected += 1
             self._mind_progress(t, last)
+
+    def _stall(self, symptom: str, last: Attempt | Breakdown) -> NoReturn:
+        # Steps creep up to the time of a failure, which is then the cause whatever came last.
+        if self._failure and self.steps - self._failure[0] <= _RECENT:
+            last = self._failure[1]
+        facts = self.settings.t_start, self.size, self.bound.local_errors
+        raise stalled(self.point, symptom, last, *facts) from getattr(last, "__cause__", None)
 
     def _mind_obstacle(self, t: float) -> None:
         obstacle = self.problem.obstacle
         if obstacle is not None and (t - obstacle[0]) * self.settings.direction >= 0:
             raise DivergenceError(f"The run stopped at t = {self.point.t:.6g}: {obstacle[1]}")
 
-    def _mind_progress(self, t: float, last: Attempt | str) -> None:
+    def _mind_progress(self, t: float, last: Attempt | Breakdown) -> None:
         if self.settings.h == "auto":
             symptom = self.progress.check(
                 self.settings, self.point.t, t, self._marks[0], self.steps
             )
             if symptom:
-                raise stalled(self.point, symptom, last, self.size)
+                self._stall(symptom, last)
 
     def _record(self, attempt: Attempt) -> Step:
         solver = attempt.start.solver.solver_for(attempt.eps)
@@ -177,14 +189,14 @@ class Trainer:
 
     def restore(self, path: Path, state: dict[str, Tensor]) -> None:
         device = self.point.theta.device
-        self.path = Path.of({name: part.to(device) for name, part in path.tensors().items()})
+        self.path = Path(*(part.to(device) for part in path.tensors().values()))
         self.rejected = int(state["rejected"])
         for owner, values in self._stateful().items():
             for name in vars(values):
                 value = state[f"{owner}.{name}"]
                 setattr(values, name, value.to(device).clone() if value.ndim else float(value))
-        with threads(self.settings.threads), torch.no_grad():
-            self.point = self.stepper.point(path.times[-1], self.path.thetas[-1].clone())
+        with threads(self.settings.threads):
+            self.point = self.stepper.point(float(path.times[-1]), self.path.thetas[-1].clone())
             self._marks = self._fingerprint()
         pairs = zip(self._marks, state["rhs"].tolist())
         if not all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * self.size) for a, b in pairs):

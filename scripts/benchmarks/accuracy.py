@@ -52,10 +52,10 @@ def seeds() -> None:
         subject = FlowMapSubject(PLANE.field, PLANE.domain, Settings(), seed=seed)
         path = _finished(Run(subject))._record.path
         for n in range(0, len(path.times) - 1, 4):
-            ends = path.times[n : n + 2]
+            ends = path.times[n : n + 2].tolist()
             with threads(1):
                 first, last, *inner = (
-                    subject.measure(t, path.at(t))["error"]
+                    subject.measure(t, path.at(path.times.new_tensor([t]))[0])["error"]
                     for t in (
                         *ends,
                         *(ends[0] + share * (ends[1] - ends[0]) for share in (0.3, 0.5)),
