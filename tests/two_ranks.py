@@ -1,0 +1,67 @@
+"""What each of two ranks does for test_distributed.py, with its own process group."""
+
+import json
+import math
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+import neuralflow as nf
+from neuralflow.parametrizations import sample
+
+dist.init_process_group("gloo")
+RANK = dist.get_rank()
+SMALL = {"t_end": 0.2, "eps": 1e-3, "first_fit": nf.FirstFit(tol=1e-4, steps=60, starts=1)}
+
+
+def flow(field=lambda t, y: -y, **options):
+    options = {"hidden": [3], "quadrature": nf.Quadrature(order=131)} | SMALL | options
+    return float(nf.train_flow_map(field, [(0, 1)], **options)([0.5]))
+
+
+def pde(speed=1, phase=0):
+    def initial(x):
+        return (x[:, 0] + phase).sin()
+
+    return nf.solve_pde(
+        lambda t, x, u, d: speed * d(0), initial, [(0, 2 * math.pi)], **SMALL
+    ).status
+
+
+def tabulated(t, y):
+    if t > 0.1 and (y > 0.85).any():  # only the second rank has such nodes
+        raise ValueError("beyond my table")
+    return -y
+
+
+def failing(step):
+    if RANK == 1:
+        raise KeyError("my callback")
+
+
+def across_the_threshold():
+    sample.WHOLE_BYTES, sample.BLOCK_BYTES = 65 * 8 * 11, 0  # the ranks have 65 and 66 nodes
+    return flow(eps=1e-6)
+
+
+torch.manual_seed(RANK)
+CASES = {
+    "other equation": lambda: pde(speed=1 + RANK),
+    "other start": lambda: pde(phase=RANK),
+    "other model": lambda: flow(hidden=None, model=torch.nn.Linear(1, 1)),
+    "raises": lambda: flow(tabulated, h=0.05, method="implicit_midpoint"),
+    "bad input": lambda: flow(h=0.1 - RANK),
+    "callback": lambda: flow(callback=failing),
+    "alone": lambda: flow(lambda t, y: -(1 + RANK) * y, distributed=False),
+    "threshold": across_the_threshold,
+}
+outcomes = {}
+for name, case in CASES.items():
+    try:
+        outcomes[name] = case()
+    except Exception as error:
+        outcomes[name] = repr(error)
+Path(sys.argv[1], f"{RANK}.json").write_text(json.dumps(outcomes))
+dist.destroy_process_group()
