@@ -3,9 +3,9 @@ import torch
 from scipy.integrate import solve_ivp
 
 import neuralflow as nf
+from neuralflow.linalg.systems import Rows
 from neuralflow.stepping.problem import Linearization, Problem
 from neuralflow.stepping.settings import Settings
-from neuralflow.stepping.systems import Rows
 from neuralflow.stepping.trainer import Trainer
 
 SQUARE = [(0.5, 2.5), (0.5, 2.5)]

@@ -11,7 +11,7 @@ import torch
 from helpers import QUICK
 
 import neuralflow as nf
-from neuralflow.stepping import ranks
+from neuralflow.linalg import ranks
 
 
 def torchrun(*arguments):

@@ -4,10 +4,10 @@ import torch
 from helpers import random
 
 import neuralflow as nf
-from neuralflow.stepping.least_squares import LeastSquares, Metric
+from neuralflow.linalg.least_squares import LeastSquares, Metric
+from neuralflow.linalg.systems import Gram, Rows
 from neuralflow.stepping.problem import Velocity
 from neuralflow.stepping.regularization import EPS_RULES
-from neuralflow.stepping.systems import Gram, Rows
 
 DTYPES = [torch.float64, torch.complex128]
 

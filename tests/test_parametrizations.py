@@ -6,11 +6,11 @@ from helpers import random
 from torch import nn
 
 import neuralflow as nf
+from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.parametrizations import sample
 from neuralflow.parametrizations.mlp import ACTIVATIONS, mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Quadrature, gauss, sobol
-from neuralflow.stepping.least_squares import LeastSquares
 
 
 def stacks():

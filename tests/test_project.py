@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors"},
     {"checks", "threads"},
-    {"intake"},
+    {"intake", "linalg"},
     {"stepping"},
     {"quadrature", "checkpoint"},
     {"parametrizations"},
@@ -24,6 +24,7 @@ LAYERS = [
     {"flowmap", "gaussians", "pde", "lowrank"},
     {"loading"},
     {"__init__", "__version__"},
+    {"reports"},
     {"experiments"},
     {"__main__"},
 ]

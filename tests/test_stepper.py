@@ -6,9 +6,9 @@ import torch
 from helpers import Curved, doubles, integrate, slope
 
 import neuralflow as nf
+from neuralflow.linalg.systems import Rows
 from neuralflow.stepping.problem import Linearization, Problem
 from neuralflow.stepping.settings import Settings
-from neuralflow.stepping.systems import Rows
 from neuralflow.stepping.tableaux import TABLEAUX
 from neuralflow.stepping.trainer import Trainer
 

@@ -1,1 +1,1 @@
-"""The application: the Hydra command, run folders, monitoring and reports."""
+"""The command: configs, run folders, sweeps and resuming."""

@@ -25,7 +25,7 @@ from neuralflow.experiments.job import BAD_INPUT, Job
 from neuralflow.experiments.resuming import resumed_job
 from neuralflow.experiments.subjects import build, search_targets_in, settings_of
 from neuralflow.experiments.typed_input import flat, plain, quoted, tidy_override
-from neuralflow.stepping.ranks import joining
+from neuralflow.linalg.ranks import joining
 
 _exit_statuses: list[int] = []
 

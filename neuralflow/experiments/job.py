@@ -10,16 +10,16 @@ from typing import Any
 
 from neuralflow.errors import DivergenceError, NeuralFlowError
 from neuralflow.experiments import fit_cache
-from neuralflow.experiments.board import tick_for
 from neuralflow.experiments.console import handling_signals, plain_warnings, tolerant_output
 from neuralflow.experiments.monitor import Monitor
 from neuralflow.experiments.run_folder import RunFolder
 from neuralflow.experiments.subjects import build
-from neuralflow.experiments.summary import one_line, summary
+from neuralflow.linalg.ranks import process_group
+from neuralflow.reports.board import tick_for
+from neuralflow.reports.summary import one_line, summary
 from neuralflow.runs.run import Run
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
-from neuralflow.stepping.ranks import process_group
 from neuralflow.threads import threads
 
 DIVERGED, BAD_INPUT = 1, 2

@@ -8,9 +8,9 @@ import torch
 from PIL import Image
 from tqdm import tqdm
 
-from neuralflow.experiments import pictures
-from neuralflow.experiments.board import Board
 from neuralflow.experiments.run_folder import RunFolder
+from neuralflow.reports import pictures
+from neuralflow.reports.board import Board
 from neuralflow.runs.run import Run
 from neuralflow.runs.solution import Solution
 from neuralflow.stepping.trainer import Step

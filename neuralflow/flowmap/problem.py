@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from neuralflow.errors import Breakdown
 from neuralflow.flowmap.outlook import Outlook
 from neuralflow.intake.field import Field
+from neuralflow.linalg.least_squares import Metric
+from neuralflow.linalg.ranks import Ranks
+from neuralflow.linalg.systems import ROUNDING
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.sample import Adjust, Sample
 from neuralflow.quadrature import Box, Rule
-from neuralflow.stepping.least_squares import Metric
-from neuralflow.stepping.ranks import Ranks
-from neuralflow.stepping.systems import ROUNDING
 
 #: An axis may spread or drift this many box widths before the norms make allowance for it.
 _SLACK = 4.0

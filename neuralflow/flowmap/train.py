@@ -9,10 +9,10 @@ from typing_extensions import Unpack
 
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.subject import FlowMapSubject
+from neuralflow.linalg.ranks import ALONE, process_group
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.quadrature import Quadrature
 from neuralflow.runs.run import solve
-from neuralflow.stepping.ranks import ALONE, process_group
 from neuralflow.stepping.settings import Options, Settings
 from neuralflow.stepping.trainer import Step
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralflow.gaussians import monomials
 from neuralflow.gaussians.packets import Packets
-from neuralflow.stepping.systems import Gram
+from neuralflow.linalg.systems import Gram
 
 
 @cache

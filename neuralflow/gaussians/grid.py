@@ -10,7 +10,7 @@ from torch import Tensor
 from neuralflow import checks
 from neuralflow.gaussians import monomials
 from neuralflow.gaussians.packets import Packets
-from neuralflow.stepping.systems import ROUNDING, Rows
+from neuralflow.linalg.systems import ROUNDING, Rows
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from neuralflow.gaussians.analytic import AnalyticSpace
 from neuralflow.gaussians.grid import GridSpace
 from neuralflow.gaussians.packets import Packets
 from neuralflow.gaussians.potentials import Potential
-from neuralflow.stepping.least_squares import LeastSquares
+from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
 
 VARIANTS = ("plain", "kinetic", "quadratic", "self_adjoint", "strang")

@@ -8,8 +8,8 @@ from scipy.special import roots_hermite
 from torch import Tensor
 
 from neuralflow.gaussians.packets import Packets
+from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.quadrature import sobol
-from neuralflow.stepping.least_squares import LeastSquares
 
 
 def coherent(position: Tensor, momentum: Tensor, frozen: bool) -> Packets:

@@ -6,7 +6,7 @@ from neuralflow.gaussians.problem import Schroedinger
 from neuralflow.stepping.attempt import Attempt, by_halves
 from neuralflow.stepping.problem import Velocity
 from neuralflow.stepping.runge_kutta import RungeKutta
-from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+from neuralflow.stepping.stages import Point, Stage, Stager, combine
 from neuralflow.stepping.tableaux import Tableau
 
 
@@ -20,10 +20,10 @@ class Strang:
     def trial(self, start: Point, h: float, eps: float) -> Velocity:
         return start.free_velocity(eps)
 
-    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
+    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
         problem, weights, h = self.problem, self.inner.tableau.b, t - start.t
         # Only the whole step conserves energy, so the substep runs unconstrained.
-        free = Stepper(problem, stepper.solver)
+        free = Stager(problem, stager.solver)
 
         def kick(t: float, theta: Tensor, h: float) -> tuple[Point, list[Stage], Tensor]:
             before = free.point(t, self._glide(theta, h))
@@ -34,11 +34,11 @@ class Strang:
 
         before, stages, after = kick(start.t, start.theta, h)
         landed = self._glide(after, h)
-        end = stepper.land(start, eps, t, landed)
+        end = stager.land(start, eps, t, landed)
         # The free flow is unitary, so the substep's curvature term is the step's.
         change = combine(weights, [stage.velocity.slope for stage in stages], h)
         curvature = problem.sizes(problem.evaluate(t, after)[0] - before.linear.value - change)
-        if stepper.conserved is not None:
+        if stager.conserved is not None:
             curvature = curvature + problem.sizes(end.linear.value - problem.evaluate(t, landed)[0])
         time_error, bulge = by_halves(advance, start, end, self.error_order - 1)
         return Attempt(

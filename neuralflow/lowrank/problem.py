@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from neuralflow.intake.function import UserFunction
+from neuralflow.linalg.systems import Rows
 from neuralflow.stepping.problem import Linearization, Problem
-from neuralflow.stepping.systems import Rows
 
 
 def factors(theta: Tensor, rows: int, rank: int) -> tuple[Tensor, Tensor]:

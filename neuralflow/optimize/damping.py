@@ -12,7 +12,7 @@ from neuralflow.optimize.energies import GradientFlow, Misfit
 from neuralflow.stepping.attempt import Attempt
 from neuralflow.stepping.problem import Velocity
 from neuralflow.stepping.settings import Settings
-from neuralflow.stepping.stages import Point, Stepper
+from neuralflow.stepping.stages import Point, Stager
 
 _PROBE = 0.1
 _FAILURES = 25
@@ -26,16 +26,16 @@ class GeodesicEuler:
     def trial(self, start: Point, h: float, eps: float) -> Velocity:
         return start.free_velocity(eps)
 
-    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
-        problem, h = stepper.problem, t - start.t
-        stage = stepper.stage(start, eps)
+    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
+        problem, h = stager.problem, t - start.t
+        stage = stager.stage(start, eps)
         step, change = h * stage.velocity.v, h * stage.velocity.slope
         ahead = problem.evaluate(t, start.theta + _PROBE * step)[0]
         bend = ((ahead - start.linear.value) / _PROBE - change) / _PROBE
         correction = start.solver.solve(eps, bend)
         # A correction as long as the step itself means that the expansion does not hold.
         trusted = correction.speed <= 0.5 * h * stage.velocity.speed
-        end = stepper.point(t, start.theta + (step - correction.v if trusted else step))
+        end = stager.point(t, start.theta + (step - correction.v if trusted else step))
         curvature = problem.sizes(end.linear.value - start.linear.value - change)
         straight = step.new_zeros(3, len(step))
         return Attempt(start, end, eps, [stage], [1.0], straight, curvature, 0 * curvature)

@@ -1,11 +1,13 @@
 """Gradient flows u' = −∇V(u) as problems for the stepper."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from neuralflow.errors import Breakdown
 from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.sample import Sample
@@ -29,6 +31,17 @@ class GradientFlow(NodeProblem):
 
     def gradient_norm(self, point: Point) -> float:
         return self.norm(point.linear.rhs)
+
+    def backward(self, theta: Tensor, factor: float = 1.0) -> float:
+        """A closure for torch.optim: V times `factor`, with its gradient left in `theta.grad`."""
+        nodes = self.nodes
+        with torch.enable_grad():
+            values = nodes.values(theta)
+            slope = -factor * nodes.weights * self.rhs(0.0, theta, values.detach(), nodes)
+            theta.grad = nodes.ranks.sum(torch.autograd.grad(values, theta, slope)[0])
+        if not math.isfinite(energy := self.energy(values.detach() * nodes.root)):
+            raise Breakdown("the energy is not finite")
+        return factor * energy
 
 
 class Misfit(GradientFlow):

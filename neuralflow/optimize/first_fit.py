@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from neuralflow import checks
-from neuralflow.optimize.baselines import torch_descent
 from neuralflow.optimize.descent import Descent
 from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
 from neuralflow.parametrizations.sample import Sample
@@ -59,7 +58,7 @@ class FirstFit:
     ) -> Tensor:
         misfit, theta0 = Misfit(nodes, target), nodes.network.theta0 if start is None else start
         if self.method == "paper":
-            *_, (_, theta) = torch_descent(misfit, theta0, "adam", 1e-2, self.adam_steps)
+            theta = _adam(misfit, theta0, self.adam_steps)
             settings = Settings(eps=self.eps, method="rk4", max_steps=self.rk4_steps)
             return descend(ConstantPull(nodes, target, theta), theta, settings)[1]
         tol = (self.tol or 3e-6) * (max(nodes.norm(target * nodes.root), least) or 1.0)
@@ -77,6 +76,15 @@ class FirstFit:
             if agreed:
                 break
         return best[1]
+
+
+def _adam(misfit: Misfit, theta0: Tensor, steps: int, rate: float = 1e-2) -> Tensor:
+    optimizer = torch.optim.Adam([theta := theta0.clone().requires_grad_()])
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * (step / steps))) / 2
+        misfit.backward(theta)
+        optimizer.step()
+    return theta.detach()
 
 
 def descend(problem: GradientFlow, theta0: Tensor, settings: Settings) -> tuple[float, Tensor]:

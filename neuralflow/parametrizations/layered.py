@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from neuralflow.stepping.kernels import scratch
+from neuralflow.linalg.kernels import scratch
 
 _SMOOTH = (nn.Sigmoid, nn.Tanh, nn.SiLU, nn.GELU, nn.Softplus, nn.Mish, nn.LogSigmoid)
 

@@ -17,8 +17,8 @@ from neuralflow.errors import CheckpointError, InputError, NeuralFlowWarning, Us
 from neuralflow.intake import probes
 from neuralflow.intake.blame import blamed
 from neuralflow.intake.modules import is_lazy, materialize, private_copy
+from neuralflow.linalg.kernels import scratch
 from neuralflow.parametrizations import layered, mlp
-from neuralflow.stepping.kernels import scratch
 
 _KINKED = (nn.ReLU, nn.LeakyReLU, nn.PReLU, nn.RReLU, nn.Hardtanh, nn.Hardswish, nn.SELU)
 _KINKED_NODES = ("Relu", "Prelu", "Hardtanh", "Hardswish")

@@ -6,10 +6,10 @@ from abc import abstractmethod
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
+from neuralflow.linalg.kernels import squared_norm
+from neuralflow.linalg.systems import Rows
 from neuralflow.parametrizations.sample import Adjust, Sample
-from neuralflow.stepping.kernels import squared_norm
 from neuralflow.stepping.problem import Linearization, Problem
-from neuralflow.stepping.systems import Rows
 
 
 class NodeProblem(Problem):

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError
+from neuralflow.linalg.kernels import squared_norm
+from neuralflow.linalg.ranks import ALONE, Ranks
+from neuralflow.linalg.systems import Rows
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Rule
-from neuralflow.stepping.kernels import squared_norm
-from neuralflow.stepping.ranks import ALONE, Ranks
-from neuralflow.stepping.systems import Rows
 
 #: A Jacobian up to this size is kept whole. A larger one is assembled again for each pass.
 WHOLE_BYTES = 96 * 2**20

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
+from neuralflow.linalg.ranks import ALONE, process_group
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.pde.problem import Density, RightHandSide
 from neuralflow.pde.solution import PDESolution
 from neuralflow.pde.subject import PDESubject
 from neuralflow.quadrature import Quadrature
 from neuralflow.runs.run import solve
-from neuralflow.stepping.ranks import ALONE, process_group
 from neuralflow.stepping.settings import Options, Settings
 from neuralflow.stepping.trainer import Step
 

@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor
 
 from neuralflow.errors import DivergenceError, NeuralFlowWarning
+from neuralflow.linalg.ranks import ALONE, Ranks
 from neuralflow.runs.solution import Record, Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.stepping.path import Path, host_tensor
-from neuralflow.stepping.ranks import ALONE, Ranks
 from neuralflow.stepping.trainer import Step
 from neuralflow.threads import threads
 

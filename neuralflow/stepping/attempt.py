@@ -10,7 +10,7 @@ from torch import Tensor
 
 from neuralflow.stepping.path import interpolate
 from neuralflow.stepping.problem import Element, Problem, Velocity
-from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+from neuralflow.stepping.stages import Point, Stage, Stager, combine
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Method(Protocol):
     def trial(self, start: Point, h: float, eps: float) -> Velocity:
         """The first stage at this ε. The choice of ε looks at its δ and speed."""
 
-    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
+    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
         """One step from `start` to the time t."""
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.stepping.least_squares import LeastSquares
+from neuralflow.linalg.least_squares import LeastSquares
+from neuralflow.linalg.systems import ROUNDING
 from neuralflow.stepping.problem import Linearization, Problem, Velocity
-from neuralflow.stepping.systems import ROUNDING
 
 _DEPENDENT_BELOW = 1e-13
 

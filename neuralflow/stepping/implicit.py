@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
+from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.stepping.attempt import Attempt, by_halves
-from neuralflow.stepping.least_squares import LeastSquares
 from neuralflow.stepping.problem import Element, Velocity
-from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+from neuralflow.stepping.stages import Point, Stage, Stager, combine
 from neuralflow.stepping.tableaux import Tableau
 
 _ITERATIONS = 10
@@ -30,15 +30,15 @@ class ImplicitRungeKutta:
         best = start.shifted_solver(h * self.first_shift).solve(eps)
         return Velocity(best.v, best.image, best.delta, best.speed)
 
-    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
-        problem, weights, h = stepper.problem, self.tableau.b, t - start.t
-        stages, theta = self._step(stepper, start, h, eps)
-        end = stepper.land(start, eps, t, theta)
+    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
+        problem, weights, h = stager.problem, self.tableau.b, t - start.t
+        stages, theta = self._step(stager, start, h, eps)
+        end = stager.land(start, eps, t, theta)
         change = combine(weights, [stage.velocity.slope for stage in stages], h)
         curvature = end.linear.value - start.linear.value - change
 
         def advance(t: float, theta: Tensor, h: float) -> Tensor:
-            return self._step(stepper, stepper.point(t, theta), h, eps)[1]
+            return self._step(stager, stager.point(t, theta), h, eps)[1]
 
         time_error, bulge = by_halves(advance, start, end, self.tableau.order)
         lasting = _lasting_share(start, 10 * h, eps, time_error)
@@ -46,7 +46,7 @@ class ImplicitRungeKutta:
         return Attempt(start, end, eps, stages, weights, bulge, *sizes, lasting)
 
     def _step(
-        self, stepper: Stepper, start: Point, h: float, eps: float
+        self, stager: Stager, start: Point, h: float, eps: float
     ) -> tuple[list[Stage], Tensor]:
         stages: list[Stage] = []
 
@@ -63,15 +63,15 @@ class ImplicitRungeKutta:
             theta, value = reach(list(row))
             if shift:
                 first = start.shifted_solver(shift) if i == 0 else None
-                stages.append(_stage(stepper, t, theta, value, shift, eps, first))
+                stages.append(_stage(stager, t, theta, value, shift, eps, first))
             else:
-                stages.append(stepper.stage(stepper.point(t, theta), eps))
+                stages.append(stager.stage(stager.point(t, theta), eps))
         enough = abs(h) * stages[-1].velocity.delta / 10
-        return stages, _fit(stepper, start.t + h, *reach(list(self.tableau.b)), eps, enough)
+        return stages, _fit(stager, start.t + h, *reach(list(self.tableau.b)), eps, enough)
 
 
 def _stage(
-    stepper: Stepper,
+    stager: Stager,
     t: float,
     base: Tensor,
     value: Element,
@@ -84,7 +84,7 @@ def _stage(
     The reported δ is the true one of the last iterate, so an iteration that falls short shows in
     the bound. `solver` is the one for v = 0, if that is at hand.
     """
-    problem = stepper.problem
+    problem = stager.problem
 
     def at(v: Tensor) -> Stage:
         theta = base + shift * v
@@ -109,7 +109,7 @@ def _stage(
         aim = stage.rhs - stage.velocity.slope
         if solver is None:
             rows = problem.implicit_rows(t, stage.theta, shift)
-            solver = LeastSquares(rows, stepper.solver, problem.metric)
+            solver = LeastSquares(rows, stager.solver, problem.metric)
             aim = aim + rows.apply(stage.velocity.v)
         linear, solver = solver.solve(eps, aim), None
         predicted = min(predicted, linear.delta)
@@ -123,15 +123,15 @@ def _stage(
 
 
 def _fit(
-    stepper: Stepper, t: float, theta: Tensor, value: Element, eps: float, enough: float
+    stager: Stager, t: float, theta: Tensor, value: Element, eps: float, enough: float
 ) -> Tensor:
     """Move θ until Φ(θ) is near `value`. What remains is the step's curvature term."""
-    problem = stepper.problem
+    problem = stager.problem
     gap = value - problem.evaluate(t, theta)[0]
     for _ in range(_ITERATIONS // 2):
         if (size := problem.norm(gap)) <= enough:
             break
-        moved = theta + stepper.point(t, theta).solver.solve(eps, gap).v
+        moved = theta + stager.point(t, theta).solver.solve(eps, gap).v
         gap = value - problem.evaluate(t, moved)[0]
         if not problem.norm(gap) < size:
             break

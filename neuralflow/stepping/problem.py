@@ -14,9 +14,9 @@ from torch import Tensor
 
 from neuralflow.errors import InputError
 from neuralflow.intake.course import STEADY, Course
-from neuralflow.stepping.least_squares import LeastSquares, Metric
-from neuralflow.stepping.ranks import ALONE, Ranks
-from neuralflow.stepping.systems import ROUNDING, Gram, Rows
+from neuralflow.linalg.least_squares import LeastSquares, Metric
+from neuralflow.linalg.ranks import ALONE, Ranks
+from neuralflow.linalg.systems import ROUNDING, Gram, Rows
 
 Element = Any
 

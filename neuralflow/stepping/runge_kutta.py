@@ -7,7 +7,7 @@ from torch import Tensor
 from neuralflow.stepping.attempt import Attempt, sampled_integral
 from neuralflow.stepping.path import hermite_bulge
 from neuralflow.stepping.problem import Velocity
-from neuralflow.stepping.stages import Point, Stage, Stepper, combine
+from neuralflow.stepping.stages import Point, Stage, Stager, combine
 from neuralflow.stepping.tableaux import Tableau
 
 
@@ -20,26 +20,26 @@ class RungeKutta:
         return start.free_velocity(eps)
 
     def stages(
-        self, stepper: Stepper, start: Point, h: float, eps: float
+        self, stager: Stager, start: Point, h: float, eps: float
     ) -> tuple[list[Stage], Tensor]:
         """The stages of a step, and the parameters at its end."""
-        stages = [stepper.stage(start, eps)]
+        stages = [stager.stage(start, eps)]
         velocities = [stages[0].velocity.v]
         for row in self.tableau.a[1:]:
             theta = start.theta + combine(row, velocities, h)
-            stages.append(stepper.stage(stepper.point(start.t + h * sum(row), theta), eps))
+            stages.append(stager.stage(stager.point(start.t + h * sum(row), theta), eps))
             velocities.append(stages[-1].velocity.v)
         return stages, start.theta + combine(self.tableau.b, velocities, h)
 
-    def attempt(self, stepper: Stepper, start: Point, t: float, eps: float) -> Attempt:
-        problem, tableau, h = stepper.problem, self.tableau, t - start.t
-        stages, theta = self.stages(stepper, start, h, eps)
-        end = stepper.land(start, eps, t, theta)
+    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
+        problem, tableau, h = stager.problem, self.tableau, t - start.t
+        stages, theta = self.stages(stager, start, h, eps)
+        end = stager.land(start, eps, t, theta)
         slopes = [stage.velocity.slope for stage in stages]
         curvature = end.linear.value - start.linear.value - combine(tableau.b, slopes, h)
 
         # The stage at the end is not wasted: the next step starts with it.
-        every = [*stages, stepper.stage(end, eps)]
+        every = [*stages, stager.stage(end, eps)]
         velocities, rhs = [stage.velocity.v for stage in every], [stage.rhs for stage in every]
         middle = combine(tableau.midpoint, velocities, h) if tableau.midpoint else None
         bulge = hermite_bulge(

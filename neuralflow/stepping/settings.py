@@ -8,8 +8,8 @@ import torch
 
 from neuralflow import checks
 from neuralflow.errors import InputError
-from neuralflow.stepping.least_squares import SOLVERS
-from neuralflow.stepping.ranks import ALONE, Ranks, process_group
+from neuralflow.linalg.least_squares import SOLVERS
+from neuralflow.linalg.ranks import ALONE, Ranks, process_group
 from neuralflow.stepping.regularization import EPS_RULES
 from neuralflow.stepping.tableaux import TABLEAUX, Tableau
 

@@ -8,9 +8,9 @@ from functools import cached_property
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
+from neuralflow.linalg.kernels import squared_norm
+from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.stepping.constraints import Constraints, invariants_of
-from neuralflow.stepping.kernels import squared_norm
-from neuralflow.stepping.least_squares import LeastSquares
 from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
 
 _RENEWALS = 6
@@ -67,7 +67,7 @@ class Stage:
     predicted: float | None = None  # of an implicit stage: δ if its iteration had converged
 
 
-class Stepper:
+class Stager:
     """Makes the points and stages of one problem, with its solver and its conserved values."""
 
     def __init__(self, problem: Problem, solver: str, theta0: Tensor | None = None) -> None:

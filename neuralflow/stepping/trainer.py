@@ -9,18 +9,18 @@ from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import Breakdown, DivergenceError, InputError
+from neuralflow.linalg.least_squares import Metric
 from neuralflow.stepping.attempt import Attempt, Method
 from neuralflow.stepping.bound import Bound
 from neuralflow.stepping.control import Control, ErrorControl
 from neuralflow.stepping.diagnosis import stalled
 from neuralflow.stepping.implicit import ImplicitRungeKutta
-from neuralflow.stepping.least_squares import Metric
 from neuralflow.stepping.path import Path, host_tensor
 from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.progress import Progress
 from neuralflow.stepping.runge_kutta import RungeKutta
 from neuralflow.stepping.settings import Settings
-from neuralflow.stepping.stages import Stepper
+from neuralflow.stepping.stages import Stager
 from neuralflow.threads import threads
 
 #: Steps that creep up to a failure meet it again within this many.
@@ -70,10 +70,10 @@ class Trainer:
         self.method: Method = method or kind(settings.tableau)
         with threads(settings.threads):
             theta0 = theta0.detach().clone()
-            self.stepper = Stepper(problem, settings.solver, theta0)
+            self.stager = Stager(problem, settings.solver, theta0)
             try:
-                self.point = self.stepper.point(settings.t_start, theta0)
-                self.stepper.check(self.point)
+                self.point = self.stager.point(settings.t_start, theta0)
+                self.stager.check(self.point)
             except Breakdown as failure:
                 raise InputError(f"The run cannot start: {failure}.") from failure.__cause__
             self.size = max(problem.norm(self.point.linear.value), problem.least_size) or 1.0
@@ -111,7 +111,7 @@ class Trainer:
             self._mind_obstacle(t)
             try:
                 with self.problem.ranks.together():
-                    last = attempt = self.method.attempt(self.stepper, start, t, eps)
+                    last = attempt = self.method.attempt(self.stager, start, t, eps)
                 if self.control.accepts(attempt):
                     if t != self.settings.t_end:
                         self._mind_progress(t, attempt)
@@ -196,7 +196,7 @@ class Trainer:
                 value = state[f"{owner}.{name}"]
                 setattr(values, name, value.to(device).clone() if value.ndim else float(value))
         with threads(self.settings.threads):
-            self.point = self.stepper.point(float(path.times[-1]), self.path.thetas[-1].clone())
+            self.point = self.stager.point(float(path.times[-1]), self.path.thetas[-1].clone())
             self._marks = self._fingerprint()
         pairs = zip(self._marks, state["rhs"].tolist())
         if not all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * self.size) for a, b in pairs):

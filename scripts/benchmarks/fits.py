@@ -4,11 +4,12 @@ import statistics
 from typing import Any
 
 from benchmarks.common import header, row, spread
-from neuralflow.optimize import comparison, examples
+from neuralflow.optimize import examples
 from neuralflow.optimize.api import descent_of, error_on, samples_on, target_on
 from neuralflow.optimize.descent import Descent
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.quadrature import Quadrature
+from neuralflow.reports import baselines
 from neuralflow.runs.run import Run
 
 # The problems of the experiments of the same names: target, energy, dimension, layers and order.
@@ -26,7 +27,7 @@ def _descent(name: str, seed: int, seconds: float | None, method: str, **options
     return descent_of(nodes, aim, method, options, seconds, error_on(test, target))
 
 
-def _error(descent: Descent, curve: comparison.Curve) -> float:
+def _error(descent: Descent, curve: baselines.Curve) -> float:
     return descent.measure(0.0, curve.theta)["error"]
 
 
@@ -39,12 +40,12 @@ def main() -> None:
             descents = [
                 _descent(name, seed, seconds, "gauss_newton", max_steps=10**5) for seed in range(10)
             ]
-            mine = [_error(descent, comparison.our_curve(descent)) for descent in descents]
+            mine = [_error(descent, baselines.our_curve(descent)) for descent in descents]
             row(name, seconds, "neuralflow", spread(mine, ".1e"), "", "")
-            for optimizer in comparison.RATES:
-                rate = comparison.best_torch_curve(descents[0], optimizer, seconds).rate or 1.0
+            for optimizer in baselines.RATES:
+                rate = baselines.best_torch_curve(descents[0], optimizer, seconds).rate or 1.0
                 theirs = [
-                    _error(d, comparison.torch_curve(d, optimizer, rate, seconds)) for d in descents
+                    _error(d, baselines.torch_curve(d, optimizer, rate, seconds)) for d in descents
                 ]
                 ratio = statistics.median(theirs) / statistics.median(mine)
                 wins = sum(other < own for other, own in zip(theirs, mine))
@@ -73,7 +74,7 @@ def stall() -> None:
         last["delta"],
         descent.stop or "budget",
     )
-    curve = comparison.best_torch_curve(descent, "sgd", run.seconds)
+    curve = baselines.best_torch_curve(descent, "sgd", run.seconds)
     row(
         f"gradient descent, rate {curve.rate:g}",
         curve.iterations[-1],

@@ -16,7 +16,7 @@ from neuralflow.flowmap.subject import FlowMapSubject
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.quadrature import Quadrature, gauss
 from neuralflow.stepping.settings import Settings
-from neuralflow.stepping.stages import Stepper
+from neuralflow.stepping.stages import Stager
 from neuralflow.threads import threads
 
 SIZES = {62: (4, 4, 4), 186: (8, 8, 8), 1031: (21, 21, 21)}
@@ -32,8 +32,8 @@ def ours(
     subject = FlowMapSubject(
         PLANE.field, PLANE.domain, Settings(), model=model, quadrature=quadrature
     )
-    stepper, theta = Stepper(subject.problem, solver), subject.network.theta0
-    return lambda: stepper.stage(stepper.point(0.0, theta), EPS).velocity.v
+    stager, theta = Stager(subject.problem, solver), subject.network.theta0
+    return lambda: stager.stage(stager.point(0.0, theta), EPS).velocity.v
 
 
 def pytorch(hidden: tuple[int, ...]) -> Task:

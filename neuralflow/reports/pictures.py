@@ -13,14 +13,13 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from neuralflow.experiments.subjects import build
 from neuralflow.flowmap.subject import FlowMapSubject
 from neuralflow.gaussians.subject import QuantumSubject
 from neuralflow.lowrank.subject import LowRankSubject
-from neuralflow.optimize import comparison
 from neuralflow.optimize.descent import Descent
 from neuralflow.pde.subject import PDESubject
 from neuralflow.quadrature import Box
+from neuralflow.reports import baselines
 from neuralflow.runs.run import Run
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
@@ -30,7 +29,7 @@ def final(
     subject: Subject, solution: Solution, config: dict[str, Any]
 ) -> Iterator[tuple[str, Figure]]:
     if isinstance(subject, Descent):
-        yield "descent", _descent(solution, config)
+        yield "descent", _descent(subject, solution, config)
         return
     yield _of_subject(subject, solution)
     if len(solution.history["t"]):
@@ -220,15 +219,14 @@ def _history(solution: Solution) -> Figure:
     return figure
 
 
-def _descent(solution: Solution, config: dict[str, Any]) -> Figure:
+def _descent(descent: Descent, solution: Solution, config: dict[str, Any]) -> Figure:
     curves = {}
     if config["compare"] and solution.status != "diverged":
-        descent = build(config)
-        assert isinstance(descent, Descent)
+        descent.stop = None
         descent.max_seconds = 2.0  # each of the fourteen runs of the search takes as long again
-        curves["neuralflow"] = ours = comparison.our_curve(descent)
+        curves["neuralflow"] = ours = baselines.our_curve(descent)
         for name, label in (("sgd", "gradient descent"), ("adam", "Adam"), ("lbfgs", "L-BFGS")):
-            curve = comparison.best_torch_curve(descent, name, ours.seconds[-1])
+            curve = baselines.best_torch_curve(descent, name, ours.seconds[-1])
             curves[f"{label}, rate {curve.rate:g}"] = curve
     figure, both = panels(2 if curves else 1)
     energies = [curve.energies for curve in curves.values()] or [

@@ -2,11 +2,15 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from neuralflow.optimize.baselines import torch_descent
+from neuralflow.errors import Breakdown
 from neuralflow.optimize.descent import Descent
 from neuralflow.runs.run import Run
 from neuralflow.threads import threads
@@ -16,6 +20,18 @@ RATES = {
     "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1),
     "adam": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1),
     "lbfgs": (0.3, 1.0),
+}
+_OPTIMIZERS: dict[str, Any] = {
+    "sgd": torch.optim.SGD,
+    "adam": torch.optim.Adam,
+    "lbfgs": partial(
+        torch.optim.LBFGS,
+        max_iter=10,
+        history_size=50,
+        tolerance_grad=0.0,
+        tolerance_change=0.0,
+        line_search_fn="strong_wolfe",
+    ),
 }
 
 
@@ -42,13 +58,18 @@ def our_curve(descent: Descent) -> Curve:
 
 
 def torch_curve(descent: Descent, name: str, rate: float, seconds: float) -> Curve:
-    curve, stride = Curve(descent.theta0, rate), 10 if name == "lbfgs" else 1
-    with threads(descent.settings.threads):
-        steps = torch_descent(descent.problem, descent.theta0, name, rate, seconds=seconds)
-        began = None
-        for count, (energy, curve.theta) in enumerate(steps, 1):
-            began = began or time.perf_counter()  # the first optimizer made imports for a second
-            curve.add(count * stride, began, energy)
+    """An L-BFGS step is ten iterations. Adam's rate falls on a half cosine, its best practice."""
+    theta = descent.theta0.clone().requires_grad_()
+    curve, optimizer = Curve(theta.detach(), rate), _OPTIMIZERS[name]([theta], rate)
+    # torch's L-BFGS skips updates below an absolute 1e-10, and a large V keeps it going.
+    boost, stride = (1e12, 10) if name == "lbfgs" else (1.0, 1)
+    closure, began = partial(descent.problem.backward, theta, boost), time.perf_counter()
+    with threads(descent.settings.threads), suppress(Breakdown):
+        while (used := (time.perf_counter() - began) / seconds) < 1:
+            if name == "adam":
+                optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * used)) / 2
+            energy = optimizer.step(closure) / boost
+            curve.add(stride * (len(curve.energies) + 1), began, energy)
     return curve
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.stepping import kernels
-from neuralflow.stepping.ranks import ALONE, Ranks
+from neuralflow.linalg import kernels
+from neuralflow.linalg.ranks import ALONE, Ranks
 
 ROUNDING = 2.0**-52
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.stepping import kernels
-from neuralflow.stepping.systems import Gram, Rows
+from neuralflow.linalg import kernels
+from neuralflow.linalg.systems import Gram, Rows
 
 
 class Cholesky:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from neuralflow.checks import as_tensor
 from neuralflow.errors import Breakdown, InputError
-from neuralflow.stepping.factorizations import FACTORIZATIONS, QR, Cholesky, Factorization
-from neuralflow.stepping.kernels import squared_norm
-from neuralflow.stepping.systems import ROUNDING, Gram, Rows, gram_trace
+from neuralflow.linalg.factorizations import FACTORIZATIONS, QR, Cholesky, Factorization
+from neuralflow.linalg.kernels import squared_norm
+from neuralflow.linalg.systems import ROUNDING, Gram, Rows, gram_trace
 
 SOLVERS = ("auto", *FACTORIZATIONS)
 

@@ -1,0 +1,1 @@
+"""Regularized least squares: systems, factorizations, kernels and ranks. Nothing about time."""

@@ -1,0 +1,1 @@
+"""What people look at: TensorBoard, pictures, summaries, and the page of a sweep."""
