@@ -2,8 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Collection
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +14,9 @@ from neuralflow.errors import InputError
 
 MAX_NODES = 20_000_000
 MAX_PARAMETERS = 20_000
+MAX_JACOBIAN = 2**29  # where it is kept whole
 MAX_STEPS = 5_000_000
 MAX_PATH_BYTES = 16 * 2**30
-
-_Options = TypeVar("_Options")
 
 
 def finite(name: str, value: Any) -> float:
@@ -39,19 +39,42 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def natural(name: str, value: Any) -> int:
+    return whole(name, value, 0)
+
+
+def positive_or_auto(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value != "auto":
+        raise InputError(f"{name} must be a positive number or 'auto', not {value!r}.")
+    return value if isinstance(value, str) else positive(name, value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
     return value
 
 
-def given_or_default(name: str, value: Any, kind: type[_Options]) -> _Options:
-    if value is not None and not isinstance(value, kind):
-        raise InputError(f"{name} must be a neuralflow.{kind.__name__}(...), not {value!r}.")
-    return value or kind()
+def among(*choices: str) -> Callable[[str, Any], str]:
+    return partial(one_of, choices=choices)
 
 
-def usable_device(name: str | torch.device) -> torch.device:
+def instance_of(kind: type) -> Callable[[str, Any], Any]:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise InputError(f"{name} must be an instance of {kind.__name__}, not {value!r}.")
+        return value
+
+    return check
+
+
+def several(name: str, value: Any) -> tuple[Any, ...]:
+    """One thing, a list of them, or None."""
+    alone = callable(value) or not isinstance(value, Iterable) or isinstance(value, str)
+    return () if value is None else (value,) if alone else tuple(value)
+
+
+def usable_device(name: str | torch.device | None) -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.float64, device=name).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
@@ -96,6 +119,13 @@ def limit_nodes(nodes: int, dimension: int) -> None:
 
 def limit_parameters(parameters: int) -> None:
     _limit("parameters", parameters, MAX_PARAMETERS, 6 * 8 * parameters**2, "Use a smaller model.")
+
+
+def limit_jacobian(entries: int, parameters: int) -> None:
+    size = entries * parameters
+    _limit(
+        "entries of the Jacobian", size, MAX_JACOBIAN, 8 * size, "Use fewer values or parameters."
+    )
 
 
 def limit_steps(steps: int, parameters: int) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import InputError
+from neuralflow.options import Declared, option
 
 
 class Box:
@@ -70,32 +72,33 @@ def sobol(dimension: int, count: int, seed: int = 0) -> Rule:
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
         points = 2 * engine.draw(count, dtype=torch.float64) - 1
-    points[0] = points[
-        0
-    ].float()  # the engine rounds this one to the default dtype, whichever it is
+    points[0] = points[0].float()  # the engine rounds it to the default dtype, whichever that is
     return Rule(points, points.new_full((count,), 2.0**dimension / count))
 
 
 @dataclass(frozen=True)
-class Quadrature:
+class Quadrature(Declared):
     """Gauss nodes (`order` in each of `cells` parts of an axis), or `sobol` points.
 
     With neither `order` nor `sobol`, the size follows from the number of parameters: a Gauss
     rule up to dimension 3, and Sobol points beyond.
     """
 
-    order: int | None = None
-    cells: int = 1
-    sobol: int | None = None
+    prefix = "quadrature."
+    order: int | None = option(None, "Gauss nodes in each cell, on each axis", checks.whole)
+    cells: int = option(1, "cells on each axis", checks.whole)
+    sobol: int | None = option(
+        None,
+        "Sobol points instead; with neither, 8 rows for each parameter, and Sobol above d = 3",
+        partial(checks.whole, least=2),
+    )
 
     def __post_init__(self) -> None:
-        checks.whole("quadrature.cells", self.cells)
-        if self.order is not None and checks.whole("quadrature.order", self.order) > 2000:
+        super().__post_init__()
+        if (self.order or 0) > 2000:
             raise InputError("quadrature.order is limited to 2000. Raise quadrature.cells instead.")
-        if self.sobol is not None:
-            checks.whole("quadrature.sobol", self.sobol, 2)
-            if self.order is not None:
-                raise InputError("Give quadrature.order or quadrature.sobol, not both.")
+        if self.sobol and self.order:
+            raise InputError("Give quadrature.order or quadrature.sobol, not both.")
 
     def rules(self, dimension: int, parameters: int, outputs: int) -> tuple[Rule, Rule, Rule]:
         """Three sets of points: to train on, to check the nodes with, and to measure errors."""

@@ -1,0 +1,43 @@
+"""The options of a network, and of its nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+from neuralflow.checks import among, instance_of, natural
+from neuralflow.options import REQUIRED, Declared, option
+from neuralflow.parametrizations.mlp import ACTIVATIONS
+from neuralflow.quadrature import Quadrature
+
+
+def box() -> Any:
+    return option(REQUIRED, "a [low, high] pair for each axis")
+
+
+def nodes() -> Any:
+    return option(None, "a `Quadrature`: the nodes to train on", instance_of(Quadrature))
+
+
+def activation_of(default: str) -> Any:
+    return option(default, ", ".join(ACTIVATIONS), among(*ACTIVATIONS), "model.activation")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(Declared):
+    seed: int = option(0, "of the first weights", natural)
+    hidden: Sequence[int] | None = option(
+        None,
+        "layer widths; null is [10,10], and for a flow map [4,4,4] up to d = 2, [8,8,8] for d = 3 "
+        "and [4d] beyond",
+        key="model.hidden",
+    )
+    activation: str = activation_of("tanh")
+    jacobian: str = option(
+        "auto", "layered or jacrev forces one", among("auto", "layered", "jacrev"), "model.jacobian"
+    )
+    model: nn.Module | None = option(
+        None, "a module of your own, in place of the built-in one", None, "model.module", "target"
+    )
+    quadrature: Quadrature | None = nodes()
