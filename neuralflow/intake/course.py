@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from neuralflow.errors import UserError
-from neuralflow.intake.probes import ripple
+from neuralflow.intake.probes import real_pairs, ripple
 
 _SCAN = 4096
 #: All values at one time are blended into so many numbers.
@@ -23,6 +23,8 @@ _STRIDES, _LONGEST = (2, 4, 8, 16, 32, 64, 128, 256), 0.1
 _CONTRAST = 8.0
 #: Features below this share of the function's size do not matter.
 _FAINT = 1e-7
+#: A forcing sets a solution's scale if its `reach` is this many times the initial values.
+DWARFS = 10.0
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,12 @@ def scan(function: Callable[[float], Tensor], t_start: float, t_end: float) -> C
     """From the function's values at many times. Where it fails, the run will find out."""
     times = np.linspace(t_start, t_end, _SCAN + 1 if t_end != t_start else 1).tolist()
     first = function(t_start)
-    mixer = ripple(first.real.new_empty(_BLENDS, first.numel() * (1 + first.is_complex())))
+    mixer = ripple(first.real.new_empty(_BLENDS, real_pairs(first).numel()))
 
     def blend(values: Tensor) -> np.ndarray:
-        flat = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-        return (mixer @ flat.detach().flatten().nan_to_num(0.0, 0.0, 0.0)).cpu().numpy()
+        return (
+            (mixer @ real_pairs(values.detach()).flatten().nan_to_num(0.0, 0.0, 0.0)).cpu().numpy()
+        )
 
     blends = np.tile(blend(first), (len(times), 1))
     for index, t in enumerate(times):

@@ -114,6 +114,7 @@ class UserFunction:
                 modules.materialize(first)
         with suppress(InputError):  # what cannot be copied is called as it is
             self.function = modules.private_copy(self.function, self.probe.device)
+            self.function.requires_grad_(False)
 
     def _best_way(self) -> tuple[Way, float]:
         """The first that works at all times and is exact, or else the one that comes nearest."""

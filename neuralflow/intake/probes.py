@@ -74,18 +74,20 @@ def refuse_mixing(name: str, function: Function, probe: Tensor, noise: float) ->
 def refuse_wrong_gradient(name: str, function: Function, probe: Tensor) -> None:
     """Compares autograd with differences. The probe's entries must have a scale of about 1."""
     with torch.enable_grad():
-        values = function(leaf := probe.detach().clone().requires_grad_())
+        values = real_pairs(function(leaf := probe.detach().clone().requires_grad_()))
         if not values.isfinite().all():
             raise InputError(f"{name} is NaN or infinite at the start. Check where it is defined.")
         weights, slope = 2 + ripple(values), 0.0
-        if (total := (weights * values).sum().real).requires_grad:
+        if (total := (weights * values).sum()).requires_grad:
             (gradient,) = torch.autograd.grad(total, leaf, materialize_grads=True)
             slope = float((gradient * ripple(probe)).sum().real)
     for step in (1e-6, 1e-8):  # the shorter one is for steep functions
-        ahead, behind = (function(probe + sign * ripple(probe)).detach() for sign in (step, -step))
+        ahead, behind = (
+            real_pairs(function(probe + s * ripple(probe))).detach() for s in (step, -step)
+        )
         changes = weights * (ahead - behind) / 2
         room = 1e-3 * changes.abs().sum() + 1e-8 * step * ahead.abs().sum()
-        if abs(changes.sum().real - step * slope) <= room:
+        if abs(changes.sum() - step * slope) <= room:
             return
     if noise_of(lambda _, near: function(near), probe, torch.ones_like(probe.real)):
         raise InputError(
@@ -98,6 +100,10 @@ def refuse_wrong_gradient(name: str, function: Function, probe: Tensor) -> None:
     )
 
 
+def real_pairs(values: Tensor) -> Tensor:
+    """Complex numbers get a last axis for their two parts."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
 def _columns(values: Tensor) -> Tensor:
-    values = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-    return values.detach().reshape(len(values) if values.ndim else 1, -1)
+    return real_pairs(values.detach()).reshape(len(values) if values.ndim else 1, -1)

@@ -55,6 +55,11 @@ class Metric:
         return torch.linalg.solve_triangular(root, flat, upper=adjoint).reshape(columns.shape)
 
 
+def speed_of(v: Tensor, metric: Metric | None) -> float:
+    """The norm that ε weights."""
+    return metric.norm(v) if metric else float(torch.linalg.vector_norm(v))
+
+
 @dataclass(frozen=True)
 class Minimizer:
     v: Tensor

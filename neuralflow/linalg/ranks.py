@@ -120,12 +120,12 @@ def process_group(device: str | torch.device = "cpu") -> Ranks:
 
 
 @contextmanager
-def joining(device: str) -> Iterator[Ranks]:
+def joining(device: str | None) -> Iterator[Ranks]:
     """Under torchrun, start the default group for the length of the block."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield ALONE
         return
-    on_gpus = device.startswith("cuda") and torch.cuda.is_available()
+    on_gpus = str(device).startswith("cuda") and torch.cuda.is_available()
     if on_gpus:  # a plain `cuda` then means this rank's own
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
     # Unless it is named, a CUDA build of torch has no backend for tensors on the CPU.

@@ -4,8 +4,7 @@ import json
 import threading
 import warnings
 import zlib
-from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from neuralflow.intake.blame import blamed
 from neuralflow.intake.modules import is_lazy, materialize, private_copy
 from neuralflow.linalg.kernels import scratch
 from neuralflow.parametrizations import layered, mlp
+from neuralflow.stepping.path import Layout
 
 _KINKED = (nn.ReLU, nn.LeakyReLU, nn.PReLU, nn.RReLU, nn.Hardtanh, nn.Hardswish, nn.SELU)
 _KINKED_NODES = ("Relu", "Prelu", "Hardtanh", "Hardswish")
@@ -40,7 +40,7 @@ class Network:
     ) -> None:
         if not isinstance(module, nn.Module):
             raise InputError(f"The model must be a torch.nn.Module instance, not {module!r}.")
-        checks.one_of("jacobian", jacobian, ("auto", "layered", "jacrev"))
+        self.kind = jacobian
         if any(parameter.dtype.is_complex for parameter in module.parameters()):
             raise InputError("The model has complex parameters. Use real ones, two for each.")
         self.module, self.inputs = private_copy(module, device), inputs
@@ -132,63 +132,56 @@ class Network:
 
     def fingerprint(self) -> list[Any]:
         """Tells models apart, also those that differ only in their `forward`."""
-        state = [value.cpu().numpy().tobytes() for value in self._state()[0].values()]
-        outputs = self._probe_values(self.theta0).cpu().numpy().tobytes()
-        return [repr(self.module), self.slots, bool(self.tuned), zlib.crc32(outputs.join(state))]
+        tensors = [value for value in self.layout.values() if isinstance(value, Tensor)]
+        digest = zlib.crc32(b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors))
+        return [repr(self.module), self.slots, bool(self.tuned), digest]
 
-    def export(self, theta: Tensor) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """What a checkpoint holds of this network. θ serves to recognize it again."""
+    @cached_property
+    def layout(self) -> Layout:
+        """What a segment keeps of this network. Its values at a θ near θ₀ identify it."""
+        theta = self.theta0 * (1 + probes.ripple(self.theta0) / 8) + 0.01 * (self.theta0 == 0)
+        state = {} if self.description else self.module.state_dict()
         header = {
             "inputs": self.inputs,
             "mlp": self.description,
             "class": type(self.module).__name__,
             "trainable": [name for name, p in self.module.named_parameters() if p.requires_grad],
+            "extra": {name: value for name, value in state.items() if _is_json(value)},
         }
-        tensors = {"model.probe": self._probe_values(theta)}
-        if header["mlp"] is None:
-            state, header["extra"] = self._state()
-            tensors |= {f"model.state.{name}": tensor for name, tensor in state.items()}
-        return header, tensors
+        tensors = {f"model.state.{k}": v for k, v in state.items() if isinstance(v, Tensor)}
+        probe = {"model.theta": theta, "model.probe": self._probe_values(theta)}
+        return {"model": header} | probe | tensors
+
+    def for_layout(self, layout: Layout) -> "Network":
+        """This network, or the one of another segment or of a stored run."""
+        if layout["model.probe"] is self.layout["model.probe"]:
+            return self
+        return Network.restore(layout, self.module, self.kind)
 
     @classmethod
-    def restore(
-        cls,
-        header: dict[str, Any],
-        tensors: dict[str, Tensor],
-        theta: Tensor,
-        model: nn.Module | None,
-    ) -> "Network":
+    def restore(cls, layout: Layout, model: Any, jacobian: str = "auto") -> "Network":
+        """`model` is an instance of the stored class. The built-in network needs none."""
+        header, theta, stored = layout["model"], layout["model.theta"], layout["model.probe"]
         remedy = f"Pass an instance of its class, {header['class']}: nf.load(path, model=...)."
-        if model is None and header["mlp"] is None:
+        if header["mlp"] is None and not isinstance(model, nn.Module):
             raise CheckpointError(f"This checkpoint holds a model of the user's own. {remedy}")
         try:
-            module = mlp.mlp(**header["mlp"]) if model is None else private_copy(model)
             if header["mlp"] is None:
-                prefix = "model.state."
-                state = {k[len(prefix) :]: v for k, v in tensors.items() if k.startswith(prefix)}
+                module, prefix = private_copy(model), "model.state."
+                state = {k[len(prefix) :]: v for k, v in layout.items() if k.startswith(prefix)}
                 own = {k: v for k, v in module.state_dict().items() if not isinstance(v, Tensor)}
                 module.load_state_dict(own | header.get("extra", {}) | state)
+            elif model is None or mlp.describe(module := private_copy(model)) != header["mlp"]:
+                module = mlp.mlp(**header["mlp"])
             for name, parameter in module.named_parameters():
-                parameter.requires_grad_(header["mlp"] is not None or name in header["trainable"])
-            network = cls(module, header["inputs"], device=theta.device)
-            probe, stored = network._probe_values(theta), tensors["model.probe"]
-            same = len(theta) == len(network.theta0) and probe.shape == stored.shape
-        except (RuntimeError, AttributeError) as error:
+                parameter.requires_grad_(bool(header["mlp"]) or name in header["trainable"])
+            network = cls(module, header["inputs"], jacobian, theta.device)
+            probe = network._probe_values(theta)
+        except (RuntimeError, AttributeError, UserError) as error:
             raise CheckpointError(f"The model does not fit ({error}). {remedy}") from None
-        if not same or (probe - stored).abs().max() > 1e-6 * stored.abs().max():
+        if probe.shape != stored.shape or probes.differ(stored.T, probe.T, 1e-6):
             raise CheckpointError(f"The model computes another function than was saved. {remedy}")
         return network
-
-    def _state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        """The state dict's tensors, and what JSON can hold of its extra state."""
-        state = self.module.state_dict()
-        extra: dict[str, Any] = {}
-        for name, value in state.items():
-            with suppress(TypeError, ValueError):
-                extra |= (
-                    {name: value} if json.loads(json.dumps(value, allow_nan=False)) == value else {}
-                )
-        return {k: v for k, v in state.items() if isinstance(v, Tensor)}, extra
 
     def _materialized(self, seed: int) -> nn.Module:
         try:
@@ -230,6 +223,13 @@ class Network:
         except (UserError, RuntimeError) as error:
             raise InputError(f"{error}. Use torch operations that vmap supports.") from error
         return self
+
+
+def _is_json(value: Any) -> bool:
+    try:
+        return json.loads(json.dumps(value, allow_nan=False)) == value
+    except (TypeError, ValueError):
+        return False
 
 
 def _kinked(values: Tensor) -> bool:

@@ -40,7 +40,7 @@ class Sample:
         if total < ranks.count:
             raise InputError(f"{total} nodes cannot be shared by {ranks.count} ranks. Use more.")
         mine = ranks.share(total)
-        self.network, self.ranks = network, ranks
+        self.network, self.rule, self.ranks, self.ansatz = network, rule, ranks, ansatz
         self.points, self.weights = rule.points[mine].to(device), rule.weights[mine].to(device)
         inputs, self.mask, self.lift = ansatz(self.points) if ansatz else (self.points, None, None)
         self.inputs = inputs.T.contiguous().T
@@ -123,6 +123,23 @@ class Sample:
                 0, self.cell_of, by_node.nan_to_num(torch.inf, torch.inf), "amax"
             )
         )
+
+    def spread(self, other: "Sample", sizes: Tensor) -> Tensor:
+        """Norms (k, cells) on another sample's cells, moved to the nearest of these."""
+        (places, volumes), (old_places, old_volumes) = self._cell_places(), other._cell_places()
+        nearest = torch.cdist(places, old_places).argmin(1)
+        moved = (sizes / old_volumes.sqrt())[:, nearest] * volumes.sqrt()
+        # Nothing is lost, even where an old cell is the nearest to none.
+        lost = (sizes.square().sum(1) - moved.square().sum(1)).clamp_min(0).nan_to_num(0.0)
+        return (moved.square() + lost[:, None] * volumes / volumes.sum()).sqrt()
+
+    def _cell_places(self) -> tuple[Tensor, Tensor]:
+        """The centre and the volume of each cell."""
+        points, weights = self.rule.points.to(self.root), self.rule.weights.to(self.root)
+        cell = torch.arange(len(points), device=points.device) * self.cells // len(points)
+        volumes = weights.new_zeros(self.cells).index_add_(0, cell, weights)
+        sums = points.new_zeros(self.cells, points.shape[1])
+        return sums.index_add_(0, cell, points * weights[:, None]) / volumes[:, None], volumes
 
     def _shaped(self, raw: Tensor) -> Tensor:
         masked = raw if self.mask is None else raw * self.mask

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.linalg.least_squares import LeastSquares
+from neuralflow.linalg.least_squares import LeastSquares, speed_of
 from neuralflow.linalg.systems import ROUNDING
-from neuralflow.stepping.problem import Linearization, Problem, Velocity
+from neuralflow.stepping.problem import Invariants, Linearization, Problem, Velocity
 
 _DEPENDENT_BELOW = 1e-13
 
@@ -24,8 +24,9 @@ class Constraints:
         solver: LeastSquares,
         eps: float,
     ) -> None:
+        assert problem.invariants is not None
         self.problem, self.linear = problem, linear
-        self.gradients = problem.ranks.sum(problem.invariant_gradients(theta, linear))
+        self.gradients = problem.ranks.sum(_gradients(problem.invariants, theta, linear))
         self.directions = solver.inverse(eps, self.gradients)
         self.coupling = (self.gradients.mH @ self.directions).real
         self.scale = self.coupling.diagonal().sqrt()
@@ -45,7 +46,7 @@ class Constraints:
         # The change is M-orthogonal to the free minimum, so their squares add.
         delta = math.sqrt(free.delta**2 + max(0.0, float(drift @ multipliers)))
         v = free.v - change
-        return Velocity(v, slope, delta, self.problem.speed(v))
+        return Velocity(v, slope, delta, speed_of(v, self.problem.metric))
 
     def correct(self, theta: Tensor, wanted: Tensor) -> tuple[Tensor, bool]:
         """Move θ along M⁻¹C towards g(θ) = wanted, by the modified Newton iteration.
@@ -67,6 +68,15 @@ class Constraints:
 
 
 def invariants_of(problem: Problem, theta: Tensor) -> Tensor:
-    values = problem.invariants(theta)
-    assert values is not None
-    return problem.ranks.sum(values.detach())
+    assert problem.invariants is not None
+    return problem.ranks.sum(problem.invariants.values(theta).detach())
+
+
+def _gradients(invariants: Invariants, theta: Tensor, linear: Linearization) -> Tensor:
+    if invariants.gradients:
+        return invariants.gradients(linear)
+    with torch.enable_grad():
+        values = invariants.values(theta := theta.detach().requires_grad_())
+        if not values.requires_grad:
+            return theta.new_zeros(len(theta), len(values))
+        return torch.stack([torch.autograd.grad(g, theta, retain_graph=True)[0] for g in values], 1)

@@ -53,11 +53,13 @@ class ErrorControl:
         self.problem, self.settings, self.method = problem, settings, method
         h = settings.span / 1000 if isinstance(settings.h, str) else settings.h
         self.state = _State(h, size or 1.0)
-        span = (settings.span or 1.0) * problem.amplification
+        span = (settings.span or 1.0) * problem.hints.amplification
         if settings.tol is not None:
             self.wanted = settings.tol / (2 * problem.unit * span)
         else:
-            accuracy = max(problem.accuracy, _LOW_ORDER_ACCURACY.get(settings.tableau.order, 0.0))
+            accuracy = max(
+                problem.hints.accuracy, _LOW_ORDER_ACCURACY.get(settings.tableau.order, 0.0)
+            )
             self.wanted = accuracy * self.state.size / span * (settings.eps == "auto")
 
     def propose(self, start: Point) -> tuple[float, float]:
@@ -169,7 +171,7 @@ class ErrorControl:
         def trial(eps: float) -> Velocity:
             return self.method.trial(start, settings.direction * state.h, eps)
 
-        star = self.problem.smallest_eps
+        star = self.problem.hints.smallest_eps
         factor = _DEFECT_FACTOR if settings.tol is None else _DEFECT_FACTOR_WITH_TOL
         target = max(factor * trial(star).delta, self.wanted)
         if settings.h == "auto":

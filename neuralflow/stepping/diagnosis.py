@@ -19,7 +19,7 @@ def diverged(start: Point, failure: Breakdown) -> DivergenceError:
         return DivergenceError(f"The run stopped at t = {start.t:.6g}. {failure}. {_THEIRS}")
     return DivergenceError(
         f"The run diverged after t = {start.t:.6g}: {failure}. Use a smaller h or a "
-        f"larger eps, or leave both on auto. If it is stiff, {start.problem.stiff_remedy}."
+        f"larger eps, or leave both on auto. If it is stiff, {start.problem.hints.stiff_remedy}."
     )
 
 
@@ -40,7 +40,7 @@ def stalled(
             "follow it; use a larger model or a shorter interval."
         )
     elif _stiffness(last) > 0.5:
-        cause = f"The problem seems stiff; {problem.stiff_remedy}."
+        cause = f"The problem seems stiff; {problem.hints.stiff_remedy}."
     elif last.curvature > last.time_error:
         cause = (
             "The curvature of the parametrization limits the step; use a larger eps or tol, a "
@@ -49,14 +49,14 @@ def stalled(
     else:
         cause = (
             "The time error limits the step: the equation may be not smooth, or stiff (then "
-            f"{problem.stiff_remedy}). Else use a larger eps, tol or max_steps."
+            f"{problem.hints.stiff_remedy}). Else use a larger eps, tol or max_steps."
         )
     return DivergenceError(f"The run stopped at t = {start.t:.6g}: {symptom}. {cause}")
 
 
 def _blows_up(point: Point, t_start: float, growth: float) -> bool:
     problem, linear, elapsed = point.problem, point.linear, point.t - t_start
-    if problem.sound_until is not None and (problem.sound_until - point.t) * elapsed >= 0:
+    if (sound := problem.hints.sound_until) is not None and (sound - point.t) * elapsed >= 0:
         return False
     size = problem.norm(linear.value)
     moment = math.copysign(1e-3 * size / (problem.norm(linear.rhs) or 1.0), elapsed)

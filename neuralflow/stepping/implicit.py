@@ -6,14 +6,15 @@ parametrization's curvature, which would otherwise keep the steps as short as ex
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.linalg.least_squares import LeastSquares
+from neuralflow.linalg.least_squares import LeastSquares, speed_of
 from neuralflow.stepping.attempt import Attempt, by_halves
-from neuralflow.stepping.problem import Element, Velocity
+from neuralflow.stepping.problem import Element, Implicit, Velocity
 from neuralflow.stepping.stages import Point, Stage, Stager, combine
 from neuralflow.stepping.tableaux import Tableau
 
@@ -89,7 +90,7 @@ def _stage(
     def at(v: Tensor) -> Stage:
         theta = base + shift * v
         reached, rhs = problem.evaluate(t, theta)
-        slope, speed = (reached - value) * (1 / shift), problem.speed(v)
+        slope, speed = (reached - value) * (1 / shift), speed_of(v, problem.metric)
         delta = math.hypot(problem.norm(slope - rhs), eps * speed)
         return Stage(t, theta, Velocity(v, slope, delta, speed), rhs, shift)
 
@@ -108,7 +109,7 @@ def _stage(
     for iteration in range(_ITERATIONS):
         aim = stage.rhs - stage.velocity.slope
         if solver is None:
-            rows = problem.implicit_rows(t, stage.theta, shift)
+            rows = cast(Implicit, problem).implicit_rows(t, stage.theta, shift)
             solver = LeastSquares(rows, stager.solver, problem.metric)
             aim = aim + rows.apply(stage.velocity.v)
         linear, solver = solver.solve(eps, aim), None
@@ -145,7 +146,7 @@ def _lasting_share(point: Point, shift: float, eps: float, error: Element) -> fl
     An error that is gone within a few steps does not pile up, so control may allow more of it.
     """
     problem = point.problem
-    rows = problem.implicit_rows(point.t, point.theta, shift)
+    rows = cast(Implicit, problem).implicit_rows(point.t, point.theta, shift)
     best = LeastSquares(rows, point.solver_name, problem.metric).solve(eps, error)
     filtered = problem.tangent(point.linear, best.v) + error - best.image
     return min(max(problem.norm(filtered) / (problem.norm(error) + 1e-300), 0.01), 1.0)

@@ -1,7 +1,12 @@
-"""The parameters as a function of time: the steps, and a polynomial within each."""
+"""The parameters as a function of time: segments of steps, and a polynomial within each step."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
+
+#: Tensors and JSON values from which a subject can build a segment's problem, and its Φ.
+Layout = dict[str, Any]
 
 
 def host_tensor(numbers: float | list[float]) -> Tensor:
@@ -24,18 +29,24 @@ def hermite_bulge(chord: Tensor, first: Tensor, last: Tensor, half: Tensor | Non
     return torch.stack([left, right - left + quartic, -quartic])
 
 
-class Path:
-    """times (n + 1), thetas (n + 1, P) and bulges (n, 3, P).
+class Segment:
+    """A stretch of a run with one Φ and one set of nodes, which only `layout` knows about.
 
-    Each lies in one block of memory with room to grow, so a snapshot or a file needs no copy.
+    times (n + 1), thetas (n + 1, P) and bulges (n, 3, P) each lie in one block of memory with room
+    to grow, so a snapshot or a file needs no copy.
     """
 
-    def __init__(self, times: Tensor, thetas: Tensor, bulges: Tensor) -> None:
-        self.steps, self._blocks = len(bulges), [times, thetas, bulges]
+    def __init__(self, layout: Layout, times: Tensor, thetas: Tensor, bulges: Tensor) -> None:
+        self.layout, self.steps, self._blocks = layout, len(bulges), [times, thetas, bulges]
 
     @classmethod
-    def starting(cls, t: float, theta: Tensor) -> "Path":
-        return cls(theta.real.new_tensor([t]), theta[None], theta.new_zeros(0, 3, len(theta)))
+    def starting(cls, layout: Layout, t: float, theta: Tensor) -> "Segment":
+        times, bulges = theta.real.new_tensor([t]), theta.new_zeros(0, 3, len(theta))
+        return cls(layout, times, theta.detach()[None].clone(), bulges)
+
+    def snapshot(self) -> "Segment":
+        """It keeps these steps, whatever either of the two is given later."""
+        return Segment(self.layout, **self.tensors())
 
     @property
     def times(self) -> Tensor:
@@ -70,5 +81,6 @@ class Path:
         n = torch.searchsorted(sign * times, sign * t.detach()).clamp(1, self.steps)
         before, last = times[n - 1], thetas[n]
         tau = ((t - before) / (times[n] - before))[:, None]
+        tau = tau + (tau.clamp(0, 1) - tau).detach()  # a time of another segment gets an end
         theta = interpolate(thetas[n - 1], last, self.bulges[n - 1].transpose(0, 1), tau)
         return torch.where(tau == 1, last + (theta - theta.detach()), theta)

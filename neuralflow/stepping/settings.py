@@ -2,95 +2,69 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any
 
-import torch
-
-from neuralflow import checks
+from neuralflow.checks import among, finite, limit_steps, one_of, positive, positive_or_auto, whole
 from neuralflow.errors import InputError
 from neuralflow.linalg.least_squares import SOLVERS
-from neuralflow.linalg.ranks import ALONE, Ranks, process_group
+from neuralflow.options import Declared, option
 from neuralflow.stepping.regularization import EPS_RULES
 from neuralflow.stepping.tableaux import TABLEAUX, Tableau
 
 
-class Options(TypedDict, total=False):
-    """The keywords that every solving function hands to `Settings`."""
+def method_among(name: str, value: Any, names: tuple[str, ...] = ("auto",)) -> str | Tableau:
+    if isinstance(value, dict):
+        try:
+            return Tableau(**value)
+        except TypeError as error:
+            raise InputError(f"A tableau needs the keys a, b and order ({error}).") from None
+    return value if isinstance(value, Tableau) else one_of(name, value, (*names, *TABLEAUX))
 
-    t_start: float
-    eps: float | str
-    h: float | str
-    tol: float | None
-    method: str | Tableau
-    solver: str
-    eps_rule: str
-    h_rule: str
-    max_steps: int
-    threads: int
-    metric: Any
-    distributed: bool
+
+def end_time() -> Any:
+    """Each subject declares it, since it follows the subject's own positional arguments."""
+    return option(1.0, "the end of the interval, which may run backward or be empty", finite)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepOptions(Declared):
+    """What descents have too."""
+
+    eps: float | str = option("auto", "ε; a number is always honoured", positive_or_auto)
+    h: float | str = option("auto", "the step size, likewise", positive_or_auto)
+    tol: float | None = option(None, "the absolute L² error wanted at the end", positive)
+    method: str | Tableau = option("auto", "a method's name, or a tableau", method_among)
+    max_steps: int = option(20_000, "the most steps with `h=auto`", whole)
+    threads: int = option(1, "for torch and BLAS, during the run", whole)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeOptions(StepOptions):
+    t_start: float = option(0.0, "the start of the interval", finite)
+    solver: str = option("auto", "auto, cholesky, qr or svd", among(*SOLVERS))
+    eps_rule: str = option("newton", "newton or factor3", among(*EPS_RULES))
+    h_rule: str = option("error", "error or paper", among("error", "paper"))
+    metric: Any = option(None, "the matrix Q in ‖v‖² = v*Qv, or its diagonal", key=None)
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The interval and the stepper's options; docs/configuration.md explains each."""
-
-    t_start: float = 0.0
-    t_end: float = 1.0
-    eps: float | str = "auto"
-    h: float | str = "auto"
-    tol: float | None = None
-    method: str | Tableau = "auto"
-    solver: str = "auto"
-    eps_rule: str = "newton"
-    h_rule: str = "error"
-    max_steps: int = 20_000
-    threads: int = 1
-    metric: Any = None
-    distributed: bool = True
+class Settings(TimeOptions):
+    t_end: float = end_time()
 
     def __post_init__(self) -> None:
-        numbers = {name: checks.finite(name, getattr(self, name)) for name in ("t_start", "t_end")}
-        for name in ("eps", "h"):
-            if isinstance(value := getattr(self, name), str):
-                if value != "auto":
-                    raise InputError(f"{name} must be a positive number or 'auto', not {value!r}.")
-            else:
-                numbers[name] = checks.positive(name, value)
-        if self.tol is not None:
-            numbers["tol"] = checks.positive("tol", self.tol)
-        for name, number in numbers.items():
-            object.__setattr__(self, name, number)
-        if not 1e-100 <= numbers.get("eps", 1.0) <= 1e100:
+        super().__post_init__()
+        if not isinstance(self.eps, str) and not 1e-100 <= self.eps <= 1e100:
             raise InputError("eps must lie between 1e-100 and 1e100; 1e-8 to 1e-2 is usual.")
-        if not isinstance(self.method, Tableau):
-            checks.one_of("method", self.method, ("auto", *TABLEAUX))
-        checks.one_of("solver", self.solver, SOLVERS)
-        checks.one_of("eps_rule", self.eps_rule, EPS_RULES)
-        checks.one_of("h_rule", self.h_rule, ("error", "paper"))
-        checks.whole("max_steps", self.max_steps)
-        checks.whole("threads", self.threads)
-        checks.limit_steps(self.fixed_steps, 1)
-        spacing = math.ulp(max(abs(self.t_start), abs(self.t_end)))
-        if self.span and min(self.span / 100, numbers.get("h", math.inf)) < 100 * spacing:
+        limit_steps(self.fixed_steps, 1)
+        shortest = min(self.span / 100, math.inf if isinstance(self.h, str) else self.h)
+        if self.span and shortest < 100 * math.ulp(max(abs(self.t_start), abs(self.t_end))):
             raise InputError(
                 "The steps would be lost in the rounding of t. Shift time so that t_start is 0."
             )
 
-    @classmethod
-    def of(cls, t_end: float, options: Options) -> "Settings":
-        for name in options:
-            checks.one_of("A further keyword", name, Options.__annotations__)
-        return cls(t_end=t_end, **options)
-
     def growth_rate(self, lipschitz: float | None) -> float | None:
         """A user's one-sided Lipschitz constant of f, which says nothing about a backward run."""
-        rate = None if lipschitz is None else checks.finite("lipschitz", lipschitz)
-        return rate if self.direction > 0 else None
-
-    def ranks(self, device: str | torch.device) -> Ranks:
-        """The processes that share a problem's nodes."""
-        return process_group(device) if self.distributed else ALONE
+        return lipschitz if self.direction > 0 else None
 
     @property
     def span(self) -> float:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from neuralflow.errors import Breakdown
 from neuralflow.linalg.kernels import squared_norm
 from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.stepping.constraints import Constraints, invariants_of
-from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
+from neuralflow.stepping.problem import Element, Implicit, Linearization, Problem, Velocity
 
 _RENEWALS = 6
 
@@ -44,7 +45,7 @@ class Point:
     def shifted_solver(self, shift: float) -> LeastSquares:
         """For the first Gauss–Newton iteration of an implicit stage that starts here."""
         if self._implicit is None or self._implicit[0] != shift:
-            rows = self.problem.implicit_rows(self.t + shift, self.theta, shift)
+            rows = cast(Implicit, self.problem).implicit_rows(self.t + shift, self.theta, shift)
             self._implicit = shift, LeastSquares(rows, self.solver_name, self.problem.metric)
         return self._implicit[1]
 
@@ -73,7 +74,7 @@ class Stager:
     def __init__(self, problem: Problem, solver: str, theta0: Tensor | None = None) -> None:
         self.problem, self.solver = problem, solver
         self.conserved: Tensor | None = None
-        if theta0 is not None and problem.invariants(theta0) is not None:
+        if theta0 is not None and problem.invariants:
             self.conserved = invariants_of(problem, theta0)
 
     def point(self, t: float, theta: Tensor) -> Point:

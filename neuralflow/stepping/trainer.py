@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, NoReturn
 
 from torch import Tensor
@@ -15,12 +15,12 @@ from neuralflow.stepping.bound import Bound
 from neuralflow.stepping.control import Control, ErrorControl
 from neuralflow.stepping.diagnosis import stalled
 from neuralflow.stepping.implicit import ImplicitRungeKutta
-from neuralflow.stepping.path import Path, host_tensor
-from neuralflow.stepping.problem import Problem
+from neuralflow.stepping.path import Layout, Segment, host_tensor
+from neuralflow.stepping.problem import Implicit, Problem
 from neuralflow.stepping.progress import Progress
 from neuralflow.stepping.runge_kutta import RungeKutta
 from neuralflow.stepping.settings import Settings
-from neuralflow.stepping.stages import Stager
+from neuralflow.stepping.stages import Point, Stager
 from neuralflow.threads import threads
 
 #: Steps that creep up to a failure meet it again within this many.
@@ -45,6 +45,8 @@ class Step:
     rejected_steps: int
     solver: str
     theta: Tensor = field(repr=False, compare=False)
+    segment: int = 0
+    parameters: int = 0
 
 
 class Trainer:
@@ -56,39 +58,36 @@ class Trainer:
     def __init__(
         self,
         problem: Problem,
-        theta0: Tensor,
+        path: list[Segment],
         settings: Settings,
+        state: dict[str, Tensor] | None = None,
         method: Method | None = None,
         control: Control | None = None,
     ) -> None:
-        checks.limit_parameters(len(theta0))
-        checks.limit_steps(settings.fixed_steps, len(theta0))
-        self.problem, self.settings = problem, settings
-        if settings.metric is not None:
-            problem.metric = Metric.of(settings.metric, theta0)
+        """`problem` is that of the last segment. With `state` it goes on where that was taken."""
+        self.settings, self.path, self.rejected = settings, path, 0
+        self._failure: tuple[int, Breakdown] | None = None
+        self.steps = sum(segment.steps for segment in path)
+        if settings.tableau.implicit and not isinstance(problem, Implicit):
+            raise InputError("This problem takes explicit methods only, such as rk4 or dopri5.")
         kind = ImplicitRungeKutta if settings.tableau.implicit else RungeKutta
         self.method: Method = method or kind(settings.tableau)
         with threads(settings.threads):
-            theta0 = theta0.detach().clone()
-            self.stager = Stager(problem, settings.solver, theta0)
             try:
-                self.point = self.stager.point(settings.t_start, theta0)
-                self.stager.check(self.point)
+                self._enter(*self._start_of(problem, path[-1]))
             except Breakdown as failure:
                 raise InputError(f"The run cannot start: {failure}.") from failure.__cause__
-            self.size = max(problem.norm(self.point.linear.value), problem.least_size) or 1.0
-            self._first_value = self.point.linear.value
-            self._marks = self._fingerprint()
+            size = max(problem.norm(self.point.linear.value), problem.hints.least_size) or 1.0
+            self.size = float((state or {}).get("size", size))
             self.bound = Bound.begin(self.point, settings.direction)
-        self.control = control or ErrorControl(problem, settings, self.method, self.size)
-        self.progress = Progress(settings.t_start)
-        self.path = Path.starting(settings.t_start, theta0)
-        self.rejected = 0
-        self._failure: tuple[int, Breakdown] | None = None
+            self.control = control or ErrorControl(problem, settings, self.method, self.size)
+            self.progress = Progress(settings.t_start)
+            if state is not None:
+                self._restore(state)
 
     @property
-    def steps(self) -> int:
-        return self.path.steps
+    def problem(self) -> Problem:
+        return self.point.problem
 
     @property
     def done(self) -> bool:
@@ -99,6 +98,32 @@ class Trainer:
             with threads(self.settings.threads):
                 step = self._record(self._accepted_attempt())
             yield step
+
+    def hand_over(self, problem: Problem, theta: Tensor, layout: Layout) -> None:
+        """End the segment here, and go on with another Φ or other nodes, in the same `unit`."""
+        segment = Segment.starting(layout, self.point.t, theta)
+        with threads(self.settings.threads):
+            try:
+                stager, point = self._start_of(problem, segment)
+            except (Breakdown, InputError) as failure:
+                self._stall("the next segment cannot start", Breakdown(failure))
+            self.bound.hand_over(self.point, point, self.settings.direction)
+            self.path.append(segment)
+            self._enter(stager, point)
+
+    def _start_of(self, problem: Problem, segment: Segment) -> tuple[Stager, Point]:
+        theta = segment.thetas[0].clone()
+        checks.limit_parameters(len(theta))
+        checks.limit_steps(self.settings.fixed_steps, len(theta))
+        if self.settings.metric is not None:
+            problem.metric = Metric.of(self.settings.metric, theta)
+        stager = Stager(problem, self.settings.solver, theta)
+        stager.check(point := stager.point(float(segment.times[0]), theta))
+        return stager, point
+
+    def _enter(self, stager: Stager, point: Point) -> None:
+        self.stager, self.point, self._first = stager, point, (point.t, point.linear.value)
+        self._marks = self._fingerprint()
 
     def _accepted_attempt(self) -> Attempt:
         start = self.point
@@ -130,7 +155,7 @@ class Trainer:
         raise stalled(self.point, symptom, last, *facts) from getattr(last, "__cause__", None)
 
     def _mind_obstacle(self, t: float) -> None:
-        obstacle = self.problem.obstacle
+        obstacle = self.problem.hints.obstacle
         if obstacle is not None and (t - obstacle[0]) * self.settings.direction >= 0:
             raise DivergenceError(f"The run stopped at t = {self.point.t:.6g}: {obstacle[1]}")
 
@@ -147,7 +172,8 @@ class Trainer:
         self.bound.add(attempt)
         self.point = attempt.end
         self._marks = self._fingerprint()
-        self.path.append(attempt.end.t, attempt.end.theta, attempt.bulge)
+        self.path[-1].append(attempt.end.t, attempt.end.theta, attempt.bulge)
+        self.steps += 1
         return Step(
             step=self.steps,
             t=attempt.end.t,
@@ -163,41 +189,36 @@ class Trainer:
             rejected_steps=self.rejected,
             solver=solver,
             theta=attempt.end.theta.clone(),
+            segment=len(self.path) - 1,
+            parameters=len(attempt.end.theta),
         )
 
     def _fingerprint(self) -> list[float]:
         """‖f‖, and f's distance from the way so far. On resuming they recognize the equation."""
-        linear, elapsed = self.point.linear, self.point.t - self.settings.t_start
-        astray = linear.rhs * elapsed - (linear.value - self._first_value)
+        linear, elapsed = self.point.linear, self.point.t - self._first[0]
+        astray = linear.rhs * elapsed - (linear.value - self._first[1])
         return [self.problem.norm(linear.rhs), self.problem.norm(astray)]
 
     def _stateful(self) -> dict[str, Any]:
         return {"control": self.control.state, "progress": self.progress, "bound": self.bound}
 
     def state(self) -> dict[str, Tensor]:
-        """With `path`, all that `restore` needs to go on to the same bits."""
-        state = {
-            "rejected": host_tensor(self.rejected),
-            "rhs": host_tensor(self._marks),
-        }
+        """With `path`, all that a new trainer needs to go on to the same bits."""
+        state: dict[str, Any] = {"rejected": self.rejected, "rhs": self._marks, "size": self.size}
         for owner, values in self._stateful().items():
-            for name, value in vars(values).items():
-                state[f"{owner}.{name}"] = (
-                    value if isinstance(value, Tensor) else host_tensor(value)
-                )
-        return state
+            state |= {f"{owner}.{name}": value for name, value in asdict(values).items()}
+        return {k: v if isinstance(v, Tensor) else host_tensor(v) for k, v in state.items()}
 
-    def restore(self, path: Path, state: dict[str, Tensor]) -> None:
-        device = self.point.theta.device
-        self.path = Path(*(part.to(device) for part in path.tensors().values()))
-        self.rejected = int(state["rejected"])
+    def _restore(self, state: dict[str, Tensor]) -> None:
+        self.rejected, last = int(state["rejected"]), self.path[-1]
         for owner, values in self._stateful().items():
-            for name in vars(values):
-                value = state[f"{owner}.{name}"]
-                setattr(values, name, value.to(device).clone() if value.ndim else float(value))
-        with threads(self.settings.threads):
-            self.point = self.stager.point(float(path.times[-1]), self.path.thetas[-1].clone())
-            self._marks = self._fingerprint()
+            for name, fresh in asdict(values).items():
+                value = state.get(f"{owner}.{name}", fresh)
+                setattr(
+                    values, name, value.to(fresh) if isinstance(fresh, Tensor) else float(value)
+                )
+        self.point = self.stager.point(float(last.times[-1]), last.thetas[-1].clone())
+        self._marks = self._fingerprint()
         pairs = zip(self._marks, state["rhs"].tolist())
         if not all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * self.size) for a, b in pairs):
             raise InputError(
