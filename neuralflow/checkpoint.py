@@ -18,7 +18,7 @@ from torch import Tensor
 
 from neuralflow.errors import CheckpointError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _COMPLEX = ":complex"  # safetensors has no complex128, so such a tensor is stored as real pairs
 
 
@@ -100,7 +100,29 @@ def read(source: str | os.PathLike[str] | bytes) -> tuple[dict[str, Any], dict[s
         name.removesuffix(_COMPLEX): torch.view_as_complex(t) if name.endswith(_COMPLEX) else t
         for name, t in stored.items()
     }
-    return json.loads(text), tensors
+    header = json.loads(text)
+    old = metadata["format_version"] == "1" and "path.thetas" in tensors
+    return _from_format_1(header, tensors) if old else (header, tensors)
+
+
+def _from_format_1(
+    header: dict[str, Any], tensors: dict[str, Tensor]
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Its one path becomes the first segment, and what the subject stored becomes its layout."""
+    common = {key: header.pop(key, None) for key in ("kind", "report", "notes", "columns")}
+    layout = header.get("packets") or header.get("factors") or header
+    if "model" in layout:
+        tensors["model.theta"] = tensors["path.thetas"][-1].clone()
+    moved = {}
+    for name, tensor in tensors.items():
+        if name == "refined":
+            name = "state.refined"
+        elif name.startswith("path."):
+            name = name.replace("path.", "segment.0.")
+        elif not name.startswith(("history.", "state.")):
+            name = f"segment.0.layout.{name}"
+        moved[name] = tensor
+    return common | {"segments": [layout]}, moved
 
 
 def _packed(

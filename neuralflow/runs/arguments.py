@@ -85,13 +85,15 @@ def in_chunks(values: Callable[[Tensor, Tensor], Tensor], theta: Tensor, points:
     return found.reshape(points.shape[:-1] + found.shape[1:])
 
 
-def broadcast(
-    values: Callable[[Tensor, Tensor], Tensor],
-    thetas: Callable[[Tensor], Tensor],
-    points: Tensor,
-    times: Tensor,
-) -> Tensor:
-    """The values at each pair of point and time. θ is formed once for each entry of `times`."""
+def at_each(values: Callable[[Tensor, Tensor], Tensor], thetas: Tensor, points: Tensor) -> Tensor:
+    """(k, m, ...): the values for each of k thetas, at its own m points."""
+    if len(thetas) == 1:
+        return in_chunks(values, thetas[0], points)
+    return torch.vmap(values)(thetas, points)
+
+
+def broadcast(at: Callable[[Tensor, Tensor], Tensor], points: Tensor, times: Tensor) -> Tensor:
+    """The values at each pair of point and time. `at` takes times (k,) and points (k, m, d)."""
     try:
         batch = torch.broadcast_shapes(points.shape[:-1], times.shape)
     except RuntimeError:
@@ -100,19 +102,14 @@ def broadcast(
             f"{tuple(points.shape[:-1])}. For each time at each point, give t further axes."
         ) from None
     points, flat = points.expand(*batch, points.shape[-1]), times.reshape(-1)
-    if len(flat) == 1 or not batch.numel():
-        return in_chunks(values, thetas(flat if len(flat) else flat.new_zeros(1))[0], points)
+    if not batch.numel():
+        found = at(flat.new_zeros(1), points.reshape(1, 0, points.shape[-1]))
+        return found.reshape(batch + found.shape[2:])
     # The axes along which t varies go to the front, and become one.
     varying = [i + len(batch) - times.ndim for i, size in enumerate(times.shape) if size > 1]
     front = list(range(len(varying)))
     points = points.movedim(varying, front)
     grouped = points.reshape(len(flat), -1, points.shape[-1])
-    count = min(_TIMES, _CHUNK // grouped.shape[1])
-    if count > 1:
-        pairs = zip(flat.split(count), grouped.split(count))
-        found = torch.cat([torch.vmap(values)(thetas(t), x) for t, x in pairs])
-    else:
-        found = torch.stack(
-            [in_chunks(values, thetas(t[None])[0], x) for t, x in zip(flat, grouped)]
-        )
+    count = max(1, min(_TIMES, _CHUNK // grouped.shape[1]))
+    found = torch.cat([at(t, x) for t, x in zip(flat.split(count), grouped.split(count))])
     return found.reshape(points.shape[:-1] + found.shape[2:]).movedim(front, varying)

@@ -1,44 +1,68 @@
-"""A subject on its way through the trainer, and the verdict at the end."""
+"""A subject on its way through the trainer: its segments, its history, and its report."""
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
 
-from neuralflow.errors import DivergenceError, NeuralFlowWarning
-from neuralflow.linalg.ranks import ALONE, Ranks
-from neuralflow.runs.solution import Record, Solution
-from neuralflow.runs.subject import Subject
-from neuralflow.stepping.path import Path, host_tensor
+from neuralflow.errors import DivergenceError, InputError
+from neuralflow.runs.clock import out_of_time
+from neuralflow.runs.record import Record
+from neuralflow.runs.solution import Solution
+from neuralflow.runs.subject import History, Subject
+from neuralflow.stepping.path import Segment, host_tensor
 from neuralflow.stepping.trainer import Step
 from neuralflow.threads import threads
 
 COLUMNS = [column.name for column in fields(Step) if column.name not in ("solver", "theta")]
+#: A resumed run must keep these settings.
+_KEPT = ("t_start", "eps", "h", "tol", "method", "solver", "eps_rule", "h_rule")
 
 
 class Run:
-    """Iterate for the steps, then call `result`. `start` is θ₀, or a solution to continue."""
+    """Iterate for the steps, then call `result`. `start` is θ₀, or a record to continue."""
 
-    def __init__(self, subject: Subject, start: Tensor | Solution | None = None) -> None:
-        self.subject = subject
-        self.seconds = 0.0
-        self.history: dict[str, list[float]] = {name: [] for name in COLUMNS}
+    def __init__(self, subject: Subject, start: Tensor | Record | None = None) -> None:
+        self.subject, self.seconds, self.late = subject, 0.0, False
+        self.history: History = {name: [] for name in COLUMNS}
         self.solvers: dict[str, int] = {}
+        kept = {key: repr(getattr(subject.settings, key)) for key in _KEPT}
+        self.notes: dict[str, Any] = {"settings": kept}
+        #: Whether time ran out within the first fit, which a resumed run then makes again.
+        self.unfitted = False
         with self.computing():
-            if isinstance(start, Solution):
-                record = start._record
-                self.trainer = subject.trainer(record.path.thetas[0])
-                self.trainer.restore(record.path, record.state)
-                self.history = {name: column.tolist() for name, column in record.history.items()}
-                self.seconds, self.solvers = start.report["seconds"], dict(start.report["solvers"])
-            else:
-                self.trainer = subject.trainer(subject.first_fit() if start is None else start)
-            self.initial_error = self.measure_at(0).get("error")
+            if isinstance(start, Record) and not start.notes.get("unfitted"):
+                self._resume(start)
+                return
+            theta = start if isinstance(start, Tensor) else subject.first_fit()
+            self.late = self.unfitted = subject.timed and out_of_time()
+            first = Segment.starting(subject.layout, subject.settings.t_start, theta)
+            self.trainer = subject.trainer([first], None)
+            self.initial_error = self.measure().get("error")
+
+    def _resume(self, record: Record) -> None:
+        settings, stored = self.subject.settings, record.notes.get("settings", {})
+        changed = [
+            k for k, value in self.notes["settings"].items() if stored.get(k, value) != value
+        ]
+        if self.subject.timed and (settings.t_end - record.report["t"]) * settings.direction < 0:
+            changed.append("t_end")
+        if changed:
+            raise InputError(
+                f"The stored run cannot go on with this {changed[0]}. Repeat the settings that it "
+                "was started with, and a t_end that it has not passed."
+            )
+        self.trainer = self.subject.trainer([each.snapshot() for each in record.path], record.state)
+        # A run of format 1 had one segment, and no columns that say so.
+        for name, value in (("segment", 0.0), ("parameters", len(self.trainer.point.theta))):
+            self.history[name] = [float(value)] * self.trainer.steps
+        self.history |= {name: column.tolist() for name, column in record.history.items()}
+        self.seconds, self.solvers = record.report["seconds"], dict(record.report["solvers"])
+        self.initial_error = record.report["initial_error"]
 
     @contextmanager
     def computing(self) -> Iterator[None]:
@@ -51,24 +75,41 @@ class Run:
             self.seconds += time.perf_counter() - began
 
     def __iter__(self) -> Iterator[Step]:
-        steps = iter(self.trainer)
-        while not (self.trainer.done or self.subject.finished(self.history)):
+        subject, trainer, steps = self.subject, self.trainer, iter(self.trainer)
+        while not (trainer.done or subject.finished(self.history) or self.late):
             with self.computing():
+                if trainer.path[-1].steps:
+                    self._hand_over()
                 step = next(steps)
                 row = {name: getattr(step, name) for name in COLUMNS}
-                for name, value in (row | self.subject.observe(self.trainer.point)).items():
+                for name, value in (row | subject.observe(trainer.point)).items():
                     self.history.setdefault(name, []).append(math.nan if value is None else value)
                 self.solvers[step.solver] = self.solvers.get(step.solver, 0) + 1
+                self.late = not trainer.done and out_of_time()
             yield step
 
-    def measure_at(self, step: int) -> dict[str, Any]:
-        path = self.trainer.path
-        with threads(self.subject.settings.threads):
-            return self.subject.measure(float(path.times[step]), path.thetas[step])
+    def _hand_over(self) -> None:
+        subject = self.subject
+        if following := subject.next_segment(self.trainer.point, self.history):
+            layout, theta = following
+            self.trainer.hand_over(problem := subject.problem_for(layout), theta, layout)
+            subject.layout, subject.problem = layout, problem
 
-    def snapshot(self, status: str = "interrupted", reasons: tuple[str, ...] = ()) -> Solution:
+    @property
+    def share(self) -> float:
+        """How much of the run is done."""
+        trainer, settings = self.trainer, self.subject.settings
+        if not self.subject.timed:
+            return min(1.0, trainer.steps / settings.max_steps)
+        return abs(trainer.point.t - settings.t_start) / settings.span if settings.span else 1.0
+
+    def measure(self) -> dict[str, Any]:
+        with threads(self.subject.settings.threads):
+            return self.subject.measure(self.trainer.point.t, self.trainer.point.theta)
+
+    def snapshot(self, status: str = "interrupted", reasons: tuple[str, ...] = ()) -> Record:
         """The state as it is, with nothing measured."""
-        trainer, settings, problem = self.trainer, self.subject.settings, self.subject.problem
+        trainer, problem = self.trainer, self.trainer.problem
         report = {
             "status": status,
             "reasons": list(reasons),
@@ -82,28 +123,35 @@ class Run:
             "rejected_steps": trainer.rejected,
             "eps": self._typical("eps"),
             "h": self._typical("h"),
-            "tol": settings.tol,
+            "tol": self.subject.settings.tol,
             "parameters": len(trainer.point.theta),
+            "segments": len(trainer.path),
             "solvers": dict(self.solvers),
             "seconds": self.seconds,
         }
-        path = Path(**trainer.path.tensors())
-        history = {k: host_tensor(v) for k, v in self.history.items()}
-        with threads(1):
-            return self.subject.solution(Record(path, report, history, trainer.state()))
+        path = [segment.snapshot() for segment in trainer.path]
+        history = {name: host_tensor(column) for name, column in self.history.items()}
+        notes = self.notes | {"unfitted": self.unfitted}
+        return Record(self.subject.Result.kind, path, report, history, trainer.state(), notes)
 
-    def result(self, failure: DivergenceError | None = None) -> Solution:
-        """The measured and judged result of a run that has ended, by itself or by `failure`."""
-        solution = self.snapshot("diverged", (str(failure),)) if failure else self.snapshot("ok")
-        report = solution.report
+    def result(self, failure: DivergenceError | None = None) -> Record:
+        """The measured and judged record of a run that has ended, by itself or by `failure`."""
+        if self.late and self.subject.timed and not failure:
+            more = " The first fit had not ended, and will start again; allow more time."
+            return self.snapshot(reasons=("max_seconds is used up." + more * self.unfitted,))
+        record = self.snapshot("diverged", (str(failure),)) if failure else self.snapshot("ok")
+        report = record.report
         with self.computing():
-            report.update(self.measure_at(-1))
+            report.update(self.measure())
             if not failure:
-                self.subject.conclude(solution)
-                report["reasons"] += self.subject.doubts(self.trainer, report)
-                report["status"] = "unreliable" if report["reasons"] else "ok"
+                report["reasons"] += self.subject.conclude(self.trainer, record)
+                if report["status"] == "ok" and report["reasons"]:
+                    report["status"] = "unreliable"
         report["seconds"] = self.seconds
-        return solution
+        return record
+
+    def solution(self, record: Record) -> Solution:
+        return self.subject.Result(record, self.subject.model)
 
     def _typical(self, name: str) -> float | None:
         """The value that was set, or else the median of those chosen."""
@@ -111,23 +159,3 @@ class Run:
         if setting != "auto":
             return setting
         return chosen[len(chosen) // 2] if chosen else None
-
-
-def solve(make: Callable[[], Subject], callback: Any = None, ranks: Ranks = ALONE) -> Solution:
-    """Run to the end for a Python caller: divergence raises, and an unreliable result warns."""
-    with ranks.together():
-        with threads(1):
-            subject = make()
-        run = Run(subject)
-        try:
-            for step in run:
-                if callback is not None:
-                    callback(step)
-        except DivergenceError as failure:
-            failure.partial = run.result(failure)
-            raise
-        solution = run.result()
-    if solution.status != "ok":
-        reasons = " ".join(solution.report["reasons"])
-        warnings.warn(f"The result is unreliable. {reasons}", NeuralFlowWarning, stacklevel=3)
-    return solution

@@ -1,57 +1,34 @@
-"""A result: the parameters over time, the report on them, and the way to a file and back."""
+"""A result: a record as a torch module."""
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from neuralflow import checkpoint, checks
-from neuralflow.errors import CheckpointError
-from neuralflow.runs.arguments import broadcast, in_chunks, times_of
-from neuralflow.stepping.path import Path
+from neuralflow import checkpoint
+from neuralflow.errors import CheckpointError, InputError
+from neuralflow.parametrizations.network import Network
+from neuralflow.runs.arguments import at_each, broadcast, in_chunks, times_of
+from neuralflow.runs.record import Record
+from neuralflow.stepping.path import Layout
 from neuralflow.threads import threads
 
 _OF_MODULES = frozenset(vars(nn.Module()))
 
 
-@dataclass
-class Record:
-    """The part of a result that has one shape for all subjects."""
-
-    path: Path
-    report: dict[str, Any]
-    history: dict[str, Tensor]
-    state: dict[str, Tensor]  # the trainer's, for resuming
-    notes: dict[str, Any] = field(default_factory=dict)  # the command's configuration
-
-    @classmethod
-    def of(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> "Record":
-        def group(prefix: str) -> dict[str, Tensor]:
-            return {k[len(prefix) :]: v for k, v in tensors.items() if k.startswith(prefix)}
-
-        path, history = group("path."), group("history.")
-        steps, parameters = len(path["times"]) - 1, path["thetas"].shape[1]
-        checks.limit_parameters(parameters)
-        checks.limit_steps(max(steps, header["report"]["steps"]), parameters)
-        if len(path["thetas"]) != steps + 1 or path["bulges"].shape != (steps, 3, parameters):
-            raise ValueError("the path's tensors do not fit together")
-        history = {name: history[name] for name in header["columns"]}
-        return cls(Path(**path), header["report"], history, group("state."), header["notes"])
-
-
 class Solution(nn.Module):
-    """The base of everything that `nf.load` returns."""
+    """The base of everything that `nf.load` returns. `model` is the user's own Φ, if any."""
 
     kind: ClassVar[str]
     _version = 2  # torch notes it in each state dict
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, model: Any = None) -> None:
         super().__init__()
-        self._record, self._device = record, record.path.thetas.device
-        self._ends: list[float] = record.path.times[[0, -1]].tolist()
+        self._take(record, model)
 
     @property
     def report(self) -> dict[str, Any]:
@@ -89,7 +66,7 @@ class Solution(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically."""
-        checkpoint.write(os.path.expanduser(path), *self._contents())
+        checkpoint.write(os.path.expanduser(path), *self._record.contents())
 
     def extra_repr(self) -> str:
         interval = f"t=[{self.t_start:g}, {self.t_end:g}]"
@@ -97,12 +74,11 @@ class Solution(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """The checkpoint's bytes are a result's one entry in a state dict, whatever its shapes."""
-        return torch.frombuffer(
-            bytearray(checkpoint.to_bytes(*self._contents())), dtype=torch.uint8
-        )
+        data = checkpoint.to_bytes(*self._record.contents())
+        return torch.frombuffer(bytearray(data), dtype=torch.uint8)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._become(state.cpu().numpy().astype("u1").tobytes(), self._own_model(), self._device)
+        self._become(state.cpu().numpy().astype("u1").tobytes(), self._model(), self._device)
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *more: Any) -> None:
         if metadata.get("version") != 1:  # the state dicts of release 1 hold nothing of a result
@@ -111,62 +87,83 @@ class Solution(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         # As tensors, it would take a file descriptor for each on its way to another process.
         kept = {k: v for k, v in vars(self).items() if k in _OF_MODULES or k[0] != "_"}
-        data = checkpoint.to_bytes(*self._contents())
-        return kept | {"_stored": (data, self._own_model(), self._device)}
+        data = checkpoint.to_bytes(*self._record.contents())
+        return kept | {"_stored": (data, self._model(), self._device)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = state.pop("_stored")
         super().__setstate__(state)
         self._become(*stored)
 
-    def _become(self, data: bytes, model: nn.Module | None, device: torch.device) -> None:
+    def _become(self, data: bytes, model: Any, device: torch.device) -> None:
         with threads(1):
-            header, tensors = checkpoint.read(data)
-            if header["kind"] != self.kind:
-                raise CheckpointError(f"The state is of a {header['kind']}, not of a {self.kind}.")
-            tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
-            model = None if header.get("model", {}).get("mlp") else model
-            other = self._restore(Record.of(header, tensors), header, tensors, model)
-        vars(self).update({k: v for k, v in vars(other).items() if k not in _OF_MODULES})
+            if (record := Record.read(data, device)).kind != self.kind:
+                raise CheckpointError(f"The state is of a {record.kind}, not of a {self.kind}.")
+        self._take(record, model)
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        record = self._record
-        own, tensors = self._export()
-        groups = {"path": record.path.tensors(), "history": record.history, "state": record.state}
-        for prefix, group in groups.items():
-            tensors |= {f"{prefix}.{name}": tensor for name, tensor in group.items()}
-        header = {"kind": self.kind, "report": record.report, "notes": record.notes}
-        return header | {"columns": list(record.history)} | own, tensors
+    def _take(self, record: Record, model: Any) -> None:
+        with threads(1):
+            self._forms = [self._form(segment.layout, model) for segment in record.path]
+        self._record, self._device = record, record.path[0].times.device
+        self._ends = float(record.path[0].times[0]), float(record.path[-1].times[-1])
 
-    def _own_model(self) -> nn.Module | None:
-        network = getattr(self, "_network", None)
-        return None if network is None or network.description else network.module
+    def _form(self, layout: Layout, model: Any) -> Any:
+        """What `_values` needs to evaluate a segment's Φ."""
+        return layout
 
-    def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """The subject's own part of the header, and its own tensors."""
+    def _values(self, form: Any, theta: Tensor, points: Tensor) -> Tensor:
+        """(n, ...): Φ(θ) at points (n, d)."""
         raise NotImplementedError
 
-    @classmethod
-    def _restore(
-        cls,
-        record: Record,
-        header: dict[str, Any],
-        tensors: dict[str, Tensor],
-        model: nn.Module | None,
-    ) -> "Solution":
-        raise NotImplementedError
+    def _model(self) -> Any:
+        """What `model` must be to open this result's record again."""
+        own = (f for f in self._forms if isinstance(f, Network) and not f.description)
+        return next((network.module for network in own), None)
 
     def _times(self, t: Any) -> Tensor:
-        return times_of(self.t_end if t is None else t, self.t_start, self.t_end, self._device)
+        return times_of(self.t_end if t is None else t, *self._ends, self._device)
 
-    def _theta(self, t: Any) -> Tensor:
-        """(..., P) for times of shape (...)."""
-        if t is None:
-            return self._record.path.thetas[-1]
-        thetas = self._record.path.at((times := self._times(t)).reshape(-1))
-        return thetas.reshape(*times.shape, thetas.shape[1])
+    def _owners(self, times: Tensor) -> Tensor:
+        """Each time's segment. The time of a handover belongs to the later one."""
+        sign = 1 if self.t_end >= self.t_start else -1
+        starts = torch.stack([segment.times[0] for segment in self._record.path])
+        return torch.searchsorted(sign * starts, sign * times.detach(), right=True) - 1
 
-    def _evaluate(self, values: Callable[[Tensor, Tensor], Tensor], x: Tensor, t: Any) -> Tensor:
+    def _at_one(self, t: Any) -> tuple[Any, Tensor]:
+        """The form and θ of one time."""
+        if len(times := self._times(t).reshape(-1)) != 1:
+            raise InputError(f"t must be one time here, and not {len(times)}.")
+        owner = int(self._owners(times))
+        return self._forms[owner], self._record.path[owner].at(times)[0]
+
+    def _over_time(self, compute: Callable[[Any, Tensor], Tensor], times: Tensor) -> Tensor:
+        """`compute(form, θ)` maps (k, P) to (k, ...). This gives it for times of any shape."""
+        path, flat = self._record.path, times.reshape(-1)
+        owners, present = flat, list(range(len(path)))
+        if len(path) > 1:
+            owners = self._owners(flat)
+            with suppress(RuntimeError):  # under vmap, any segment may be needed
+                present = sorted({int(owner) for owner in owners.unique()}) or [0]
+        found = compute(self._forms[present[0]], path[present[0]].at(flat))
+        for k in present[1:]:
+            values = compute(self._forms[k], path[k].at(flat))
+            found = torch.where((owners == k).view(-1, *[1] * (found.ndim - 1)), values, found)
+        return found.reshape(times.shape + found.shape[1:])
+
+    def _evaluate(self, points: Tensor, t: Any, theta: Tensor | None = None) -> Tensor:
+        """At points (..., d) and times that broadcast. With no time, at the last θ or this."""
         if t is None:
-            return in_chunks(values, self._theta(None), x)
-        return broadcast(values, self._record.path.at, x, self._times(t))
+            theta = self._record.path[-1].thetas[-1] if theta is None else theta
+            return in_chunks(partial(self._values, self._forms[-1]), theta, points)
+
+        def at(times: Tensor, x: Tensor) -> Tensor:
+            return self._over_time(lambda f, th: at_each(partial(self._values, f), th, x), times)
+
+        return broadcast(at, points, self._times(t))
+
+
+def record_of(source: Any, device: Any) -> Record:
+    """A record of its own on this device, from another, a result, a checkpoint or a run folder."""
+    source = source._record if isinstance(source, Solution) else source
+    source = checkpoint.to_bytes(*source.contents()) if isinstance(source, Record) else source
+    return Record.read(source, device or "cpu")

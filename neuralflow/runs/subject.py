@@ -1,28 +1,86 @@
-"""What a subject adds to its problem: the first fit, its measurements, and its kind of result."""
+"""What a subject adds to its problem: options, first fit, segments, measurements and result."""
 
-import math
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
-from neuralflow.runs.solution import Record, Solution
-from neuralflow.stepping.problem import Problem
-from neuralflow.stepping.settings import Settings
+from neuralflow.checks import finite, positive
+from neuralflow.linalg.ranks import ALONE, Ranks, process_group
+from neuralflow.options import option
+from neuralflow.runs import verdict
+from neuralflow.runs.drawing import Panels
+from neuralflow.runs.record import Record
+from neuralflow.runs.solution import Solution
+from neuralflow.stepping.path import Layout, Segment
+from neuralflow.stepping.settings import Settings, StepOptions, TimeOptions
 from neuralflow.stepping.stages import Point
-from neuralflow.stepping.trainer import Trainer
+from neuralflow.stepping.trainer import Step, Trainer
+
+History = dict[str, list[float]]
 
 
-def relative(error: float, norm: float, size: float) -> float:
-    """The error over the solution's norm, or over a thousandth of its usual size if it is gone."""
-    return error / (max(norm, 1e-3 * size) or 1.0)
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(StepOptions):
+    #: Whether the ranks of a process group share this kind of problem.
+    shared: ClassVar[bool] = False
+    device: str | torch.device | None = option("cpu", "of every tensor")
+    max_seconds: float | None = option(
+        None, "stop after so many seconds, with a state that can be resumed", positive
+    )
+    resume: Any = option(None, "a run folder to continue; in Python also a file or a result")
+    callback: Callable[[Step], object] | None = option(
+        None, "called with a `Step` after each accepted step", key=None
+    )
+    progress: bool = option(False, "show a bar, also in a notebook", key=None)
+    distributed: bool = option(True, "False leaves your process group alone", key=None)
+
+    @classmethod
+    def ranks(cls, distributed: bool, device: Any) -> Ranks:
+        return process_group(device) if cls.shared and distributed else ALONE
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvolutionOptions(RunOptions, TimeOptions):
+    args: Any = option((), "further arguments of the equation's function", key=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.convert(Settings)
+
+
+def lipschitz_constant() -> Any:
+    return option(None, "ℓ with ⟨u − w, f(u) − f(w)⟩ ≤ ℓ ‖u − w‖², for the bound", finite)
 
 
 class Subject(ABC):
-    """Constructing one checks its input and is quick. The work starts with `first_fit`."""
+    """Constructing one checks its input and is quick. The work starts with `first_fit`.
 
-    problem: Problem
-    settings: Settings
+    A subclass's constructor takes its options, and the last layout of a stored run if it goes on
+    with one. It ends with `enter`.
+    """
+
+    name: ClassVar[str]  # in a configuration
+    Options: ClassVar[type[RunOptions]]
+    Result: ClassVar[type[Solution]]
+    #: Whether t is physical, and the run ends at `t_end`. Else only `finished` ends it.
+    timed: ClassVar[bool] = True
+    #: The user's own Φ, which a result needs beside its record.
+    model: Any = None
+
+    def __init__(self, options: Any, stored: Layout | None = None) -> None:
+        self.options = options
+        self.settings: Settings = options.convert(Settings)
+
+    def enter(self, layout: Layout) -> None:
+        self.layout, self.problem = layout, self.problem_for(layout)
+
+    @abstractmethod
+    def problem_for(self, layout: Layout) -> Any:
+        """A segment's `Problem`. A new run, a handover and a resumed run all get it here."""
 
     @abstractmethod
     def first_fit(self) -> Tensor:
@@ -33,73 +91,35 @@ class Subject(ABC):
         """Errors against an independent reference. `error` is the L² error, or None."""
 
     @abstractmethod
-    def solution(self, record: Record) -> Solution: ...
+    def draw(self, solution: Any, panels: Panels, /) -> str:
+        """Draw a result on so many of matplotlib's axes as it asks for, and name the picture."""
+
+    def next_segment(self, point: Point, history: History) -> tuple[Layout, Tensor] | None:
+        """The layout and θ to go on with, if the segment is to end with the last step.
+
+        It must follow from the arguments and the layout alone, or a resumed run loses its bits.
+        """
+        return None
 
     def first_fit_key(self) -> list[Any] | None:
         """Everything that the first fit depends on, as JSON, if the fit is worth caching."""
         return None
 
-    def trainer(self, theta0: Tensor) -> Trainer:
-        return Trainer(self.problem, theta0, self.settings)
+    def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
+        return Trainer(self.problem, path, self.settings, state)
 
     def observe(self, point: Point) -> dict[str, float]:
         """Cheap quantities to record after each step."""
         return {}
 
-    def finished(self, history: dict[str, list[float]]) -> bool:
+    def finished(self, history: History) -> bool:
         """Whether the run has reached its aim before `t_end`."""
         return False
 
-    def conclude(self, solution: Solution) -> None:
-        """Last work on a run that reached its end, before the verdict on it."""
-        return None
+    def conclude(self, trainer: Trainer, record: Record) -> list[str]:
+        """Last work on a run that reached its end. Returns the reasons to doubt its result."""
+        return verdict.doubts(trainer, record.report)
 
-    def doubts(self, trainer: Trainer, report: dict[str, Any]) -> list[str]:
-        """Every reason to call the result unreliable."""
-        # Where the defect vanishes by construction, any curvature term would swamp it.
-        controlled = self.settings.h == "auto" and self.settings.h_rule == "error"
-        error, bound, tol = report["error"], report["error_bound"], self.settings.tol
-        harmless = math.inf if controlled else 1e-6 * trainer.size
-        found = trainer.bound.doubts(harmless, error and error / self.problem.unit)
-        if found and self.problem.lapse:
-            found.insert(0, f"The bound could not be computed throughout. {self.problem.lapse}.")
-        start, end, longest = min(self.problem.course.pieces, key=lambda piece: piece[2])
-        h, span = self.settings.h, self.settings.span
-        if error is None and not isinstance(h, str) and 2 * longest < min(h, span / 6):
-            found.append(
-                f"The equation has a short pulse near t = {(start + end) / 2:.4g}, which steps of "
-                f"this size may pass over. Use h=auto, or an h below {2 * longest:.2g}."
-            )
-        if error is not None and bound is not None and not error <= bound:
-            found.append(
-                f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
-                "bound's assumptions fails. Use more nodes or a smaller h."
-            )
-        share = report.get("relative_error")
-        if share is None:
-            size = max(trainer.size, self.problem.norm(trainer.point.linear.value))
-            share = trainer.bound.local_errors / size
-        if not found and share > 0.3:
-            found.append(
-                "The error is about as large as the solution. Use a smaller eps or h, a larger "
-                "model, or a shorter interval."
-            )
-        evidence = {
-            "error": error,
-            "error bound": bound,
-            "local error sum": report["local_error_sum"],
-        }
-        name, reached = next(item for item in evidence.items() if item[1] is not None)
-        if tol is not None and not reached <= tol:
-            fixed = [key for key in ("eps", "h") if getattr(self.settings, key) != "auto"]
-            remedy = "The model is too small for it: use a larger model, tol or max_steps."
-            if report["local_error_sum"] > 5 * (
-                report["defect_integral"] + report["initial_error"]
-            ):
-                remedy = "The time error dominates: use a method of higher order."
-            if fixed:
-                remedy = f"Leave {' and '.join(fixed)} on auto, or use a larger model or tol."
-            if tol < 100 * self.problem.noise * self.problem.unit * trainer.size:
-                remedy = "The equation computes in float32, which is too coarse: use float64."
-            found.append(f"tol={tol:g} was not met: the {name} reached is {reached:.3g}. {remedy}")
-        return found
+    def sketch(self, point: Point) -> tuple[str, Any] | None:
+        """A name and pixels, if the present state can be shown within milliseconds."""
+        return None

@@ -1,0 +1,26 @@
+"""The progress bar of a run, at a terminal or in a notebook."""
+
+from neuralflow.runs.run import Run
+from neuralflow.stepping.trainer import Step
+
+_FORM = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+
+
+class Bar:
+    def __init__(self, run: Run, shown: bool) -> None:
+        self.run, self.bar = run, None
+        if shown:
+            from tqdm.auto import tqdm
+
+            self.bar = tqdm(total=1.0, initial=run.share, bar_format=_FORM, mininterval=0.25)
+
+    def __call__(self, step: Step) -> None:
+        if self.bar is not None:
+            status = f"t={step.t:.4g}, h={step.h:.1e}, eps={step.eps:.1e}, delta={step.delta:.1e}"
+            self.bar.set_postfix_str(status, refresh=False)
+            self.bar.update(self.run.share - self.bar.n)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.n = 1.0 if self.run.subject.finished(self.run.history) else self.run.share
+            self.bar.close()
