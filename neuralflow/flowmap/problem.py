@@ -1,21 +1,22 @@
 """The flow map's equation φ' = f(t, φ), in coordinates in which the domain is [-1, 1]^d."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from neuralflow.errors import Breakdown
 from neuralflow.flowmap.outlook import Outlook
 from neuralflow.intake.field import Field
+from neuralflow.intake.function import UserFunction
 from neuralflow.linalg.least_squares import Metric
-from neuralflow.linalg.ranks import Ranks
 from neuralflow.linalg.systems import ROUNDING
 from neuralflow.parametrizations.network import Network
-from neuralflow.parametrizations.node_problem import NodeProblem
+from neuralflow.parametrizations.node_problem import WatchedProblem
 from neuralflow.parametrizations.sample import Adjust, Sample
-from neuralflow.quadrature import Box, Rule
+from neuralflow.quadrature import Box
+from neuralflow.stepping.problem import Hints, Invariants, Problem
 
 #: An axis may spread or drift this many box widths before the norms make allowance for it.
 _SLACK = 4.0
@@ -31,33 +32,31 @@ def balance(outlook: Outlook) -> Tensor:
     return torch.stack([weights, torch.minimum(weights, _SLACK * spread / outlook.drift)])
 
 
-class FlowProblem(NodeProblem):
-    accuracy = 1.2e-4
-
+class FlowProblem(WatchedProblem):
     def __init__(
         self,
         field: Field,
         box: Box,
-        network: Network,
-        rules: tuple[Rule, Rule],
+        samples: Sequence[Sample],
         outlook: Outlook,
         scales: Tensor,
-        conserve: Sequence[Callable[[Tensor], Tensor]],
-        ranks: Ranks,
+        conserve: Sequence[UserFunction],
     ) -> None:
-        self.weights = weights = scales[0]
-        super().__init__(*(Sample(network, rule, ranks, None, weights) for rule in rules))
-        self.field, self.box, self.conserve = field, box, conserve
+        super().__init__(samples, self._growth)
+        self.field, self.box, self.conserve, self.weights = field, box, conserve, scales[0]
         self.center, self.half = box.center[:, None], box.half[:, None]
         self.course, self.noise = field.course, field.noise
-        self.metric = _metric(network, scales)
-        self.unit = box.root_volume * float((box.half / weights).max())
-        self.precision = ROUNDING * max(1.0, float((weights * box.center / box.half).abs().max()))
-        before, after = (outlook.separation * weights).flatten(1).norm(dim=1).tolist()
-        if after > 1.001 * before:
-            # The mean growth over the interval, if it is exponential.
-            self.amplification = (after / before - 1) / math.log(after / before)
-        self.obstacle, self.sound_until = outlook.obstacle, outlook.sound_until
+        self.metric = _metric(self.nodes.network, scales)
+        self.unit = box.root_volume * float((box.half / self.weights).max())
+        offset = float((self.weights * box.center / box.half).abs().max())
+        self.precision = ROUNDING * max(1.0, offset)
+        self.invariants = Invariants(self._integrals) if conserve else None
+        before, after = (outlook.separation * self.weights).flatten(1).norm(dim=1).tolist()
+        # The mean growth over the interval, if it is exponential.
+        growth = (after / before - 1) / math.log(after / before) if after > 1.001 * before else 1.0
+        self.hints = Hints(
+            1.2e-4, amplification=growth, sound_until=outlook.sound_until, obstacle=outlook.obstacle
+        )
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
         # With nodes on the last axis, the field's slices y[..., i] are contiguous.
@@ -67,15 +66,19 @@ class FlowProblem(NodeProblem):
     def initial(self, sample: Sample) -> Tensor:
         return sample.points.T
 
-    def growth(self, t: float, value: Tensor, direction: float) -> Tensor:
+    def sizes(self, element: Tensor) -> Tensor:
+        return self.nodes.sizes(element)
+
+    def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        moved = self.nodes.spread(cast(FlowProblem, old).nodes, errors)
+        return super().inherit(old, theta, moved)
+
+    def _growth(self, t: float, value: Tensor, direction: float) -> Tensor:
         """At each node, the largest eigenvalue of the symmetric part of f'."""
-        try:
-            with self.ranks.together():
-                parts = (value / self.nodes.root).split(2**14, 1)
-                slopes = (direction * self._field_jacobian(t, values) for values in parts)
-                rates = torch.cat([_largest_eigenvalues((s + s.mT) / 2) for s in slopes])
-        except Breakdown as failure:
-            self.lapse, rates = str(failure), torch.full_like(value[0], math.nan)
+        with self.ranks.together():
+            parts = (value / self.nodes.root).split(2**14, 1)
+            slopes = (direction * self._field_jacobian(t, values) for values in parts)
+            rates = torch.cat([_largest_eigenvalues((s + s.mT) / 2) for s in slopes])
         return self.nodes.largest(rates)
 
     def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
@@ -86,12 +89,10 @@ class FlowProblem(NodeProblem):
 
         return adjust
 
-    def invariants(self, theta: Tensor) -> Tensor | None:
+    def _integrals(self, theta: Tensor) -> Tensor:
         """The integral over the domain of each invariant of the ODE."""
-        if not self.conserve:
-            return None
         states = self.box.from_reference(self.nodes.values(theta).T)
-        return torch.stack([self.nodes.weights @ invariant(states) for invariant in self.conserve])
+        return torch.stack([self.nodes.weights @ each(0.0, states) for each in self.conserve])
 
     def _field_jacobian(self, t: float, values: Tensor) -> Tensor:
         states = self.box.from_reference(values.T)

@@ -1,114 +1,101 @@
 """A flow map from start to end: the identity fit, the measured error, and the refinement."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
-from functools import partial
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from neuralflow import checks
 from neuralflow.errors import InputError
+from neuralflow.flowmap import picture
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.identity import GAIN, axis_by_axis
 from neuralflow.flowmap.outlook import look_ahead
 from neuralflow.flowmap.problem import FlowProblem, balance
 from neuralflow.intake.field import Field
 from neuralflow.intake.function import Role, UserFunction, shape_of
+from neuralflow.network_subject import NetworkOptions, NetworkSubject
 from neuralflow.optimize.energies import Misfit
-from neuralflow.optimize.first_fit import FirstFit, descend
-from neuralflow.parametrizations.mlp import mlp
-from neuralflow.parametrizations.network import Network
+from neuralflow.optimize.first_fit import descend
+from neuralflow.options import REQUIRED, option
+from neuralflow.parametrizations.options import activation_of, box
 from neuralflow.parametrizations.sample import Sample
-from neuralflow.quadrature import Box, Quadrature, sobol
+from neuralflow.quadrature import sobol
+from neuralflow.runs.clock import out_of_time
+from neuralflow.runs.entry import solve, taking
+from neuralflow.runs.record import Record
 from neuralflow.runs.reference import Motion
-from neuralflow.runs.solution import Record, Solution
-from neuralflow.runs.subject import Subject
-from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.path import Layout
+from neuralflow.stepping.settings import Settings, end_time
+from neuralflow.stepping.trainer import Trainer
 
 _REFINE_STEPS = 600
+_INVARIANT = Role(
+    "A function in `conserve`",
+    "Each must be written in torch, and map states of shape (n, d) to shape (n,).",
+    lambda values, y: shape_of(y.shape[:1], values, "that of y[:, 0]"),
+    pointwise=True,
+    graph=True,
+)
 
 
-class FlowMapSubject(Subject):
-    """The arguments are those of `train_flow_map`. `stored` is a run that this one continues."""
+@dataclass(frozen=True)
+class FlowMapOptions(NetworkOptions):
+    field: Callable[..., Any] = option(REQUIRED, "f(t, y), for y of shape (..., d)", load="target")
+    domain: Any = box()
+    t_end: float = end_time()
+    _: KW_ONLY
+    activation: str = activation_of("sigmoid")
+    refine: bool = option(False, "end with a fit to ODE solutions, for `t_end` alone")
 
+
+@taking(FlowMapOptions)
+def train_flow_map(options: FlowMapOptions) -> FlowMap:
+    """Train the flow map of y' = field(t, y) on a box of initial values.
+
+    An unreliable result comes with a `NeuralFlowWarning`. A run that cannot reach `t_end` raises
+    `DivergenceError`, whose `partial` is the flow map up to the last good step.
+    """
+    return solve(FlowMapSubject, options)
+
+
+class FlowMapSubject(NetworkSubject):
+    name, Options, Result = "flow_map", FlowMapOptions, FlowMap
     problem: FlowProblem
+    draw, sketch = picture.draw, picture.sketch
 
-    def __init__(
-        self,
-        field: Any,
-        domain: Any,
-        settings: Settings,
-        *,
-        args: Any = (),
-        hidden: Sequence[int] | None = None,
-        activation: str = "sigmoid",
-        model: nn.Module | None = None,
-        jacobian: str = "auto",
-        quadrature: Quadrature | None = None,
-        first_fit: FirstFit | None = None,
-        conserve: Sequence[Callable[[Tensor], Tensor]] = (),
-        refine: bool = False,
-        seed: int = 0,
-        device: str | torch.device = "cpu",
-        stored: Solution | None = None,
-    ) -> None:
-        self.settings, self.refine, self.seed = settings, refine, checks.whole("seed", seed, 0)
-        self.box = box = Box(domain, checks.usable_device(device))
-        d, place = box.dimension, box.half.device
-        self.hidden, self.activation = _widths(hidden, d) if model is None else None, activation
-        if model is None:
-            model = mlp(d, _widths(hidden, d), d, activation, seed, GAIN)
-            if hidden and min(hidden) < d:
-                raise InputError(
-                    f"A hidden layer of width {min(hidden)} cannot carry the identity in "
-                    f"dimension {d}. Use widths of at least {d}; {2 * d} or more works well."
-                )
-        elif hidden is not None:
-            raise InputError("Give either hidden or model, not both.")
-        self.network = Network(model, d, jacobian, place, self.seed).vetted()
-        if self.network.outputs != d:
-            raise InputError(f"The model must have {d} outputs, not {self.network.outputs}.")
-        self.quadrature = checks.given_or_default("quadrature", quadrature, Quadrature)
-        self.rule, check, test = self.quadrature.rules(d, len(self.network.theta0), d)
-        self.test = Sample(self.network, test)
-        self._last_exact: tuple[float, Tensor | None] | None = None
-        probe = box.from_reference(sobol(d, d + 32, 5).points.to(place))
-        self.field = Field(field, probe, box.half, (settings.t_start, settings.t_end), args)
-        outlook = look_ahead(self.field, box, settings.t_start, settings.t_end)
-        self.scales = stored._scales.to(place) if isinstance(stored, FlowMap) else balance(outlook)
-        conserve = _invariants(conserve, probe, box)
-        rules, ranks = (self.rule, check), settings.ranks(place)
-        self.problem = FlowProblem(
-            self.field, box, self.network, rules, outlook, self.scales, conserve, ranks
-        )
-        self.fit = checks.given_or_default("first_fit", first_fit, FirstFit).aimed_at(
-            settings.tol, self.problem
-        )
-        ranks.agree(
-            {
-                "settings": [vars(settings), self.refine, self.quadrature, self.fit, self.seed],
-                "domain": box.bounds,
-                "model; seed it alike on each": self.network.fingerprint(),
-                "field": [
-                    self.field.course.blends,
-                    outlook.separation,
-                    [g(probe) for g in conserve],
-                ],
-            }
-        )
+    def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
+        super().__init__(options, stored)
+        box, d, interval = self.box, self.box.dimension, (options.t_start, options.t_end)
+        layout = self.set_up(d, d, (4, 4, 4) if d <= 2 else (8, 8, 8) if d == 3 else (4 * d,), GAIN)
+        if options.hidden and min(options.hidden) < d:
+            raise InputError(
+                f"A hidden layer of width {min(options.hidden)} cannot carry the identity in "
+                f"dimension {d}. Use widths of at least {d}; {2 * d} or more works well."
+            )
+        probe = box.from_reference(sobol(d, d + 32, 5).points.to(box.half.device))
+        self.field = Field(options.field, probe, box.half, interval, options.args)
+        self.outlook = look_ahead(self.field, box, *interval)
+        taken = (UserFunction(_INVARIANT, each, probe, box.half) for each in options.conserve)
+        self.conserve = [each.differentiable() for each in taken]
+        self._last_exact: tuple[float, Tensor, Tensor | None] | None = None
+        self.enter(stored or layout | {"scales": balance(self.outlook)})
+        values = [each.course.blends for each in (self.field, *self.conserve)]
+        self.agree(equation=[values, self.outlook.separation], refine=options.refine)
+
+    def problem_for(self, layout: Layout) -> FlowProblem:
+        samples, scales = self.samples(layout, None, layout["scales"][0]), layout["scales"]
+        return FlowProblem(self.field, self.box, samples, self.outlook, scales, self.conserve)
 
     def first_fit(self) -> Tensor:
-        nodes = Sample(self.network, self.rule, self.problem.ranks)
-        start, d = None, self.box.dimension
-        if d > 3 and self.hidden and min(self.hidden) >= 2 * d and self.fit.method != "paper":
-            start = axis_by_axis(self.network, self.hidden, self.activation, self.seed)
-        return self.fit.run(nodes, nodes.points.T, self.seed, self.settings.threads, start)
-
-    def first_fit_key(self) -> list[Any]:
-        # The fit is made on the reference box, so the field and the domain do not enter.
-        return [self.network.fingerprint(), asdict(self.quadrature), asdict(self.fit), self.seed]
+        """It is made on the reference box, so the field and the domain do not enter."""
+        options, d, start = self.options, self.box.dimension, None
+        nodes = Sample(self.network, self.problem.nodes.rule, self.ranks)
+        hidden = options.model is None and self.layout["model"]["mlp"]["hidden"]
+        if d > 3 and hidden and min(hidden) >= 2 * d and self.fit.method != "paper":
+            start = axis_by_axis(self.network, hidden, options.activation, options.seed)
+        return self.fit.run(nodes, nodes.points.T, options.seed, options.threads, start)
 
     def exact(self, t: float, z: Tensor) -> Tensor | None:
         """The true flow of points of the reference box, in the user's units."""
@@ -117,64 +104,46 @@ class FlowMapSubject(Subject):
 
     def exact_on_test(self, t: float) -> Tensor | None:
         """Kept, since the error and the pictures of one time both ask for it."""
-        if self._last_exact is None or self._last_exact[0] != t:
-            self._last_exact = t, self.exact(t, self.test.points)
-        return self._last_exact[1]
+        last, points = self._last_exact, self.problem.test.points
+        if last is None or last[0] != t or last[1] is not points:
+            self._last_exact = last = t, points, self.exact(t, points)
+        return last[2]
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         if (exact := self.exact_on_test(t)) is None:
             return {"error": None, "relative_error": None}
-        gap = (self.test.values(theta).T - self.box.to_reference(exact)) * self.box.half
+        box, test = self.box, self.problem.test
+        gap = (test.values(theta).T - box.to_reference(exact)) * box.half
         # The image's extent, which unlike its size does not depend on where zero is.
-        extent = torch.maximum(exact.std(0), self.box.half / 3**0.5).expand_as(exact)
-        error, size = (self.test.norm(part.T * self.test.root) for part in (gap, extent))
-        return {"error": error * self.box.root_volume, "relative_error": error / (size or 1.0)}
+        extent = torch.maximum(exact.std(0), box.half / 3**0.5).expand_as(exact)
+        error, size = (test.norm(part.T * test.root) for part in (gap, extent))
+        return {"error": error * box.root_volume, "relative_error": error / size}
 
-    def solution(self, record: Record) -> FlowMap:
-        return FlowMap(record, self.network, self.box, self.scales)
+    def conclude(self, trainer: Trainer, record: Record) -> list[str]:
+        if self.options.refine:
+            self._refine(trainer.point.t, trainer.point.theta, record)
+            if out_of_time():
+                record.report["status"] = "interrupted"
+                return ["max_seconds was used up within the refinement."]
+        return super().conclude(trainer, record)
 
-    def conclude(self, solution: Solution) -> None:
+    def _refine(self, t: float, theta: Tensor, record: Record) -> None:
         """Fit the last network to ODE solutions at the nodes, and keep it if it is better."""
-        if not self.refine:
-            return
-        assert isinstance(solution, FlowMap) and self.problem.check is not None
-        report, theta, t = solution.report, solution._record.path.thetas[-1].clone(), solution.t_end
+        problem, report, check = self.problem, record.report, self.problem.check
         report["error_before_refine"] = report["error"]
-        nodes, check = self.problem.nodes, self.problem.check
-        on, off = self.exact(t, nodes.points), self.exact(t, check.points)
+        on, off = self.exact(t, problem.nodes.points), self.exact(t, check.points)
         # If the run and the ODE solver disagree, it is not known which of them is right.
-        if on is None or off is None or (report["error"] or 0.0) > report["error_bound"]:
+        doubtful = on is None or off is None or (report["error"] or 0.0) > report["error_bound"]
+        if any(self.ranks.numbers(doubtful)) or on is None or off is None:
             return
-        misfit = Misfit(nodes, self.box.to_reference(on).T)
+        misfit = Misfit(problem.nodes, self.box.to_reference(on).T)
         settings = Settings(max_steps=_REFINE_STEPS, threads=self.settings.threads)
-        refined = descend(misfit, theta, settings)[1]
-        before, after, exact = (
-            check.values(theta),
-            check.values(refined),
-            self.box.to_reference(off),
-        )
-        if check.norm((after - exact.T) * check.root) < check.norm((before - exact.T) * check.root):
-            solution._refined = refined
+        refined, exact = descend(misfit, theta, settings)[1], self.box.to_reference(off).T
+        before, after = ((check.values(each) - exact) * check.root for each in (theta, refined))
+        if check.norm(after) < check.norm(before):
+            record.state["refined"] = refined
             report.update(self.measure(t, refined))
             # The triangle inequality keeps the bound free of the reference.
-            moved = check.norm((after - before) * check.root)
-            report["error_bound"] += self.problem.unit * self.problem.margin * moved
-
-
-def _widths(hidden: Sequence[int] | None, dimension: int) -> Sequence[int]:
-    if hidden is not None:
-        return hidden
-    return (4, 4, 4) if dimension <= 2 else (8, 8, 8) if dimension == 3 else (4 * dimension,)
-
-
-def _invariants(conserve: Any, probe: Tensor, box: Box) -> list[Callable[[Tensor], Tensor]]:
-    role = Role(
-        "A function in `conserve`",
-        "Each must be written in torch, and map states of shape (n, d) to shape (n,).",
-        lambda values, y: shape_of(y.shape[:1], values, "that of y[:, 0]"),
-        pointwise=True,
-        graph=True,
-    )
-    functions = [conserve] if callable(conserve) else list(conserve or ())
-    found = [UserFunction(role, each, probe, box.half) for each in functions]
-    return [partial(each.differentiable(), 0.0) for each in found]
+            report["error_bound"] += (
+                problem.unit * problem.checks.margin * check.norm(after - before)
+            )

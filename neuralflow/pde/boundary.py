@@ -10,6 +10,7 @@ from torch import Tensor
 from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.quadrature import sobol
+from neuralflow.stepping.path import Layout
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Boundary:
             mask[None],
             self.corners.T @ shares,
         )
+
+    @classmethod
+    def stored(cls, layout: Layout) -> "Boundary":
+        return cls(layout["periodic"], layout["corners"], layout["scale"])
 
     def rescaled(self, scale: float) -> "Boundary":
         return Boundary(self.periodic, self.corners * (self.scale / scale), scale)

@@ -1,57 +1,41 @@
 """A PDE as a problem for the stepper."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 
-from neuralflow.intake.function import UserFunction
-from neuralflow.parametrizations.node_problem import NodeProblem
+from neuralflow.intake.course import DWARFS
+from neuralflow.parametrizations.node_problem import WatchedProblem
 from neuralflow.parametrizations.sample import Adjust, Sample
 from neuralflow.pde.boundary import Boundary
-from neuralflow.pde.derivatives import Derivatives
-from neuralflow.quadrature import Box
-
-RightHandSide = Callable[..., Any]
-Density = Callable[[Tensor, Tensor, Derivatives], Tensor]
+from neuralflow.pde.equation import Equation, State
+from neuralflow.stepping.problem import Hints, Invariants
 
 _CHUNK = 2**14
 
 
-class PDEProblem(NodeProblem):
-    """`first` is the initial function on the reference box, with values (components, n)."""
+class PDEProblem(WatchedProblem):
+    """Errors travel in space, so the whole box is one cell."""
 
     def __init__(
-        self,
-        function: UserFunction,
-        first: Callable[[Tensor], Tensor],
-        box: Box,
-        boundary: Boundary,
-        samples: tuple[Sample, Sample],
-        scalar: bool,
-        lipschitz: float | None,
-        conserve: Sequence[Density],
+        self, equation: Equation, boundary: Boundary, samples: Sequence[Sample], rate: float | None
     ) -> None:
-        super().__init__(*samples)
-        self.function, self.first, self.box, self.boundary = function, first, box, boundary
-        self.scalar, self.lipschitz, self.conserve = scalar, lipschitz, conserve
-        self.unit = box.root_volume * boundary.scale
-        self.course, self.noise = function.course, function.noise
+        super().__init__(samples, rate)
+        self.equation, self.boundary = equation, boundary
+        self.unit = equation.box.root_volume * boundary.scale
+        self.course, self.noise = equation.rhs.course, equation.rhs.noise
+        self.invariants = Invariants(self._integrals) if equation.conserve else None
+        #: The norm of a function that is half the scale throughout.
+        self.usual = 2 ** (equation.box.dimension / 2 - 1)
+        self.hints = Hints(least_size=self.usual * (equation.size < boundary.scale / DWARFS))
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
         return torch.cat([self.rate(t, theta, z).detach() for z in sample.points.split(_CHUNK)], 1)
 
     def initial(self, sample: Sample) -> Tensor:
-        return self.first(sample.points) / self.boundary.scale
-
-    def growth(self, t: float, value: Tensor, direction: float) -> float | None:
-        return self.lipschitz
-
-    def sizes(self, element: Tensor) -> Tensor:
-        # Errors travel in space, so the whole box is one cell.
-        return element.new_tensor([self.norm(element)])
+        return self.equation.first(sample.points) / self.boundary.scale
 
     def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
         def adjust(columns: Tensor, nodes: slice) -> None:
@@ -68,29 +52,23 @@ class PDEProblem(NodeProblem):
 
         return adjust
 
-    def invariants(self, theta: Tensor) -> Tensor | None:
-        if not self.conserve:
-            return None
+    def _integrals(self, theta: Tensor) -> Tensor:
         with torch.enable_grad():
-            arguments = self.arguments(theta, self.nodes.points)
-            return torch.stack([self.nodes.weights @ each(*arguments) for each in self.conserve])
+            state, weights = self._state(theta, self.nodes.points), self.nodes.weights
+            return torch.stack([weights @ each(0.0, *state) for each in self.equation.conserve])
 
-    def arguments(self, theta: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Derivatives]:
-        """x, u and its derivatives in the user's units. θ is (P,), or (n, P) with one for each."""
-        z, network = points.detach().requires_grad_(), self.nodes.network
-        inputs, mask, lift = self.boundary(z)
-        raw = (
-            network.values(theta, inputs)
-            if theta.ndim == 1
-            else vmap(network.at_one)(theta, inputs).T
-        )
-        u = self.boundary.scale * (lift + mask * raw)
-        u = u[0] if self.scalar else u.T
-        return self.box.from_reference(points), u, Derivatives(u, z, self.box.half)
+    def _state(self, theta: Tensor, points: Tensor) -> State:
+        """θ is (P,), or (n, P) with one for each point."""
+        network = self.nodes.network
+
+        def raw(inputs: Tensor) -> Tensor:
+            many = theta.ndim == 2
+            return vmap(network.at_one)(theta, inputs).T if many else network.values(theta, inputs)
+
+        return self.equation.state(self.boundary, points, raw)
 
     def rate(self, t: float, theta: Tensor, points: Tensor) -> Tensor:
         """The scaled right-hand side, (components, n), with its autograd graph."""
         with torch.enable_grad():
-            x, u, derivatives = self.arguments(theta, points)
-            rate = self.function(t, x, u, derivatives)
-            return rate.reshape(len(x), -1).T / self.boundary.scale
+            rate = self.equation.rhs(t, *self._state(theta, points))
+            return rate.reshape(len(points), -1).T / self.boundary.scale

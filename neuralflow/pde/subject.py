@@ -3,176 +3,112 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
-from functools import partial
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from neuralflow import checks
 from neuralflow.errors import InputError, NeuralFlowWarning
-from neuralflow.intake.function import of_points
-from neuralflow.optimize.first_fit import FirstFit
-from neuralflow.parametrizations.mlp import mlp
-from neuralflow.parametrizations.network import Network
-from neuralflow.parametrizations.sample import Sample
+from neuralflow.intake.course import DWARFS
+from neuralflow.intake.function import UserFunction, of_points
+from neuralflow.network_subject import NetworkOptions, NetworkSubject
+from neuralflow.options import REQUIRED, option
+from neuralflow.parametrizations.options import box
+from neuralflow.pde import picture
 from neuralflow.pde.boundary import Boundary
-from neuralflow.pde.problem import Density, PDEProblem, RightHandSide
+from neuralflow.pde.equation import Equation
+from neuralflow.pde.problem import PDEProblem
 from neuralflow.pde.solution import PDESolution
-from neuralflow.pde.trial import Trial
-from neuralflow.quadrature import Box, Quadrature, sobol
-from neuralflow.runs.solution import Record, Solution
-from neuralflow.runs.subject import Subject, relative
-from neuralflow.stepping.settings import Settings
+from neuralflow.runs.entry import solve, taking
+from neuralflow.runs.subject import lipschitz_constant
+from neuralflow.runs.verdict import relative
+from neuralflow.stepping.path import Layout
+from neuralflow.stepping.settings import end_time
 
-#: A forcing sets the solution's scale if it drives u this many times beyond the initial function.
-_DWARFS = 10.0
+_MEMBER: Any = {"key": "equation", "load": "member"}
 
 
-class PDESubject(Subject):
-    """The arguments are those of `solve_pde`."""
+@dataclass(frozen=True)
+class PDEOptions(NetworkOptions):
+    rhs: Callable[..., Any] = option(REQUIRED, "u_t from (t, x, u, d), point by point", **_MEMBER)
+    initial: Callable[..., Any] = option(REQUIRED, "u at the start, from x", **_MEMBER)
+    domain: Any = box()
+    t_end: float = end_time()
+    _: KW_ONLY
+    reference: Callable[..., Any] | None = option(None, "the true u, from (t, x)", **_MEMBER)
+    boundary: str | Sequence[str] = option("periodic", "or dirichlet, or one for each axis")
+    lipschitz: float | None = lipschitz_constant()
 
+
+@taking(PDEOptions)
+def solve_pde(options: PDEOptions) -> PDESolution:
+    """Solve u_t = rhs(t, x, u, d) on a box.
+
+    x is (n, dimension); u is (n,), or (n, m) for a system; `d(0, 0)` is ∂²u/∂x₀², and
+    `d.laplacian()` the Laplacian.
+    """
+    return solve(PDESubject, options)
+
+
+class PDESubject(NetworkSubject):
+    name, Options, Result = "pde", PDEOptions, PDESolution
     problem: PDEProblem
+    draw = picture.draw
 
-    def __init__(
-        self,
-        rhs: RightHandSide,
-        initial: Callable[[Tensor], Any],
-        domain: Any,
-        settings: Settings,
-        *,
-        boundary: str | Sequence[str] = "periodic",
-        lipschitz: float | None = None,
-        reference: Callable[[float, Tensor], Any] | None = None,
-        hidden: Sequence[int] | None = None,
-        activation: str = "tanh",
-        model: nn.Module | None = None,
-        jacobian: str = "auto",
-        quadrature: Quadrature | None = None,
-        first_fit: FirstFit | None = None,
-        conserve: Sequence[Density] = (),
-        seed: int = 0,
-        device: str | torch.device = "cpu",
-        args: Any = (),
-        stored: Solution | None = None,
-    ) -> None:
-        self.settings = settings
-        self.seed = checks.whole("seed", seed, 0)
-        self.box = box = Box(domain, checks.usable_device(device))
+    def __init__(self, options: PDEOptions, stored: Layout | None = None) -> None:
+        super().__init__(options, stored)
+        self.equation = equation = Equation(options, self.box)
+        boundary, drive = equation.boundary, equation.drive()
+        boundary = boundary.rescaled(drive) if drive > DWARFS * equation.size else boundary
+        self.at_rest = drive == equation.size == 0
+        self.reference = None if options.reference is None else self._reference(boundary.scale)
+        layout = self.set_up(boundary.inputs, equation.components, (10, 10))
+        self.enter(stored or layout | vars(boundary) | {"scalar": equation.scalar})
+        values = [each.course.blends for each in (equation.rhs, *equation.conserve)]
+        own = {"initial function": equation.first(equation.z), "boundary": vars(boundary)}
+        self.agree(**own, equation=[values, options.lipschitz])
 
-        interval, ranks = (settings.t_start, settings.t_end), settings.ranks(box.half.device)
-        probe = box.from_reference(sobol(box.dimension, 64, 5).points.to(box.half.device))
-        initial = partial(of_points("initial(x)", initial, probe), 0.0)
-
-        def first(z: Tensor) -> Tensor:
-            return initial(box.from_reference(z)).reshape(len(z), -1).T
-
-        shape = initial(probe).shape
-        components, self.boundary = shape[1:].numel(), Boundary.of(boundary, first, box.half)
-        trial = Trial(first, box, self.boundary, len(shape) == 1)
-        function = trial.rhs(rhs, interval, args)
-        drive, size = trial.drive(function), float(first(trial.z).abs().max())
-        if isinstance(stored, PDESolution):
-            self.boundary = stored._boundary
-        elif drive > _DWARFS * size:
-            self.boundary = self.boundary.rescaled(drive)
-        self.at_rest = drive == size == 0
-        self.reference = reference and self._reference(reference, probe, initial(probe))
-        if model is None:
-            hidden = (10, 10) if hidden is None else hidden
-            model = mlp(self.boundary.inputs, hidden, components, activation, seed)
-        elif hidden is not None:
-            raise InputError("Give either hidden or model, not both.")
-        self.network = network = Network(
-            model, self.boundary.inputs, jacobian, box.half.device, self.seed
-        ).vetted()
-        if network.outputs != components:
-            raise InputError(f"The model must have {components} outputs, not {network.outputs}.")
-        self.quadrature = checks.given_or_default("quadrature", quadrature, Quadrature)
-        *rules, test = self.quadrature.rules(box.dimension, len(network.theta0), components)
-        nodes, check = (Sample(network, rule, ranks, self.boundary) for rule in rules)
-        self.test = Sample(network, test, ansatz=self.boundary)
-        self.problem = PDEProblem(
-            function,
-            first,
-            box,
-            self.boundary,
-            (nodes, check),
-            len(shape) == 1,
-            settings.growth_rate(lipschitz),
-            [
-                trial.density(each)
-                for each in ([conserve] if callable(conserve) else conserve or ())
-            ],
-        )
-        if size < self.boundary.scale / _DWARFS:
-            self.problem.least_size = 2 ** (box.dimension / 2 - 1)  # of half the scale throughout
-        self.fit = checks.given_or_default("first_fit", first_fit, FirstFit).aimed_at(
-            settings.tol, self.problem
-        )
-        ranks.agree(
-            {
-                "settings": [vars(settings), self.quadrature, self.fit, self.seed, lipschitz],
-                "domain": [box.bounds, boundary],
-                "model; seed it alike on each": network.fingerprint(),
-                "initial function": trial.probe,
-                "equation": [function.course.blends, len(self.problem.conserve)],
-            }
-        )
+    def problem_for(self, layout: Layout) -> PDEProblem:
+        boundary, rate = Boundary.stored(layout), self.settings.growth_rate(self.options.lipschitz)
+        return PDEProblem(self.equation, boundary, self.samples(layout, boundary), rate)
 
     def first_fit(self) -> Tensor:
-        nodes, problem = self.problem.nodes, self.problem
+        problem, options = self.problem, self.options
         # Only an exact zero stays there if the equation is unstable.
         if self.at_rest and (silent := self.network.silenced()) is not None:
             return silent
-        threads, least = self.settings.threads, problem.least_size
-        return self.fit.run(nodes, problem.initial(nodes), self.seed, threads, least=least)
+        target, least = problem.initial(problem.nodes), problem.hints.least_size
+        return self.fit.run(problem.nodes, target, options.seed, options.threads, least=least)
 
     def first_fit_key(self) -> list[Any]:
         nodes = self.problem.nodes
         values = torch.cat([self.problem.initial(nodes), nodes.values(self.network.theta0)])
         digest = hashlib.sha256(values.cpu().numpy().tobytes()).hexdigest()
-        return [
-            self.network.fingerprint(),
-            asdict(self.quadrature),
-            asdict(self.fit),
-            self.seed,
-            digest,
-            self.at_rest,
-        ]
+        return [*super().first_fit_key(), digest, self.at_rest]
 
     def exact(self, t: float, x: Tensor) -> Tensor | None:
         """The true solution, (n, components), if it is known."""
-        if t == self.settings.t_start:
-            return self.problem.first(self.box.to_reference(x)).T
+        known = self.equation.initial if t == self.settings.t_start else self.reference
         try:
-            return self.reference and self.reference(t, x).reshape(len(x), -1)
+            return None if known is None else known(t, x).reshape(len(x), -1)
         except InputError as error:  # the run itself is still good
             warnings.warn(f"No error is measured at t = {t:g}. {error}", NeuralFlowWarning, 1)
             return None
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        test = self.test
+        test, scale = self.problem.test, self.problem.boundary.scale
         if (exact := self.exact(t, self.box.from_reference(test.points))) is None:
             return {"error": None, "relative_error": None}
-        gap = self.boundary.scale * test.values(theta) - exact.T
-        error, size = test.norm(gap * test.root), test.norm(exact.T * test.root)
-        usual = self.boundary.scale * 2 ** (self.box.dimension / 2 - 1)
-        return {
-            "error": error * self.box.root_volume,
-            "relative_error": relative(error, size, usual),
-        }
+        error = test.norm((scale * test.values(theta) - exact.T) * test.root)
+        share = relative(error, test.norm(exact.T * test.root), scale * self.problem.usual)
+        return {"error": error * self.box.root_volume, "relative_error": share}
 
-    def solution(self, record: Record) -> PDESolution:
-        return PDESolution(record, self.network, self.box, self.boundary, self.problem.scalar)
-
-    def _reference(self, reference: Any, x: Tensor, first: Tensor) -> Any:
-        found = of_points("reference(t, x)", reference, x, time=self.settings.t_start)
-        values, room = found(self.settings.t_start, x), 1e-6 * self.boundary.scale
-        if values.numel() != first.numel() or not torch.allclose(
-            values.reshape(first.shape), first, rtol=1e-6, atol=room
-        ):
+    def _reference(self, scale: float) -> UserFunction:
+        x, start = self.equation.initial.probe[:64], self.settings.t_start
+        found = of_points("reference(t, x)", self.options.reference, x, time=start)
+        values, first = found(start, x).flatten(), self.equation.initial(start, x).flatten()
+        if len(values) != len(first) or not torch.allclose(values, first, 1e-6, 1e-6 * scale):
             raise InputError(
                 "reference(t_start, x) is not initial(x), so it solves another problem. Mend it, "
                 "or leave t_start at 0."

@@ -1,0 +1,82 @@
+"""The set-up that flow maps and PDEs share: a network, its nodes, and its first fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from torch import Tensor
+
+from neuralflow import checks
+from neuralflow.errors import InputError
+from neuralflow.optimize.first_fit import FirstFit
+from neuralflow.options import option
+from neuralflow.parametrizations.mlp import mlp
+from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.options import ModelOptions
+from neuralflow.parametrizations.sample import Ansatz, Sample
+from neuralflow.quadrature import Box, Quadrature, Rule
+from neuralflow.runs.subject import EvolutionOptions, Subject
+from neuralflow.stepping.path import Layout
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions(ModelOptions, EvolutionOptions):
+    shared = True
+    first_fit: FirstFit | None = option(None, "a `FirstFit`", checks.instance_of(FirstFit))
+    conserve: Sequence[Callable[..., Tensor]] = option(
+        (), "invariants or densities, whose integrals are kept", checks.several, load="names"
+    )
+
+
+class NetworkSubject(Subject):
+    """A layout holds the domain, a network's `layout`, and the keys of a `Quadrature`."""
+
+    def __init__(self, options: Any, stored: Layout | None) -> None:
+        super().__init__(options)
+        self.box = Box(options.domain, checks.usable_device(options.device))
+        self.ranks = options.ranks(options.distributed, options.device)
+        if stored and stored["domain"] != self.box.bounds.tolist():
+            raise InputError(f"The stored run has the domain {stored['domain']}. Repeat that.")
+
+    def set_up(self, inputs: int, outputs: int, hidden: Any, gain: float = 1.0) -> Layout:
+        """Make the first network, with `hidden` as its default widths, and return its layout."""
+        options, model = self.options, self.options.model
+        if model is None:
+            hidden = hidden if options.hidden is None else options.hidden
+            model = mlp(inputs, hidden, outputs, options.activation, options.seed, gain)
+        elif options.hidden is not None:
+            raise InputError("Give either hidden or model, not both.")
+        self.network = Network(model, inputs, options.jacobian, self.box.half.device, options.seed)
+        if self.network.vetted().outputs != outputs:
+            raise InputError(f"The model must have {outputs} outputs, not {self.network.outputs}.")
+        self.model, self.quadrature = self.network.module, options.quadrature or Quadrature()
+        shared = {"domain": self.box.bounds.tolist(), "quadrature": asdict(self.quadrature)}
+        return shared | self.network.layout
+
+    def samples(
+        self, layout: Layout, ansatz: Ansatz | None = None, weights: Tensor | None = None
+    ) -> tuple[Sample, Sample, Sample]:
+        """To train on, to check the nodes with, and to measure errors."""
+        network = self.network.for_layout(layout)
+        given = Quadrature(**layout["quadrature"]) if "quadrature" in layout else self.quadrature
+        train, check, test = given.rules(self.box.dimension, len(network.theta0), network.outputs)
+
+        def shared(rule: Rule) -> Sample:
+            return Sample(network, rule, self.ranks, ansatz, weights)
+
+        return shared(train), shared(check), Sample(network, test, ansatz=ansatz)
+
+    @property
+    def fit(self) -> FirstFit:
+        return (self.options.first_fit or FirstFit()).aimed_at(self.settings.tol, self.problem)
+
+    def first_fit_key(self) -> list[Any]:
+        fit = [asdict(self.quadrature), asdict(self.fit), self.options.seed]
+        return [self.network.fingerprint(), *fit]
+
+    def agree(self, **own: Any) -> None:
+        """Refuse unless all ranks hold this problem. `own` is what the subject adds to it."""
+        settings = [vars(self.settings), self.options.max_seconds, self.options.resume is None]
+        model = "model or its nodes (seed a model of your own alike on each)"
+        shared = {"domain": self.box.bounds, "settings": settings}
+        self.ranks.agree(shared | own | {model: NetworkSubject.first_fit_key(self)})
