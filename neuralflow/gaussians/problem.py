@@ -1,7 +1,6 @@
 """The Schrödinger equation as a problem for the stepper, in each of the paper's variants."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,15 @@ from neuralflow.gaussians.grid import GridSpace
 from neuralflow.gaussians.packets import Packets
 from neuralflow.gaussians.potentials import Potential
 from neuralflow.linalg.least_squares import LeastSquares
-from neuralflow.stepping.problem import Element, Linearization, Problem, Velocity
+from neuralflow.stepping.problem import (
+    Checks,
+    Element,
+    Hints,
+    Invariants,
+    Linearization,
+    Problem,
+    Velocity,
+)
 
 VARIANTS = ("plain", "kinetic", "quadratic", "self_adjoint", "strang")
 
@@ -32,31 +39,32 @@ class _Linearization(Linearization):
 class Schroedinger(Problem):
     """u' = −i(Tu + Vu) with T = −Σ kineticᵢ ∂ᵢ². Under `strang` the right-hand side is −iVu.
 
-    Systems are assembled in `solving`, elements are measured in `space`, and `check` is a wider
-    and finer grid that watches a `space` that is a grid.
+    Systems are assembled in `solving`, elements are measured in `space`, and `fine` is a wider
+    and finer grid for the reference. It also watches a `space` that is a grid.
     """
-
-    accuracy = 2e-3  # a wave's defects largely cancel: the error is some 30 times below ∫δ dt
 
     def __init__(
         self,
+        options: Any,
         kinetic: Tensor,
         potential: Potential,
         start: Packets,
-        frozen: bool,
-        variant: str,
-        conserve: Sequence[str],
         solving: Space,
         space: Space,
-        check: GridSpace | None,
+        fine: GridSpace | None,
     ) -> None:
         self.kinetic, self.potential, self.start = kinetic, potential, start
-        self.frozen, self.variant, self.conserve = frozen, variant, conserve
-        self.solving, self.check = solving, check
+        self.frozen, self.variant, self.conserve = start.frozen, options.variant, options.conserve
+        self.solving, self.fine = solving, fine
+        self.check = check = fine if isinstance(space, GridSpace) else None
         self.space: Any = space
         self.precision, self.noise = space.precision, potential.function.noise
-        self.smallest_eps = 1e-6 if isinstance(solving, AnalyticSpace) else 1e-9
-        self.margin = 1.0 if check is None else 1.1
+        # A wave's defects largely cancel: the error is some 30 times below ∫δ dt.
+        least = 1e-6 if isinstance(solving, AnalyticSpace) else 1e-9
+        remedy = "use a larger eps, which damps fast components"
+        self.hints = Hints(accuracy=2e-3, smallest_eps=least, stiff_remedy=remedy)
+        self.checks = Checks(0.0, self._initial_error, *((self._defect, 1.1) if check else ()))
+        self.invariants = Invariants(self._expectations, self._gradients) if self.conserve else None
         self.initial = space.at(start).wave
 
     def packets(self, theta: Tensor) -> Packets:
@@ -117,36 +125,32 @@ class Schroedinger(Problem):
             delta = math.hypot(self.norm(slope - linear.rhs), eps * best.speed)
         return Velocity(v, slope, delta, best.speed)
 
-    def sizes(self, element: Element) -> Tensor:
-        return self.kinetic.new_tensor([self.norm(element)])
-
     def norm(self, element: Element) -> float:
         return abs(complex(self.space.inner(element, element)).real) ** 0.5
 
-    def growth(self, t: float, value: Element, direction: float) -> float:
-        return 0.0
+    def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Element, Tensor]:
+        assert isinstance(old, Schroedinger)
+        return self.space.at(old.packets(theta)).wave, errors
 
-    def initial_error(self, theta: Tensor) -> tuple[Tensor, float]:
+    def _initial_error(self, theta: Tensor) -> tuple[Tensor, float]:
         sizes = self.sizes(self.evaluate(0.0, theta)[0] - self.initial)
         if self.check is None:
             return sizes, float(sizes)
         mine, exact = (self.check.at(p).wave for p in (self.packets(theta), self.start))
         return sizes, float(torch.linalg.vector_norm(mine - exact))
 
-    def check_defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float | None:
-        if self.check is None:
-            return None
+    def _defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float:
+        assert self.check is not None
         frame = self.check.at(self.packets(theta))
         return float(torch.linalg.vector_norm(_tangent(frame, v) - self._rhs(frame)))
 
-    def invariants(self, theta: Tensor) -> Tensor | None:
-        if not self.conserve:
-            return None
+    def _expectations(self, theta: Tensor) -> Tensor:
         frame = self.frame(theta)
-        wave = frame.wave
-        return torch.stack([self.space.inner(wave, image).real for image in self._images(frame)])
+        return torch.stack(
+            [self.space.inner(frame.wave, each).real for each in self._images(frame)]
+        )
 
-    def invariant_gradients(self, theta: Tensor, linear: Linearization) -> Tensor:
+    def _gradients(self, linear: Linearization) -> Tensor:
         frame = self.frame_of(linear)
         columns = [frame.adjoint(frame.packets.factors, image) for image in self._images(frame)]
         return 2 * torch.stack(columns, 1)

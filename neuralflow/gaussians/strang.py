@@ -13,27 +13,31 @@ from neuralflow.stepping.tableaux import Tableau
 class Strang:
     """Half a step of exact free flow, one Runge–Kutta step of u' = −iVu, and the other half."""
 
-    def __init__(self, problem: Schroedinger, tableau: Tableau) -> None:
-        self.problem, self.inner = problem, RungeKutta(tableau)
+    def __init__(self, tableau: Tableau) -> None:
+        self.inner = RungeKutta(tableau)
         self.error_order = min(tableau.order, 2) + 1
 
     def trial(self, start: Point, h: float, eps: float) -> Velocity:
         return start.free_velocity(eps)
 
     def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
-        problem, weights, h = self.problem, self.inner.tableau.b, t - start.t
+        problem, weights, h = start.problem, self.inner.tableau.b, t - start.t
+        assert isinstance(problem, Schroedinger)
         # Only the whole step conserves energy, so the substep runs unconstrained.
         free = Stager(problem, stager.solver)
 
+        def glide(theta: Tensor, h: float) -> Tensor:
+            return problem.packets(theta).free_flow(problem.kinetic, h / 2)
+
         def kick(t: float, theta: Tensor, h: float) -> tuple[Point, list[Stage], Tensor]:
-            before = free.point(t, self._glide(theta, h))
+            before = free.point(t, glide(theta, h))
             return before, *self.inner.stages(free, before, h, eps)
 
         def advance(t: float, theta: Tensor, h: float) -> Tensor:
-            return self._glide(kick(t, theta, h)[2], h)
+            return glide(kick(t, theta, h)[2], h)
 
         before, stages, after = kick(start.t, start.theta, h)
-        landed = self._glide(after, h)
+        landed = glide(after, h)
         end = stager.land(start, eps, t, landed)
         # The free flow is unitary, so the substep's curvature term is the step's.
         change = combine(weights, [stage.velocity.slope for stage in stages], h)
@@ -44,6 +48,3 @@ class Strang:
         return Attempt(
             start, end, eps, stages, weights, bulge, curvature, problem.sizes(time_error)
         )
-
-    def _glide(self, theta: Tensor, h: float) -> Tensor:
-        return self.problem.packets(theta).free_flow(self.problem.kinetic, h / 2)

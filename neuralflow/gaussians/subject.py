@@ -1,99 +1,84 @@
 """A quantum run from start to end: its spaces, its observables and its measured error."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import InputError
-from neuralflow.gaussians import monomials, reference
+from neuralflow.gaussians import monomials, picture, reference
 from neuralflow.gaussians.analytic import AnalyticSpace
 from neuralflow.gaussians.grid import Grid, GridSpace
+from neuralflow.gaussians.options import QuantumOptions
 from neuralflow.gaussians.potentials import Potential
-from neuralflow.gaussians.problem import VARIANTS, Frame, Schroedinger, Space
+from neuralflow.gaussians.problem import Frame, Schroedinger
 from neuralflow.gaussians.start import coherent, linear_fit, phase_space_points
 from neuralflow.gaussians.strang import Strang
 from neuralflow.gaussians.wave_function import WaveFunction
 from neuralflow.quadrature import Box
-from neuralflow.runs.solution import Record, Solution
+from neuralflow.runs.entry import solve, taking
+from neuralflow.runs.record import Record
 from neuralflow.runs.subject import Subject
-from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
 
+@taking(QuantumOptions)
+def solve_schroedinger(options: QuantumOptions) -> WaveFunction:
+    """Solve iψ' = −kinetic · Δψ + Vψ from ψ ∝ exp(−(x − q)²/(2 width²) + i momentum·(x − q))."""
+    return solve(QuantumSubject, options)
+
+
 class QuantumSubject(Subject):
-    """The arguments are those of `solve_schroedinger`."""
-
+    name, Options, Result = "quantum", QuantumOptions, WaveFunction
     problem: Schroedinger
+    draw = picture.draw
 
-    def __init__(
-        self,
-        potential: Callable[[Any], Any],
-        position: Any,
-        settings: Settings,
-        *,
-        args: Any = (),
-        momentum: Any = 0.0,
-        width: Any = 1.0,
-        kinetic: Any = 0.5,
-        gaussians: int | None = None,
-        widths: str = "auto",
-        variant: str = "plain",
-        integrals: str = "auto",
-        domain: Any = None,
-        grid_points: int | None = None,
-        origin: Any = None,
-        conserve: Sequence[str] = (),
-        device: str | torch.device = "cpu",
-        stored: Solution | None = None,
-    ) -> None:
-        self.settings = settings
-        place = checks.real_tensor("position", position, checks.usable_device(device)).flatten()
+    def __init__(self, options: QuantumOptions, stored: Layout | None = None) -> None:
+        super().__init__(options)
+        device = checks.usable_device(options.device)
+        place = checks.real_tensor("position", options.position, device).flatten()
         d, position = len(place), _per_axis("position", place, place)
-        self.origin = position if origin is None else _per_axis("origin", origin, place)
-        self.scale = _per_axis("width", width, place, positive=True)
-        kinetic = _per_axis("kinetic", kinetic, place, positive=True) / self.scale**2
-        frozen, conserve = _check_choices(variant, widths, conserve, settings)
-        self.count = checks.whole(
-            "gaussians", {1: 36, 2: 16}.get(d, 4) if gaussians is None else gaussians
+        self.origin = _per_axis(
+            "origin", place if options.origin is None else options.origin, place
         )
+        self.scale = _per_axis("width", options.width, place, positive=True)
+        self.kinetic = _per_axis("kinetic", options.kinetic, place, positive=True) / self.scale**2
+        frozen = options.variant == "plain" and options.widths != "variable"
+        self.count = options.gaussians or {1: 36, 2: 16}.get(d, 4)
         checks.limit_parameters(self.count * monomials.count(d, 1 if frozen else 2))
         self.center = (position - self.origin) / self.scale
         if self.center.abs().max() > 15:
             raise InputError("origin is more than 15 widths from the packet. Leave it unset.")
-        self.momentum = _per_axis("momentum", momentum, place) * self.scale
-        start = coherent(self.center[None], self.momentum[None], frozen)
-        scaled = Potential(potential, self.origin, self.scale, args)
-        analytic = _wants_analytic(integrals, scaled, d)
+        self.momentum = _per_axis("momentum", options.momentum, place) * self.scale
+        self.start = coherent(self.center[None], self.momentum[None], frozen)
+        self.potential = Potential(options.potential, self.origin, self.scale, options.args)
+        self.analytic = _wants_analytic(options.integrals, self.potential, d)
+        self.first_energy = 0.0
+        layout = {"origin": self.origin.tolist(), "scale": self.scale.tolist(), "frozen": frozen}
+        if stored and stored | layout != stored:
+            raise InputError("The stored run has another origin or width. Repeat its settings.")
+        self.enter(stored or layout | {"grid": self._first_grid() if d <= 2 else None})
 
-        if grid_points is not None:
-            grid_points = checks.whole("grid_points", grid_points, 8)
-        self.grid = self._given_grid(domain, grid_points, stored) if d <= 2 else None
-        if self.grid is None and d <= 2:
-            found = reference.find_grid(start, kinetic, scaled, settings.t_end - settings.t_start)
-            self.grid = Grid(found.bounds, grid_points or found.size)
+    def problem_for(self, layout: Layout) -> Schroedinger:
+        potential, given = self.potential, layout["grid"]
+        grid = given and Grid(self.origin.new_tensor(given["bounds"]), given["size"])
         try:
-            self.fine = GridSpace(self.grid.enlarged(1.25, 1.2), scaled) if self.grid else None
+            fine = GridSpace(grid.enlarged(1.25, 1.2), potential) if grid else None
         except InputError as error:
             raise InputError(
-                f"{error} It is needed on a box 1.25 times as wide as the domain, on which the "
+                f"{error}. It is needed on a box 1.25 times as wide as the domain, on which the "
                 "grid is checked."
             ) from error
-        solving: Space
-        if analytic and scaled.coefficients is not None:
-            solving = AnalyticSpace(scaled.coefficients)
         # In one dimension a grid measures norms faster than the formulas, and to all digits.
-        gridded = self.grid is not None and (d == 1 or not analytic)
-        space = GridSpace(self.grid, scaled) if self.grid and gridded else solving
-        solving = solving if analytic else space
-        check = self.fine if gridded else None
-        self.problem = Schroedinger(
-            kinetic, scaled, start, frozen, variant, conserve, solving, space, check
+        gridded = grid and (len(self.origin) == 1 or not self.analytic)
+        exact: Any = self.analytic and AnalyticSpace(cast(Tensor, potential.coefficients))
+        space = GridSpace(grid, potential) if gridded else exact
+        return Schroedinger(
+            self.options, self.kinetic, potential, self.start, exact or space, space, fine
         )
-        self.first_energy = 0.0
 
     def first_fit(self) -> Tensor:
         problem = self.problem
@@ -102,35 +87,26 @@ class QuantumSubject(Subject):
         basis = coherent(self.center + positions, self.momentum + momenta, problem.frozen)
         return linear_fit(basis, problem.start, problem.space)
 
-    def trainer(self, theta0: Tensor) -> Trainer:
-        problem = self.problem
-        self.first_energy = self._observables(problem.frame(theta0))["energy"]
-        method = Strang(problem, self.settings.tableau) if problem.variant == "strang" else None
-        return Trainer(problem, theta0, self.settings, method)
+    def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
+        first = self.problem if len(path) == 1 else self.problem_for(path[0].layout)
+        frame = first.frame(path[0].thetas[0].clone())
+        self.first_energy = float(first.space.inner(frame.wave, first.hamiltonian(frame)).real)
+        method = Strang(self.settings.tableau) if self.options.variant == "strang" else None
+        return Trainer(self.problem, path, self.settings, state, method)
 
     def observe(self, point: Point) -> dict[str, float]:
         return self._observables(self.problem.frame_of(point.linear))
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         error = self._error(t - self.settings.t_start, theta)
-        return {
-            "error": error,
-            "relative_error": error,
-            **self._observables(self.problem.frame(theta)),
-        }
+        found = self._observables(self.problem.frame(theta))
+        return {"error": error, "relative_error": error} | found
 
-    def solution(self, record: Record) -> WaveFunction:
-        layout = {"origin": self.origin.tolist(), "scale": self.scale.tolist()}
-        grid = self.grid and {"bounds": self.grid.bounds.tolist(), "size": self.grid.size}
-        return WaveFunction(record, layout | {"frozen": self.problem.frozen, "grid": grid})
-
-    def doubts(self, trainer: Trainer, report: dict[str, Any]) -> list[str]:
-        found = super().doubts(trainer, report)
+    def conclude(self, trainer: Trainer, record: Record) -> list[str]:
+        found, report = super().conclude(trainer, record), record.report
         # The true norm is 1, so a larger loss than the bound allows has happened unseen.
-        if (
-            self.problem.check
-            and report["norm_error"] > (1 + report["error_bound"]) ** 2 - 1 + 1e-12
-        ):
+        allowed = (1 + report["error_bound"]) ** 2 - 1 + 1e-12
+        if self.problem.checks.defect and report["norm_error"] > allowed:
             found.append("The wave has left its grid. Use a wider domain, or more grid_points.")
         return found
 
@@ -156,15 +132,17 @@ class QuantumSubject(Subject):
     def _error(self, t: float, theta: Tensor) -> float | None:
         problem, packets = self.problem, self.problem.packets(theta)
         coefficients, d = problem.potential.coefficients, len(self.origin)
-        if self.fine is not None:
-            mine, first = (self.fine.at(p).wave for p in (packets, problem.start))
-            exact = reference.grid_solution(self.fine, problem.kinetic, first, t)
+        if problem.fine is not None:
+            mine, first = (problem.fine.at(p).wave for p in (packets, problem.start))
+            exact = reference.grid_solution(problem.fine, problem.kinetic, first, t)
             if exact is None:
                 return None
             error = float(torch.linalg.vector_norm(mine - exact))
             # A reference that is itself cut off cannot measure an error that small.
             return (
-                error if max(reference.leaks(self.fine.grid, exact)) <= 1e-9 + error / 5 else None
+                error
+                if max(reference.leaks(problem.fine.grid, exact)) <= 1e-9 + error / 5
+                else None
             )
         if coefficients is None or len(coefficients) > monomials.count(d, 2):
             return None
@@ -172,19 +150,18 @@ class QuantumSubject(Subject):
         mine, exact = (problem.space.at(p).wave for p in (packets, closed))
         return problem.norm(mine - exact)
 
-    def _given_grid(self, domain: Any, size: int | None, stored: Solution | None) -> Grid | None:
-        if isinstance(stored, WaveFunction):
-            grid = stored._layout["grid"]
-            return Grid(self.origin.new_tensor(grid["bounds"]), grid["size"])
-        if domain is None:
-            return None
-        box, d = Box(domain, self.origin.device), len(self.origin)
-        if box.dimension != d:
+    def _first_grid(self) -> dict[str, Any]:
+        options, d = self.options, len(self.origin)
+        if options.domain is None:
+            span = options.t_end - options.t_start
+            grid = reference.find_grid(self.start, self.kinetic, self.potential, span)
+            return {"bounds": grid.bounds.tolist(), "size": options.grid_points or grid.size}
+        if (box := Box(options.domain, self.origin.device)).dimension != d:
             raise InputError(f"domain has {box.dimension} axes, but position has {d}.")
         bounds = (box.bounds - self.origin[:, None]) / self.scale[:, None]
         if ((bounds - self.center[:, None]) * bounds.new_tensor([-1, 1]) < 4).any():
             raise InputError("domain must reach at least 4 widths beyond the packet on all sides.")
-        return Grid(bounds, size or (256 if d == 1 else 48))
+        return {"bounds": bounds.tolist(), "size": options.grid_points or (256 if d == 1 else 48)}
 
 
 def _per_axis(name: str, value: Any, like: Tensor, positive: bool = False) -> Tensor:
@@ -196,24 +173,7 @@ def _per_axis(name: str, value: Any, like: Tensor, positive: bool = False) -> Te
     return values.expand_as(like).clone()
 
 
-def _check_choices(
-    variant: str, widths: str, conserve: Sequence[str], settings: Settings
-) -> tuple[bool, list[str]]:
-    checks.one_of("variant", variant, VARIANTS)
-    checks.one_of("widths", widths, ("auto", "frozen", "variable"))
-    if widths == "frozen" and variant != "plain":
-        raise InputError(
-            f"variant={variant} needs widths=variable: free flow does not keep a width frozen."
-        )
-    if settings.tableau.implicit:
-        raise InputError("Gaussians take explicit methods only. Use rk4, or variant=kinetic.")
-    names = [conserve] if isinstance(conserve, str) else conserve or ()
-    names = [checks.one_of("Each entry of conserve", name, ("norm", "energy")) for name in names]
-    return variant == "plain" and widths != "variable", names
-
-
 def _wants_analytic(integrals: str, potential: Potential, dimension: int) -> bool:
-    checks.one_of("integrals", integrals, ("auto", "analytic", "grid"))
     polynomial = potential.coefficients is not None
     if integrals == "grid" and dimension > 2:
         raise InputError("A grid is offered in one and two dimensions. Use integrals=analytic.")

@@ -3,12 +3,15 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from neuralflow.gaussians import monomials
 from neuralflow.gaussians.packets import Packets
 from neuralflow.runs.arguments import points_of
-from neuralflow.runs.solution import Record, Solution
+from neuralflow.runs.record import Record
+from neuralflow.runs.solution import Solution
+from neuralflow.stepping.path import Layout
+from neuralflow.threads import threads
 
 
 class WaveFunction(Solution):
@@ -16,33 +19,17 @@ class WaveFunction(Solution):
 
     kind = "wave_function"
 
-    def __init__(self, record: Record, layout: dict[str, Any]) -> None:
-        super().__init__(record)
-        self._layout = layout
-        # The packets' tables are cached, and must not be made first under a caller's transform.
-        self(layout["origin"])
-
     def forward(self, x: Any, t: Any = None) -> Tensor:
-        points = points_of(x, len(self._layout["origin"]), self._device)
-        origin, scale = (
-            torch.tensor(self._layout[key], dtype=torch.float64, device=self._device)
-            for key in ("origin", "scale")
+        return self._evaluate(points_of(x, len(self._forms[0]["origin"]), self._device), t)
+
+    def _take(self, record: Record, model: Any) -> None:
+        super()._take(record, model)
+        with threads(1):  # the packets' tables are cached, and must not be made under a transform
+            self(self._forms[-1]["origin"])
+
+    def _values(self, form: Layout, theta: Tensor, points: Tensor) -> Tensor:
+        place = torch.tensor(
+            [form["origin"], form["scale"]], dtype=torch.float64, device=self._device
         )
-        return self._evaluate(self._values, (points - origin) / scale, t) / scale.prod().sqrt()
-
-    def _values(self, theta: Tensor, y: Tensor) -> Tensor:
-        packets = Packets(theta, y.shape[1], self._layout["frozen"])
-        return packets.c @ packets.gaussians(monomials.values(y, 2))
-
-    def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {"packets": self._layout}, {}
-
-    @classmethod
-    def _restore(
-        cls,
-        record: Record,
-        header: dict[str, Any],
-        tensors: dict[str, Tensor],
-        model: nn.Module | None,
-    ) -> "WaveFunction":
-        return cls(record, header["packets"])
+        packets, y = Packets(theta, points.shape[1], form["frozen"]), (points - place[0]) / place[1]
+        return packets.c @ packets.gaussians(monomials.values(y, 2)) / place[1].prod().sqrt()

@@ -1,36 +1,37 @@
-"""A low-rank run from start to end, and its result."""
+"""A low-rank run from start to end, and its result. θ stacks U on V."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, cast
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
-from torch import Tensor, nn
-from typing_extensions import Unpack
+from torch import Tensor
 
 from neuralflow import checks
+from neuralflow.dense_subject import DenseProblem, DenseSubject
 from neuralflow.errors import InputError
-from neuralflow.intake.course import reach
-from neuralflow.intake.function import Role, UserFunction, shape_of
-from neuralflow.intake.probes import ripple
-from neuralflow.lowrank.problem import LowRankProblem, factors
-from neuralflow.runs.reference import Motion
-from neuralflow.runs.run import solve
-from neuralflow.runs.solution import Record, Solution
-from neuralflow.runs.subject import Subject, relative
-from neuralflow.stepping.settings import Options, Settings
-from neuralflow.stepping.trainer import Step
+from neuralflow.options import REQUIRED, option
+from neuralflow.runs.drawing import Panels, array
+from neuralflow.runs.entry import solve, taking
+from neuralflow.runs.solution import Solution
+from neuralflow.runs.subject import EvolutionOptions, lipschitz_constant
+from neuralflow.stepping.path import Layout
+from neuralflow.stepping.settings import end_time
 
-_MOST_BYTES = 4 * 2**30
-#: What the reference may spend in any case, and the cost of one of its evaluations.
-_FREE_EVALUATIONS, _OPERATIONS_FOR_AN_ENTRY = 1000, 2000
 
-_FIELD = Role(
-    "field(t, Y)",
-    "It must map a float64 matrix to one of that shape.",
-    lambda values, matrix: shape_of(matrix.shape, values, "the shape of Y"),
-    axis=0,
-)
+@dataclass(frozen=True)
+class LowRankOptions(EvolutionOptions):
+    field: Callable[..., Any] = option(REQUIRED, "Y' from (t, Y)", None, "equation", "member")
+    initial: Any = option(REQUIRED, "the real matrix at the start", None, "equation", "member")
+    rank: int = option(REQUIRED, "of the factors", checks.whole)
+    t_end: float = end_time()
+    _: KW_ONLY
+    lipschitz: float | None = lipschitz_constant()
+
+
+def _factors(layout: Layout, theta: Tensor) -> tuple[Tensor, Tensor]:
+    stacked = theta.unflatten(-1, (-1, layout["rank"]))
+    return stacked[..., : layout["rows"], :], stacked[..., layout["rows"] :, :]
 
 
 class LowRankSolution(Solution):
@@ -38,139 +39,87 @@ class LowRankSolution(Solution):
 
     kind = "low_rank"
 
-    def __init__(self, record: Record, layout: dict[str, Any]) -> None:
-        super().__init__(record)
-        self._layout = layout
-
     def factors(self, t: Any = None) -> tuple[Tensor, Tensor]:
         """U (m, rank) and V (n, rank), with Y = UVᵀ."""
-        left, right = factors(self._theta(t), self._layout["rows"], self._layout["rank"])
-        return left * self._layout["scale"], right.clone()
+        times, scale = self._times(t), self._forms[0]["scale"]
+        left = self._over_time(lambda layout, theta: _factors(layout, theta)[0], times)
+        return left * scale, self._over_time(lambda *at: _factors(*at)[1].clone(), times)
 
     def forward(self, t: Any = None) -> Tensor:
-        left, right = self.factors(t)
-        return left @ right.mT
+        def product(layout: Layout, theta: Tensor) -> Tensor:
+            left, right = _factors(layout, theta)
+            return (left * layout["scale"]) @ right.mT
 
-    def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {"factors": self._layout}, {}
-
-    @classmethod
-    def _restore(
-        cls,
-        record: Record,
-        header: dict[str, Any],
-        tensors: dict[str, Tensor],
-        model: nn.Module | None,
-    ) -> "LowRankSolution":
-        return cls(record, header["factors"])
+        return self._over_time(product, self._times(t))
 
 
-class LowRankSubject(Subject):
-    """The arguments are those of `solve_low_rank`."""
+@taking(LowRankOptions)
+def solve_low_rank(options: LowRankOptions) -> LowRankSolution:
+    """Solve Y' = field(t, Y) from the real matrix `initial`, with Y held at the given rank."""
+    return solve(LowRankSubject, options)
 
-    problem: LowRankProblem
 
-    def __init__(
-        self,
-        field: Any,
-        initial: Any,
-        rank: int,
-        settings: Settings,
-        lipschitz: float | None = None,
-        device: str | torch.device = "cpu",
-        args: Any = (),
-        stored: Solution | None = None,
-    ) -> None:
-        initial = checks.real_tensor("initial", initial, checks.usable_device(device)).detach()
+class LowRankProblem(DenseProblem):
+    def __init__(self, subject: DenseSubject, layout: Layout) -> None:
+        super().__init__(subject, layout["scale"])
+        self.layout = layout
+
+    def values(self, theta: Tensor) -> Tensor:
+        left, right = _factors(self.layout, theta)
+        return left @ right.T
+
+    def columns(self, theta: Tensor) -> Tensor:
+        left, right = _factors(self.layout, theta)
+        block = theta.new_zeros(len(theta) + 1, m := len(left), n := len(right))
+        by_entry = block[:-1].view(m + n, -1, m, n)
+        by_entry[:m].diagonal(0, 0, 2).copy_(right.T[:, :, None])
+        by_entry[m:].diagonal(0, 0, 3).copy_(left.T[:, :, None])
+        return block
+
+
+class LowRankSubject(DenseSubject):
+    name, Options, Result = "low_rank", LowRankOptions, LowRankSolution
+
+    def __init__(self, options: LowRankOptions, stored: Layout | None = None) -> None:
+        device, rank = checks.usable_device(options.device), options.rank
+        initial = checks.real_tensor("initial", options.initial, device).detach().clone()
         if initial.ndim != 2 or not initial.isfinite().all():
             raise InputError("initial must be a matrix of finite numbers.")
-        if (rank := checks.whole("rank", rank)) > min(initial.shape):
+        if rank > min(initial.shape):
             raise InputError(f"rank can be at most {min(initial.shape)} for this matrix.")
-        if (needed := 8 * initial.numel() * sum(initial.shape) * rank) > _MOST_BYTES:
-            raise InputError(
-                f"The Jacobian of these factors would need {needed // 2**30:,} GB of memory, and "
-                f"the limit is {_MOST_BYTES // 2**30} GB. Use a smaller matrix or rank."
-            )
-        # Near the initial matrix, but without its zeros, at which a field may hide a pulse.
-        size, spread = float(initial.norm()), float(initial.abs().max()) or 1.0
-        probe, interval = (
-            initial + spread * (1 + ripple(initial)) / 20,
-            (settings.t_start, settings.t_end),
-        )
-        field = UserFunction(_FIELD, field, probe, spread, interval, args)
-        drive = reach(lambda t, y: field(t, 0 * initial if y is None else y), field.course)
-        unit = (drive if drive > 10 * size else size) or 1.0
-        unit = stored._layout["scale"] if isinstance(stored, LowRankSolution) else unit
-        self.settings, self._known = settings, (settings.t_start, initial)
-        self.problem = LowRankProblem(field, initial, rank, settings.growth_rate(lipschitz), unit)
-        self.problem.stages = len(settings.tableau.b) * stored.report["steps"] if stored else 0
+        checks.limit_jacobian(initial.numel(), sum(initial.shape) * rank)
+        super().__init__(options, "field(t, Y)", options.field, initial)
+        self.enter(stored or {"rows": len(initial), "rank": rank, "scale": self.size})
+
+    def problem_for(self, layout: Layout) -> LowRankProblem:
+        return LowRankProblem(self, layout)
 
     def first_fit(self) -> Tensor:
         """The truncated SVD. Columns of U beyond the matrix's rank point where it is heading.
 
         U keeps full rank, since a pair of zero columns could never grow.
         """
-        problem = self.problem
-        rate = problem.rate(self.settings.t_start, problem.initial)
-        heading = (1e-9 * rate / (problem.norm(rate) or 1.0)).nan_to_num(0.0)
-        both = torch.cat([problem.initial, heading], 1)
-        left, values, _ = torch.linalg.svd(both, full_matrices=False)
-        left, root = left[:, : problem.rank], (values[: problem.rank] + 1e-2).sqrt()
-        return torch.cat([left * root, problem.initial.T @ left / root]).flatten()
-
-    def exact(self, t: float) -> Tensor | None:
-        """The full matrix equation's solution in the user's units, unless it would cost more than
-        the run has. It goes on from the last one that was asked for."""
-        problem, shape = self.problem, self.problem.initial.shape
-        if abs(t - self.settings.t_start) < abs(self._known[0] - self.settings.t_start):
-            self._known = self.settings.t_start, problem.unit * problem.initial
-
-        def rate(t: float, flat: Tensor) -> Tensor:
-            return problem.field(t, flat.view(shape)).reshape(1, -1)
-
-        start, first = self._known[0], self._known[1].reshape(1, -1)
-        scale = torch.full_like(first[0], problem.unit)
-        motion = Motion(rate, first, scale, (start, t), problem.course, problem.noise)
-        # A stage's Gram matrix takes P² operations for each entry of Y.
-        share = 2 + (sum(shape) * problem.rank) ** 2 / _OPERATIONS_FOR_AN_ENTRY
-        if (last := motion.end(_FREE_EVALUATIONS + share * problem.stages)) is not None:
-            self._known = t, last.view(shape)
-        return None if last is None else self._known[1]
+        rank, initial = self.layout["rank"], self.initial / self.problem.unit
+        rate = self.rhs(self.settings.t_start, self.initial)
+        heading = (1e-9 * rate / (self.norm(rate) or 1.0)).nan_to_num(0.0)
+        left, values, _ = torch.linalg.svd(torch.cat([initial, heading], 1), full_matrices=False)
+        left, root = left[:, :rank], (values[:rank] + 1e-2).sqrt()
+        return torch.cat([left * root, initial.T @ left / root]).flatten()
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        if (exact := self.exact(t)) is None:
-            return {"error": None, "relative_error": None, "truncation_error": None}
-        problem = self.problem
-        error = problem.norm(problem.unit * problem.matrix(theta) - exact)
-        return {
-            "error": error,
-            "relative_error": relative(error, problem.norm(exact), problem.unit),
-            "truncation_error": problem.norm(torch.linalg.svdvals(exact)[problem.rank :]),
-        }
+        found = super().measure(t, theta)
+        exact = None if found["error"] is None else self.exact(t)
+        tail = None if exact is None else torch.linalg.svdvals(exact)[self.layout["rank"] :]
+        return found | {"truncation_error": None if tail is None else float(tail.norm())}
 
-    def solution(self, record: Record) -> LowRankSolution:
-        problem = self.problem
-        layout = {"rows": len(problem.initial), "rank": problem.rank, "scale": problem.unit}
-        return LowRankSolution(record, layout)
-
-
-def solve_low_rank(
-    field: Callable[..., Any],
-    initial: Any,
-    rank: int,
-    t_end: float = 1.0,
-    *,
-    args: Any = (),
-    lipschitz: float | None = None,
-    device: str | torch.device = "cpu",
-    callback: Callable[[Step], object] | None = None,
-    **options: Unpack[Options],
-) -> LowRankSolution:
-    """Solve Y' = field(t, Y) from the real matrix `initial`, with Y held at the given rank.
-
-    `lipschitz` is the field's one-sided Lipschitz constant. Without it there is no error bound.
-    """
-    subject = partial(
-        LowRankSubject, field, initial, rank, Settings.of(t_end, options), lipschitz, device, args
-    )
-    return cast(LowRankSolution, solve(subject, callback))
+    def draw(self, solution: Any, panels: Panels) -> str:
+        (axes,), t = panels(1), solution.t_end
+        if (exact := self.exact(t)) is not None:
+            values = array(torch.linalg.svdvals(exact))
+            axes.semilogy(range(1, len(values) + 1), values, "o", mfc="none", label="full solution")
+        values = array(torch.linalg.svdvals(solution()))[: self.layout["rank"]]
+        axes.semilogy(range(1, len(values) + 1), values, "x", label=f"rank {len(values)}")
+        axes.set(xlabel="index", title=f"Singular values at t = {t:.4g}")
+        axes.locator_params(axis="x", integer=True)
+        axes.legend()
+        return "singular_values"

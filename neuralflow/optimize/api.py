@@ -1,7 +1,8 @@
-"""`fit`, `fit_samples` and `minimize`."""
+"""`fit`, `fit_samples` and `minimize`, and the same as the command's subject."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,166 +10,158 @@ from torch import Tensor, nn
 from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.intake.function import of_points
-from neuralflow.optimize.descent import Descent, Minimum
+from neuralflow.optimize.descent import Descent, DescentOptions, Minimum
 from neuralflow.optimize.energies import ConstantPull, Energy, GradientFlow, Misfit, UserEnergy
+from neuralflow.options import REQUIRED, option
+from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.options import ModelOptions, box, nodes
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.quadrature import Box, Quadrature, Rule
-from neuralflow.runs.run import solve
-from neuralflow.stepping.settings import Settings
-from neuralflow.stepping.tableaux import TABLEAUX, Tableau
-from neuralflow.threads import threads
+from neuralflow.runs.entry import solve, taking
+from neuralflow.stepping.path import Layout
 
 
-def descent_of(
-    nodes: Sample,
-    aim: Tensor | Energy,
-    method: str | Tableau,
-    options: dict[str, Any],
-    max_seconds: float | None = None,
-    error: Callable[[Tensor], float] | None = None,
-) -> Descent:
-    """A descent towards target values (outputs, nodes), or down an energy."""
-    theta0, fitting = nodes.network.theta0, isinstance(aim, Tensor)
-    named = {"gauss_newton": "auto", "gradient_flow": "euler"} | (
-        {"constant_rhs": "rk4"} if fitting else {}
+def _module() -> Any:
+    return option(
+        REQUIRED, "from (n, d) to (n, outputs), in your own units", checks.instance_of(nn.Module)
     )
-    if not isinstance(method, Tableau):
-        checks.one_of("method", method, (*named, *TABLEAUX))
-    problem: GradientFlow
-    if not isinstance(aim, Tensor):
-        problem = UserEnergy(nodes, aim)
-    else:
-        problem = (
-            ConstantPull(nodes, aim, theta0) if method == "constant_rhs" else Misfit(nodes, aim)
-        )
-    settings = Settings(
-        method=named.get(method, method) if isinstance(method, str) else method, **options
-    )
-    seconds = None if max_seconds is None else checks.positive("max_seconds", max_seconds)
-    return Descent(problem, theta0, settings, seconds, error)
 
 
-def samples_on(
-    module: nn.Module,
-    domain: Any,
-    quadrature: Quadrature | None,
-    device: torch.device | None = None,
-    jacobian: str = "auto",
-) -> tuple[Sample, Sample]:
-    """The module at training nodes and at test points of the box, in the box's own units."""
-    box = Box(domain)
-    network = Network(module, box.dimension, jacobian, device).vetted()
-    rules = checks.given_or_default("quadrature", quadrature, Quadrature).rules(
-        box.dimension, len(network.theta0), network.outputs
-    )
-    nodes, test = (
-        Sample(network, Rule(box.from_reference(rule.points), rule.weights * box.root_volume**2))
-        for rule in rules[::2]
-    )
-    return nodes, test
+@dataclass(frozen=True, kw_only=True)
+class _FitOutput(DescentOptions):
+    full_output: bool = option(False, "return the `Minimum`, and not only its module")
 
 
-def target_on(sample: Sample, target: Callable[[Tensor], Any]) -> Tensor:
-    probe = sample.points[:: 1 + len(sample.points) // 64]
-    return _as_values(of_points("target(x)", target, probe)(0.0, sample.points), sample)
+@dataclass(frozen=True)
+class FitOptions(_FitOutput):
+    module: nn.Module = _module()
+    target: Callable[[Tensor], Any] = option(REQUIRED, "from (n, d) to (n, outputs)")
+    domain: Any = box()
+    _: KW_ONLY
+    quadrature: Quadrature | None = nodes()
 
 
-def error_on(test: Sample, exact: Callable[[Tensor], Any]) -> Callable[[Tensor], float]:
-    """The L² distance from `exact`, as a function of θ."""
-    values = target_on(test, exact)
-    return lambda theta: test.norm((test.values(theta) - values) * test.root)
+@dataclass(frozen=True)
+class SampleOptions(_FitOutput):
+    module: nn.Module = _module()
+    x: Any = option(REQUIRED, "the points, (n, d)")
+    y: Any = option(REQUIRED, "the values, (n, outputs)")
+    weights: Any = option(None, "(n,); the norm is the weighted RMS")
 
 
-@threads(1)
-def fit(
-    module: nn.Module,
-    target: Callable[[Tensor], Any],
-    domain: Any,
-    *,
-    method: str | Tableau = "gauss_newton",
-    eps: float | str = "auto",
-    h: float | str = "auto",
-    tol: float | None = None,
-    max_steps: int = 1000,
-    max_seconds: float | None = None,
-    quadrature: Quadrature | None = None,
-    full_output: bool = False,
-) -> Any:
-    """A float64 copy of `module`, fitted in L² to `target`, which maps (n, d) to (n, outputs).
+@dataclass(frozen=True)
+class MinimizeOptions(DescentOptions):
+    module: nn.Module = _module()
+    energy: Energy = option(REQUIRED, "V from (u, x, weights)")
+    domain: Any = box()
+    _: KW_ONLY
+    quadrature: Quadrature | None = nodes()
 
-    `method` is gauss_newton, gradient_flow, constant_rhs, or a tableau for the gradient flow.
+
+@dataclass(frozen=True, kw_only=True)
+class BoxOptions(ModelOptions, DescentOptions):
+    domain: Any = box()
+    target: Any = option(None, "a function to fit; beside an energy, the truth", load="target")
+    energy: Any = option(None, "an energy to minimize", load="target")
+    compare: bool = option(True, "draw torch.optim's runs beside ours, which takes half a minute")
+
+
+@taking(FitOptions)
+def fit(options: FitOptions) -> Any:
+    """A float64 copy of `module`, fitted in L² to `target`.
+
     The fit ends when its L² error is within `tol`, when it stalls, or when the budget is used up.
-    With `full_output` the result is the `Minimum`, which says which, and holds the history.
     """
-    nodes, test = samples_on(module, domain, quadrature)
-    options = {"eps": eps, "h": h, "tol": tol, "max_steps": max_steps}
-    aim, error = target_on(nodes, target), error_on(test, target)
-    found = cast(
-        Minimum, solve(lambda: descent_of(nodes, aim, method, options, max_seconds, error))
-    )
-    return found if full_output else found.module
+    found = solve(BoxDescent, options.convert(BoxOptions, model=options.module))
+    return found if options.full_output else found.module
 
 
-@threads(1)
-def fit_samples(
-    module: nn.Module,
-    x: Any,
-    y: Any,
-    weights: Any = None,
-    *,
-    method: str | Tableau = "gauss_newton",
-    eps: float | str = "auto",
-    h: float | str = "auto",
-    tol: float | None = None,
-    max_steps: int = 1000,
-    max_seconds: float | None = None,
-    full_output: bool = False,
-) -> Any:
-    """As `fit`, for samples x (n, d) and y (n, outputs). The norm is the weighted RMS."""
-    x, y = checks.real_tensor("x", x).detach(), checks.real_tensor("y", y).detach()
-    if x.ndim not in (1, 2) or not len(x) or not (x.isfinite().all() and y.isfinite().all()):
-        raise InputError("x must have shape (n,) or (n, d), and x and y must be finite.")
-    x = x.reshape(len(x), -1)
-    weights = (
-        torch.ones_like(x[:, 0]) if weights is None else checks.real_tensor("weights", weights)
-    )
-    if weights.shape != x.shape[:1] or not ((weights >= 0).all() and 0 < weights.sum() < torch.inf):
-        raise InputError(f"weights must be {len(x)} finite numbers, none negative, and not all 0.")
-    checks.limit_nodes(*x.shape)
-    nodes = Sample(Network(module, x.shape[1]).vetted(), Rule(x, weights.detach() / weights.sum()))
-    options = {"eps": eps, "h": h, "tol": tol, "max_steps": max_steps}
-    aim = _as_values(y.to(nodes.points.device), nodes)
-    found = cast(Minimum, solve(lambda: descent_of(nodes, aim, method, options, max_seconds)))
-    return found if full_output else found.module
+@taking(SampleOptions)
+def fit_samples(options: SampleOptions) -> Any:
+    """As `fit`, for samples."""
+    found = solve(SampleDescent, options)
+    return found if options.full_output else found.module
 
 
-@threads(1)
-def minimize(
-    module: nn.Module,
-    energy: Energy,
-    domain: Any,
-    *,
-    method: str | Tableau = "gauss_newton",
-    eps: float | str = "auto",
-    h: float | str = "auto",
-    tol: float | None = None,
-    max_steps: int = 1000,
-    max_seconds: float | None = None,
-    quadrature: Quadrature | None = None,
-) -> Minimum:
+@taking(MinimizeOptions)
+def minimize(options: MinimizeOptions) -> Minimum:
     """Minimize V(u) = energy(u, x, weights) over the functions that `module` can take on a box.
 
     u (n, outputs) holds the values at the nodes x (n, d), and `weights` (n,) is the quadrature.
-    `method="euler"` is the paper's steepest descent. `tol` bounds the L² norm of ∇V.
+    `method="euler"` is the paper's steepest descent.
     """
-    nodes, _ = samples_on(module, domain, quadrature)
-    options = {"eps": eps, "h": h, "tol": tol, "max_steps": max_steps}
-    return cast(Minimum, solve(lambda: descent_of(nodes, energy, method, options, max_seconds)))
+    return solve(BoxDescent, options.convert(BoxOptions, model=options.module))
 
 
-def _as_values(values: Tensor, sample: Sample) -> Tensor:
-    wanted = (len(sample.points), sample.network.outputs)
+class BoxDescent(Descent):
+    """The nodes and the test points are in the box's own units."""
+
+    Options = BoxOptions
+
+    def __init__(self, options: BoxOptions, stored: Layout | None = None) -> None:
+        if options.target is None and options.energy is None:
+            raise InputError("A descent needs a `target` to fit, or an `energy` to minimize.")
+        if options.energy is not None and options.method == "constant_rhs":
+            raise InputError("method=constant_rhs is for fits. Use gauss_newton for an energy.")
+        area, model = Box(options.domain), options.model
+        if model is None:
+            hidden = options.hidden or (10, 10)
+            model = mlp(area.dimension, hidden, 1, options.activation, options.seed)
+        network = _network(options, model, area.dimension, options.jacobian, options.seed)
+        given, device = options.quadrature or Quadrature(), network.theta0.device
+        rule, self.test = (
+            Rule(area.from_reference(rule.points).to(device), rule.weights * area.root_volume**2)
+            for rule in given.rules(area.dimension, len(network.theta0), network.outputs)[::2]
+        )
+        values = self.truth = None
+        if options.target is not None:
+            probe = self.test.points[:: 1 + len(self.test.points) // 61]
+            target = of_points("target(x)", options.target, probe)
+            values, self.truth = (
+                _rows(target(0.0, r.points), r, network) for r in (rule, self.test)
+            )
+        aim = values if options.energy is None else options.energy
+        super().__init__(options, stored, network, lambda n: _pose(options, Sample(n, rule), aim))
+
+    def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
+        if self.truth is None:
+            return {"error": None}
+        test = Sample(self.problem.nodes.network, self.test)
+        return {"error": test.norm((test.values(theta) - self.truth) * test.root)}
+
+
+class SampleDescent(Descent):
+    def __init__(self, options: SampleOptions, stored: Layout | None = None) -> None:
+        x, y = (checks.real_tensor(name, getattr(options, name)).detach() for name in "xy")
+        if x.ndim not in (1, 2) or not len(x) or not (x.isfinite().all() and y.isfinite().all()):
+            raise InputError("x must have shape (n,) or (n, d), and x and y must be finite.")
+        x, given = x.reshape(len(x), -1).clone(), options.weights
+        w = torch.ones_like(x[:, 0]) if given is None else checks.real_tensor("weights", given)
+        if w.shape != x.shape[:1] or not ((w >= 0).all() and 0 < w.sum() < torch.inf):
+            raise InputError(f"weights must be {len(x)} finite numbers, none negative, not all 0.")
+        checks.limit_nodes(*x.shape)
+        network, rule = _network(options, options.module, x.shape[1]), Rule(x, w.detach() / w.sum())
+        aim = _rows(y.to(network.theta0.device), rule, network)
+        super().__init__(options, stored, network, lambda n: _pose(options, Sample(n, rule), aim))
+
+
+def _network(
+    options: DescentOptions, module: Any, inputs: int, jacobian: str = "auto", seed: int = 0
+) -> Network:
+    device = None if options.device is None else checks.usable_device(options.device)
+    return Network(module, inputs, jacobian, device, seed).vetted()
+
+
+def _pose(options: DescentOptions, nodes: Sample, aim: Any) -> GradientFlow:
+    if not isinstance(aim, Tensor):
+        return UserEnergy(nodes, aim)
+    pulled = options.method == "constant_rhs"
+    return ConstantPull(nodes, aim, nodes.network.theta0) if pulled else Misfit(nodes, aim)
+
+
+def _rows(values: Tensor, rule: Rule, network: Network) -> Tensor:
+    wanted = (len(rule.points), network.outputs)
     if values.shape != wanted and (*values.shape, 1) != wanted:
         raise InputError(
             f"The target values have shape {tuple(values.shape)}, but the model gives {wanted}. "

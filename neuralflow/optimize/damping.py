@@ -4,6 +4,7 @@ An Euler step of size 1 for u' = g − u is a Levenberg–Marquardt step with da
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 
@@ -53,9 +54,8 @@ class _State:
 class DescentControl:
     """Accepts steps that lower V. ε falls after a success and rises after a failure."""
 
-    def __init__(self, problem: GradientFlow, settings: Settings, h: float) -> None:
-        self.problem, self.settings = problem, settings
-        self.state = _State(h)
+    def __init__(self, settings: Settings, h: float) -> None:
+        self.settings, self.state = settings, _State(h)
 
     def propose(self, start: Point) -> tuple[float, float]:
         state, scale = self.state, start.solver.system.trace**0.5
@@ -67,13 +67,14 @@ class DescentControl:
 
     def accepts(self, attempt: Attempt) -> bool:
         state, start, end = self.state, attempt.start.linear, attempt.end.linear
-        if self.settings.h == "auto" and not isinstance(self.problem, Misfit):
+        problem = cast(GradientFlow, attempt.start.problem)
+        if self.settings.h == "auto" and not isinstance(problem, Misfit):
             # The reciprocal of V's curvature along the step. For a misfit it is always 1.
             moved = end.value - start.value
             bent = float(torch.sum(moved * (start.rhs - end.rhs)))
             if bent > 0:
                 state.h = min(float(moved.square().sum()) / bent, 10 * state.h)
-        lower = self.problem.energy(end.value) < self.problem.energy(start.value)
+        lower = problem.energy(end.value) < problem.energy(start.value)
         # After so many failures the step is nil. Taking it lets the descent see that it is stuck.
         if not lower and state.failures < _FAILURES:
             self._back_off()

@@ -1,21 +1,27 @@
 """A descent as a subject: which method runs, and when and why it stops."""
 
-import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from neuralflow.errors import InputError
+from neuralflow.checks import positive, whole
 from neuralflow.optimize.damping import DescentControl, GeodesicEuler
 from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
+from neuralflow.options import option
 from neuralflow.parametrizations.network import Network
 from neuralflow.runs.arguments import points_of
-from neuralflow.runs.solution import Record, Solution
-from neuralflow.runs.subject import Subject
-from neuralflow.stepping.settings import Settings
+from neuralflow.runs.drawing import Panels
+from neuralflow.runs.record import Record
+from neuralflow.runs.solution import Solution
+from neuralflow.runs.subject import RunOptions, Subject
+from neuralflow.stepping.path import Layout, Segment
+from neuralflow.stepping.settings import Settings, method_among
 from neuralflow.stepping.stages import Point
+from neuralflow.stepping.tableaux import Tableau
 from neuralflow.stepping.trainer import Trainer
 from neuralflow.threads import threads
 
@@ -26,6 +32,19 @@ STOPS = {
     "budget": "The budget of steps or seconds is used up. A larger one goes further.",
 }
 _PATIENCE = 50
+_NAMED = {"gauss_newton": "auto", "gradient_flow": "euler", "constant_rhs": "rk4"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DescentOptions(RunOptions):
+    tol: float | None = option(None, "the L² norm of ∇V to stop at; a fit's error", positive)
+    method: str | Tableau = option(
+        "gauss_newton",
+        "or gradient_flow, constant_rhs, or an explicit tableau",
+        partial(method_among, names=tuple(_NAMED)),
+    )
+    max_steps: int = option(1000, "the budget of steps", whole)
+    device: str | torch.device | None = option(None, "of every tensor; null is the module's")
 
 
 class Minimum(Solution):
@@ -33,15 +52,11 @@ class Minimum(Solution):
 
     kind = "minimum"
 
-    def __init__(self, record: Record, network: Network) -> None:
-        super().__init__(record)
-        self._network = network
-
     @property
     def module(self) -> nn.Module:
         """A float64 copy of the caller's module with the parameters found."""
         with threads(1):
-            return self._network.module_at(self._theta(None))
+            return self._forms[-1].module_at(self._record.path[-1].thetas[-1])
 
     @property
     def stop(self) -> str | None:
@@ -49,68 +64,65 @@ class Minimum(Solution):
         return self.report.get("stop")
 
     def forward(self, x: Any) -> Tensor:
-        points = points_of(x, self._network.inputs, self._device)
-        return self._evaluate(lambda theta, x: self._network.values(theta, x).T, points, None)
+        return self._evaluate(points_of(x, self._forms[-1].inputs, self._device), None)
 
-    def _export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        header, tensors = self._network.export(self._theta(None))
-        return {"model": header}, tensors
+    def _form(self, layout: Layout, model: Any) -> Network:
+        return Network.restore(layout, model)
 
-    @classmethod
-    def _restore(
-        cls,
-        record: Record,
-        header: dict[str, Any],
-        tensors: dict[str, Tensor],
-        model: nn.Module | None,
-    ) -> "Minimum":
-        return cls(record, Network.restore(header["model"], tensors, record.path.thetas[-1], model))
+    def _values(self, form: Network, theta: Tensor, points: Tensor) -> Tensor:
+        return form.values(theta, points).T
+
+
+def floor_of(energies: list[float]) -> tuple[float, str]:
+    """An energy that goes below zero is drawn as its excess over the lowest value seen."""
+    floor = min([0.0, *energies])
+    return floor, "V − lowest V" if floor < -1e-14 else "V"
 
 
 class Descent(Subject):
-    """Lowers V from θ₀ for at most `settings.max_steps` steps. `settings.tol` bounds ‖∇V‖.
+    """Lowers V from the network's θ₀. `pose` makes the problem for a network."""
 
-    `settings.method = "auto"` is damped Gauss–Newton; any tableau follows the gradient flow.
-    """
-
+    name, Result, timed = "descent", Minimum, False
     problem: GradientFlow
 
     def __init__(
         self,
-        problem: GradientFlow,
-        theta0: Tensor,
-        settings: Settings,
-        max_seconds: float | None = None,
-        error: Callable[[Tensor], float] | None = None,
+        options: DescentOptions,
+        stored: Layout | None,
+        network: Network,
+        pose: Callable[[Network], GradientFlow],
     ) -> None:
-        self.problem, self.theta0, self.error = problem, theta0, error
-        self.damped = settings.method == "auto"
-        self.pulled = isinstance(problem, ConstantPull)
-        if not self.damped and settings.tableau.implicit:
-            raise InputError("A descent takes explicit methods only, such as euler or rk4.")
-        if settings.h == "auto" and not self.damped:
-            settings = replace(settings, h=1 / settings.max_steps if self.pulled else 0.25)
-        self.first_h = 1.0 if isinstance(settings.h, str) else settings.h
-        self.settings = replace(settings, t_start=0.0, t_end=1.0)
-        self.max_seconds, self.began = max_seconds, 0.0
+        self.options, self.network, self.pose, self.model = options, network, pose, network.module
+        self.enter(stored or network.layout)
+        self.damped, self.pulled = (
+            options.method == "gauss_newton",
+            isinstance(self.problem, ConstantPull),
+        )
+        h, method = options.h, options.method
+        if h == "auto" and not self.damped:
+            h = 1 / options.max_steps if self.pulled else 0.25
+        method = _NAMED.get(method, method) if isinstance(method, str) else method
+        self.settings = options.convert(Settings, h=h, method=method)
+        self.first_h = 1.0 if isinstance(h, str) else h
         self.stop: str | None = None
 
-    def first_fit(self) -> Tensor:
-        return self.theta0
+    def problem_for(self, layout: Layout) -> GradientFlow:
+        return self.pose(self.network.for_layout(layout))
 
-    def trainer(self, theta0: Tensor) -> Trainer:
-        settings, self.began = self.settings, time.perf_counter()
+    def first_fit(self) -> Tensor:
+        return self.network.theta0
+
+    def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
+        problem, settings = self.problem, self.settings
         if self.pulled:
-            return Trainer(self.problem, theta0, settings)
+            return Trainer(problem, path, settings, state)
         if not self.damped and settings.eps != "auto":
             horizon = replace(settings, t_end=self.first_h * settings.max_steps)
-            return Trainer(self.problem, theta0, horizon)
+            return Trainer(problem, path, horizon, state)
         # Under this control time has no end and h is no matter of accuracy: `finished` decides.
-        endless = replace(settings, t_end=1e300, h=1e300)
-        control = DescentControl(self.problem, settings, self.first_h)
-        return Trainer(
-            self.problem, theta0, endless, GeodesicEuler() if self.damped else None, control
-        )
+        endless, method = replace(settings, t_end=1e300, h=1e300), GeodesicEuler()
+        control = DescentControl(settings, self.first_h)
+        return Trainer(problem, path, endless, state, method if self.damped else None, control)
 
     def observe(self, point: Point) -> dict[str, float]:
         energy = self.problem.energy(point.linear.value)
@@ -125,8 +137,7 @@ class Descent(Subject):
         energy, gradient, settings = history["energy"], history["gradient_norm"], self.settings
         if gradient[-1] <= (settings.tol or 0.0):
             return "tolerance"
-        late = self.max_seconds and time.perf_counter() - self.began >= self.max_seconds
-        if late or (len(energy) >= settings.max_steps and not self.pulled):
+        if len(energy) >= settings.max_steps and not self.pulled:
             return "budget"
         guarded = self.damped or (settings.eps == "auto" and not self.pulled)
         if guarded and len(energy) > 1 and energy[-1] >= energy[-2]:
@@ -145,12 +156,17 @@ class Descent(Subject):
         return "defect" if at_defect and self.settings.eps != "auto" else "stalled"
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        return {"error": self.error(theta) if self.error else None}
+        return {"error": None}
 
-    def solution(self, record: Record) -> Minimum:
-        return Minimum(record, self.problem.nodes.network)
+    def draw(self, solution: Any, panels: Panels) -> str:
+        (axes,), energies = panels(1), solution.history.get("energy", torch.empty(0)).tolist()
+        floor, label = floor_of(energies)
+        axes.loglog(solution.history["step"], [energy - floor for energy in energies])
+        axes.set(xlabel="iterations", ylabel=label)
+        return "descent"
 
-    def doubts(self, trainer: Trainer, report: dict[str, Any]) -> list[str]:
+    def conclude(self, trainer: Trainer, record: Record) -> list[str]:
+        report, start = record.report, trainer.path[0]
         stop, last = self.stop or "budget", self.observe(trainer.point)
         report.update(last, stop=stop, message=STOPS[stop])
         found, tol = [], self.settings.tol
@@ -164,7 +180,8 @@ class Descent(Subject):
                 f"The nodes do not resolve the target: the error is {on_nodes:.3g} on them, and "
                 f"{error:.3g} between them. Use more nodes."
             )
-        first = self.problem.energy(self.problem.evaluate(0.0, trainer.path.thetas[0])[0])
+        posed = self.problem if len(trainer.path) == 1 else self.problem_for(start.layout)
+        first = posed.energy(posed.evaluate(0.0, start.thetas[0].clone())[0])
         if last["energy"] > first + 1e-12 * (1 + abs(first)):
             found.append("The energy rose. Use a smaller h or a larger eps, or eps=auto.")
         return found

@@ -6,44 +6,37 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from neuralflow import checks
-from neuralflow.optimize.descent import Descent
+from neuralflow.checks import among, positive, whole
+from neuralflow.optimize.descent import Descent, DescentOptions
 from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
+from neuralflow.options import Declared, option
 from neuralflow.parametrizations.sample import Sample
+from neuralflow.runs.clock import out_of_time
 from neuralflow.runs.run import Run
 from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.settings import Settings
 
 
 @dataclass(frozen=True)
-class FirstFit:
-    """`gauss_newton` takes up to `steps` steps from each of up to `starts` starts.
+class FirstFit(Declared):
+    """`gauss_newton` with restarts, or the `paper`'s recipe: Adam, then RK4 for u' = g − u₀."""
 
-    It ends once the L² error on the reference box, relative to the target, is within `tol`.
-    `paper` takes `adam_steps` of Adam, then `rk4_steps` of u' = g − u₀ at `eps`.
-    """
-
-    method: str = "gauss_newton"
-    tol: float | None = None
-    steps: int = 400
-    starts: int = 6
-    adam_steps: int = 10_000
-    rk4_steps: int = 2_000
-    eps: float = 1e-6
-
-    def __post_init__(self) -> None:
-        checks.one_of("first_fit.method", self.method, ("gauss_newton", "paper"))
-        for name in ("steps", "starts", "adam_steps", "rk4_steps"):
-            checks.whole(f"first_fit.{name}", getattr(self, name))
-        checks.positive("first_fit.eps", self.eps)
-        if self.tol is not None:
-            checks.positive("first_fit.tol", self.tol)
+    prefix = "first_fit."
+    method: str = option("gauss_newton", "or paper", among("gauss_newton", "paper"))
+    tol: float | None = option(
+        None, "its relative error; null is 3e-6, or a fiftieth of what `tol` allows", positive
+    )
+    steps: int = option(400, "the most steps from one start", whole)
+    starts: int = option(6, "the most starts", whole)
+    adam_steps: int = option(10_000, "of the paper's recipe", whole)
+    rk4_steps: int = option(2_000, "of the paper's recipe", whole)
+    eps: float = option(1e-6, "of those RK4 steps", positive)
 
     def aimed_at(self, tol: float | None, problem: Problem) -> "FirstFit":
         """This fit, with a small share of the run's `tol` unless it has its own."""
         if self.tol is not None or tol is None:
             return self
-        share = tol / (problem.unit * problem.amplification) / 50
+        share = tol / (problem.unit * problem.hints.amplification) / 50
         # A power of ten, so that runs with nearly equal needs share one cached fit.
         return replace(self, tol=10.0 ** min(max(math.floor(math.log10(share) + 0.5), -8), -4))
 
@@ -82,6 +75,8 @@ def _adam(misfit: Misfit, theta0: Tensor, steps: int, rate: float = 1e-2) -> Ten
     optimizer = torch.optim.Adam([theta := theta0.clone().requires_grad_()])
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * (step / steps))) / 2
+        if out_of_time():
+            break
         misfit.backward(theta)
         optimizer.step()
     return theta.detach()
@@ -89,7 +84,9 @@ def _adam(misfit: Misfit, theta0: Tensor, steps: int, rate: float = 1e-2) -> Ten
 
 def descend(problem: GradientFlow, theta0: Tensor, settings: Settings) -> tuple[float, Tensor]:
     """‖∇V‖ and θ at the end of a descent."""
-    run = Run(Descent(problem, theta0, settings), theta0)
+    method = "gauss_newton" if settings.method == "auto" else settings.method
+    options = settings.convert(DescentOptions, method=method)
+    run = Run(Descent(options, None, problem.nodes.network, lambda _: problem), theta0)
     for _ in run:
         pass
     return problem.gradient_norm(run.trainer.point), run.trainer.point.theta
