@@ -1,5 +1,7 @@
 """Train networks by integrating their weights in time. docs/api.md describes every name here."""
 
+from neuralflow.ansatz.result import Evolution
+from neuralflow.ansatz.subject import evolve
 from neuralflow.errors import (
     CheckpointError,
     DivergenceError,
@@ -8,26 +10,27 @@ from neuralflow.errors import (
     NeuralFlowWarning,
 )
 from neuralflow.flowmap.flow_map import FlowMap
-from neuralflow.flowmap.train import train_flow_map
+from neuralflow.flowmap.subject import train_flow_map
 from neuralflow.gaussians.potentials import Polynomial
-from neuralflow.gaussians.solve import solve_schroedinger
+from neuralflow.gaussians.subject import solve_schroedinger
 from neuralflow.gaussians.wave_function import WaveFunction
-from neuralflow.loading import load
 from neuralflow.lowrank.subject import LowRankSolution, solve_low_rank
 from neuralflow.optimize.api import fit, fit_samples, minimize
 from neuralflow.optimize.descent import Minimum
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.pde.solution import PDESolution
-from neuralflow.pde.solve import solve_pde
+from neuralflow.pde.subject import solve_pde
 from neuralflow.quadrature import Quadrature
 from neuralflow.stepping.tableaux import Tableau
 from neuralflow.stepping.trainer import Step
+from neuralflow.subjects import load
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CheckpointError",
     "DivergenceError",
+    "Evolution",
     "FirstFit",
     "FlowMap",
     "InputError",
@@ -41,6 +44,7 @@ __all__ = [
     "Step",
     "Tableau",
     "WaveFunction",
+    "evolve",
     "fit",
     "fit_samples",
     "load",

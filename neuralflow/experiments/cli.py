@@ -21,9 +21,9 @@ from neuralflow import __version__
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.experiments import config_files, report, run_folder, schema, sweeps
 from neuralflow.experiments.console import handling_signals, tolerant_output
-from neuralflow.experiments.job import BAD_INPUT, Job
+from neuralflow.experiments.job import BAD_INPUT, Job, subject_of
 from neuralflow.experiments.resuming import resumed_job
-from neuralflow.experiments.subjects import build, search_targets_in, settings_of
+from neuralflow.experiments.targets import search_targets_in
 from neuralflow.experiments.typed_input import flat, plain, quoted, tidy_override
 from neuralflow.linalg.ranks import joining
 
@@ -81,8 +81,8 @@ def _command(arguments: list[str]) -> int:
         jobs = sweeps.expand(OverridesParser.create().parse_overrides(listed + overrides))
         configs = [_task_config(compose(job)) for job in jobs]
         for config in configs:
-            settings_of(config)
-        build(configs[0])
+            schema.options_of(config)
+        subject_of(configs[0])
         return _sweep(name, overrides, Path(first.hydra.sweep.dir).expanduser(), jobs)
     if len(jobs) > 1:
         raise InputError(
@@ -90,11 +90,11 @@ def _command(arguments: list[str]) -> int:
             "decimal point if that is a decimal comma."
         )
     config, folder = _task_config(first), Path(first.hydra.run.dir).expanduser().resolve()
-    settings_of(config)
     if config["resume"]:
         raise InputError("Give resume=<run folder> on the command line, not in a config file.")
     with joining(config["device"]) as ranks:
         with ranks.together():
+            schema.options_of(config)
             if ranks.index == 0:
                 run_folder.refuse_if_taken(folder)
                 folder.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from neuralflow import __version__, checkpoint
 from neuralflow.errors import CheckpointError
+from neuralflow.runs.clock import out_of_time
 from neuralflow.runs.subject import Subject
 
 
@@ -26,6 +27,8 @@ def first_fit(subject: Subject, folder: Path | None, device: str) -> tuple[Tenso
         with suppress(CheckpointError):
             return checkpoint.read(path)[1]["theta"].to(device), True
         theta = subject.first_fit()
+        if out_of_time():  # it may have been cut short
+            return theta, False
         with suppress(CheckpointError):
             checkpoint.write(path, {"kind": "first_fit"}, {"theta": theta})
         return theta, False

@@ -13,13 +13,16 @@ from neuralflow.experiments import fit_cache
 from neuralflow.experiments.console import handling_signals, plain_warnings, tolerant_output
 from neuralflow.experiments.monitor import Monitor
 from neuralflow.experiments.run_folder import RunFolder
-from neuralflow.experiments.subjects import build
+from neuralflow.experiments.schema import options_of
 from neuralflow.linalg.ranks import process_group
 from neuralflow.reports.board import tick_for
 from neuralflow.reports.summary import one_line, summary
+from neuralflow.runs.clock import time_limit
+from neuralflow.runs.record import Record
 from neuralflow.runs.run import Run
-from neuralflow.runs.solution import Solution
+from neuralflow.runs.solution import record_of
 from neuralflow.runs.subject import Subject
+from neuralflow.subjects import SUBJECTS
 from neuralflow.threads import threads
 
 DIVERGED, BAD_INPUT = 1, 2
@@ -29,6 +32,13 @@ _NOT_STARTED |= dict.fromkeys(
 )
 
 
+def subject_of(config: dict[str, Any], stored: Record | None = None) -> Subject:
+    with threads(1):
+        return SUBJECTS[config["subject"]](
+            options_of(config), stored.path[-1].layout if stored else None
+        )
+
+
 @dataclass
 class Job:
     config: dict[str, Any]
@@ -36,14 +46,15 @@ class Job:
     labels: dict[str, Any] = field(default_factory=dict)  # the job's HParams
     sweep: Path | None = None
     fresh: bool = True  # the folder must not hold a run yet
-    stored: Solution | None = None
+    stored: Record | None = None
     signal: int = 0
 
     def run(self) -> int:
         """Returns the exit status. Only a stop by a signal raises, as `KeyboardInterrupt`."""
         tolerant_output()
+        ranks = process_group()
         try:
-            with plain_warnings(), process_group().together():
+            with plain_warnings(), ranks.together(), time_limit(self.config["max_seconds"], ranks):
                 return self._run()
         except (NeuralFlowError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
@@ -52,9 +63,10 @@ class Job:
             return BAD_INPUT
 
     def _run(self) -> int:
-        began = time.perf_counter()
-        with threads(1):
-            subject = build(self.config, self.stored)
+        began, device = time.perf_counter(), self.config["device"]
+        if self.stored is not None:  # each rank knows its own GPU only by now
+            self.stored = record_of(self.stored, device)
+        subject = subject_of(self.config, self.stored)
         # A stored run that does not fit is refused before its folder is touched.
         run = Run(subject, self.stored) if self.stored is not None else None
         folder = RunFolder(self.path) if process_group().index == 0 else None
@@ -66,19 +78,19 @@ class Job:
                     folder.write_result(_NOT_STARTED | {"seconds": time.perf_counter() - began})
                 raise
             with self._stopping_between_steps():
-                notes, quiet = self._notes(subject), self.sweep is not None
-                monitor = Monitor(run, folder, notes, quiet) if folder else None
-                solution = self._integrate(run, monitor)
-                solution.report["first_fit_reused"] = reused
+                run.notes |= self._notes(subject)
+                monitor = Monitor(run, folder, quiet=self.sweep is not None) if folder else None
+                record = self._integrate(run, monitor)
+                record.report["first_fit_reused"] = reused
                 if monitor:
-                    monitor.save(solution)
+                    monitor.save(record)
             if monitor:
-                monitor.close(solution, self.labels)
+                monitor.close(record, self.labels)
         if folder:
-            print((one_line if self.sweep else summary)(solution.report, self.path), flush=True)
+            print((one_line if self.sweep else summary)(record.report, self.path), flush=True)
         if self.signal:
             raise KeyboardInterrupt(self.signal)
-        return DIVERGED if solution.status == "diverged" else 0
+        return DIVERGED if record.report["status"] == "diverged" else 0
 
     def _start(self, subject: Subject, began: float) -> tuple[Run, bool]:
         cache = self.sweep and self.sweep / "first_fits"
@@ -93,19 +105,17 @@ class Job:
         return run, reused
 
     def _notes(self, subject: Subject) -> dict[str, Any]:
-        if self.stored is not None:
-            return self.stored._record.notes | {"config": self.config}
-        tick = None if self.config["subject"] == "descent" else tick_for(subject.settings.span)
+        tick = tick_for(subject.settings.span) if subject.timed else None
+        tick = self.stored.notes.get("tick", tick) if self.stored else tick
         return {"config": self.config, "labels": self.labels, "tick": tick}
 
-    def _integrate(self, run: Run, monitor: Monitor | None) -> Solution:
+    def _integrate(self, run: Run, monitor: Monitor | None) -> Record:
         ranks = process_group()
         try:
             for step in run:
                 if monitor:
                     monitor(step)
-                stop = int(max(ranks.numbers(self.signal)))
-                if stop and not run.trainer.done:
+                if (stop := int(max(ranks.numbers(self.signal)))) and not run.trainer.done:
                     self.signal = stop
                     return run.snapshot()
         except DivergenceError as failure:

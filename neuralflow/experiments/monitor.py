@@ -2,17 +2,18 @@
 
 import math
 import time
+from functools import partial
 from typing import Any
 
 import torch
 from PIL import Image
-from tqdm import tqdm
 
 from neuralflow.experiments.run_folder import RunFolder
 from neuralflow.reports import pictures
 from neuralflow.reports.board import Board
+from neuralflow.runs.bar import Bar
+from neuralflow.runs.record import Record
 from neuralflow.runs.run import Run
-from neuralflow.runs.solution import Solution
 from neuralflow.stepping.trainer import Step
 from neuralflow.threads import threads
 
@@ -32,39 +33,26 @@ class Pace:
 
 
 class Monitor:
-    def __init__(self, run: Run, folder: RunFolder, notes: dict[str, Any], quiet: bool) -> None:
-        self.run, self.folder, self.notes = run, folder, notes
-        self.options = options = notes["config"]["monitor"]
-        self.board = Board(folder.path, run, notes["tick"]) if options["tensorboard"] else None
-        began = time.perf_counter()
-        self.rows, self.saves, self.looks = (
-            Pace(0.25),
-            Pace(options["checkpoint_seconds"]),
-            Pace(10),
-        )
-        self.milestone = self._milestone()
-        self.bar = tqdm(
-            total=1.0,
-            initial=self._share(),
-            disable=quiet or not options["progress"],
-            bar_format="{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}",
-            mininterval=0.25,
-        )
+    def __init__(self, run: Run, folder: RunFolder, quiet: bool) -> None:
+        self.run, self.folder, self.options = run, folder, run.notes["config"]["monitor"]
+        self.board = Board(folder.path, run) if self.options["tensorboard"] else None
+        began, self.milestone = time.perf_counter(), self._milestone()
+        self.rows, self.looks = Pace(0.25), Pace(10)
+        self.saves = Pace(self.options["checkpoint_seconds"])
+        self.bar = Bar(run, self.options["progress"] and not quiet)
         with folder.tolerating_failure():
             folder.write_steps(run.history)
-            folder.write_checkpoint(run.snapshot(), notes)
+            folder.write_checkpoint(run.snapshot())
         #: The time that logging and checkpoints have taken.
         self.seconds = time.perf_counter() - began
 
     def __call__(self, step: Step) -> None:
         began, run = time.perf_counter(), self.run
-        status = f"t={step.t:.4g}, h={step.h:.1e}, eps={step.eps:.1e}, delta={step.delta:.1e}"
-        self.bar.set_postfix_str(status, refresh=False)
-        self.bar.update(self._share() - self.bar.n)
+        self.bar(step)
         with self.folder.tolerating_failure(), threads(run.subject.settings.threads):
             if self.saves.ready():
                 self.saves.done(began)  # also if the write fails
-                self.folder.write_checkpoint(run.snapshot(), self.notes)
+                self.folder.write_checkpoint(run.snapshot())
                 self.saves.done(began)
             if self.rows.ready():
                 self.rows.done(time.perf_counter())
@@ -76,62 +64,44 @@ class Monitor:
                 self._look(self.board)
         self.seconds += time.perf_counter() - began
 
-    def save(self, solution: Solution) -> None:
-        began, report = time.perf_counter(), solution.report
-        if report["status"] in ("ok", "unreliable"):
-            self.bar.update(1.0 - self.bar.n)
+    def save(self, record: Record) -> None:
+        began = time.perf_counter()
         self.bar.close()
         try:
-            self.folder.write_checkpoint(solution, self.notes)
+            self.folder.write_checkpoint(record)
             self.folder.write_steps(self.run.history)
         finally:
-            report["monitor_seconds"] = self.seconds + time.perf_counter() - began
-            self.folder.write_result(report)
+            record.report["monitor_seconds"] = self.seconds + time.perf_counter() - began
+            self.folder.write_result(record.report)
 
-    def close(self, solution: Solution, labels: dict[str, Any]) -> None:
+    def close(self, record: Record, labels: dict[str, Any]) -> None:
         """The final figures and events, once the result is safe."""
-        report = solution.report
-        with self.folder.tolerating_failure(), threads(self.run.subject.settings.threads):
+        run, report = self.run, record.report
+        with self.folder.tolerating_failure(), threads(run.subject.settings.threads):
             if self.board:
-                self.board.scalars("measured", {"error": report["error"]})
-                self._spectrum(self.board)
+                self.board.measured(report["error"])
             if self.options["figures"] and report["status"] != "interrupted":
-                for name, figure in pictures.final(
-                    self.run.subject, solution, self.notes["config"]
-                ):
-                    pixels = pictures.pixels(figure)
+                for name, pixels in pictures.final(run.subject, run.solution(record)):
                     Image.fromarray(pixels).save(self.folder.path / f"{name}.png")
                     if self.board:
                         self.board.picture(name, pixels)
             if self.board:
                 self.board.close(labels, report)
 
-    def _share(self) -> float:
-        trainer, settings = self.run.trainer, self.run.subject.settings
-        if self.notes["tick"] is None:
-            return min(1.0, trainer.steps / settings.max_steps)
-        return abs(trainer.point.t - settings.t_start) / settings.span if settings.span else 1.0
-
     def _milestone(self) -> int:
-        return math.floor(self._share() * self.options["measurements"])
+        return math.floor(self.run.share * self.options["measurements"])
 
     def _look(self, board: Board) -> None:
         """Measure at even shares of the interval, and more often in a long run."""
         run, began, slow = self.run, time.perf_counter(), self.looks.ready()
         passed, self.milestone = self.milestone, self._milestone()
-        if (
-            run.trainer.done
-            or not self.options["measurements"]
-            or (passed == self.milestone and not slow)
-        ):
+        due = passed != self.milestone or slow
+        if run.trainer.done or not self.options["measurements"] or not due:
             return
-        board.scalars("measured", {"error": run.measure_at(-1)["error"]})
-        self._spectrum(board)
-        for name, pixels in pictures.live(run, with_figures=slow):
-            board.picture(name, pixels)
+        board.measured(run.measure()["error"])
+        if sketch := run.subject.sketch(run.trainer.point):
+            board.picture(*sketch)
+        elif slow and run.subject.timed:  # figures take far longer
+            board.picture(*pictures.render(partial(run.subject.draw, run.solution(run.snapshot()))))
         if slow:
             self.looks.done(began)
-
-    def _spectrum(self, board: Board) -> None:
-        if self.run.subject.problem.ranks.count == 1:  # it would need the other ranks' help
-            board.singular_values()

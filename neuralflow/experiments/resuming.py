@@ -6,16 +6,14 @@ from typing import Any
 from hydra.core.override_parser.types import Override
 from omegaconf import OmegaConf
 
-from neuralflow import checkpoint
 from neuralflow.errors import InputError
 from neuralflow.experiments import run_folder
 from neuralflow.experiments.job import Job
 from neuralflow.experiments.schema import SCHEMAS
-from neuralflow.experiments.subjects import load_target
 from neuralflow.experiments.typed_input import flat, plain
-from neuralflow.loading import restore
+from neuralflow.runs.record import Record
 
-_FREE = ("t_end", "max_steps", "threads", "device", "cache", "compare", "monitor")
+_FREE = ("t_end", "max_steps", "max_seconds", "threads", "device", "cache", "compare", "monitor")
 
 
 def resumed_job(overrides: list[Override]) -> Job:
@@ -28,7 +26,8 @@ def resumed_job(overrides: list[Override]) -> Job:
         raise InputError(f"{source} is a sweep. Resume each of its jobs' folders on its own.")
     file = source / run_folder.CHECKPOINT
     # Without a checkpoint the run was stopped in its first fit, and starts again.
-    notes = checkpoint.read(file)[0].get("notes", {}) if file.exists() else {}
+    record = Record.read(file) if file.exists() else None
+    notes = record.notes if record else {}
     stored = notes.get("config") or run_folder.read_config(source)
     labels = notes.get("labels", {})
     target = Path(str(given.pop("hydra.run.dir", source))).expanduser().resolve()
@@ -37,6 +36,7 @@ def resumed_job(overrides: list[Override]) -> Job:
 
     # Merging into today's schema fills in keys that are newer than the run.
     config: Any = OmegaConf.merge(OmegaConf.structured(SCHEMAS[stored["subject"]]), stored)
+    config.max_seconds = None  # it holds for one command
     before = plain(config)
     for key, value in given.items():
         if not key.startswith("hydra"):
@@ -49,16 +49,7 @@ def resumed_job(overrides: list[Override]) -> Job:
     if "t_end" in changed:
         _check_extension(old["t_start"], old["t_end"], new["t_end"])
 
-    job = Job(after, target, labels, fresh=target != source)
-    if file.exists():
-        job.stored = restore(file, _own_model(before), "cpu")
-    return job
-
-
-def _own_model(config: dict[str, Any]) -> Any:
-    if not config.get("model", {}).get("module"):
-        return None
-    return load_target("model.module", config["model"]["module"])
+    return Job(after, target, labels, fresh=target != source, stored=record)
 
 
 def _check_extension(start: float, old: float, new: Any) -> None:

@@ -13,15 +13,10 @@ from filelock import FileLock, Timeout
 
 from neuralflow import checkpoint
 from neuralflow.errors import CheckpointError, InputError
-from neuralflow.runs.solution import Solution
+from neuralflow.runs.record import CHECKPOINT, Record
 
-CONFIG, RESULT, STEPS, CHECKPOINT = (
-    "config.yaml",
-    "result.json",
-    "steps.csv",
-    "checkpoint.safetensors",
-)
-_COUNTS = ("step", "rejected_steps")
+CONFIG, RESULT, STEPS = "config.yaml", "result.json", "steps.csv"
+_COUNTS = ("step", "rejected_steps", "segment", "parameters")
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -80,9 +75,8 @@ class RunFolder:
     def write_result(self, report: dict[str, Any]) -> None:
         self._write(RESULT, json.dumps(checkpoint.strict(report), indent=2, allow_nan=False) + "\n")
 
-    def write_checkpoint(self, solution: Solution, notes: dict[str, Any]) -> None:
-        solution._record.notes = notes
-        solution.save(self.path / CHECKPOINT)
+    def write_checkpoint(self, record: Record) -> None:
+        checkpoint.write(self.path / CHECKPOINT, *record.contents())
 
     @contextmanager
     def tolerating_failure(self) -> Iterator[None]:

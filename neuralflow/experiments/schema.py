@@ -1,145 +1,105 @@
-"""The typed configuration: one schema for each subject. docs/configuration.md explains the keys."""
+"""The typed configuration of each subject, made from its options, and the way back to them."""
 
-from dataclasses import dataclass
-from dataclasses import field as _field
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import MISSING, Field, dataclass, field, fields, make_dataclass
+from typing import Any, get_args
 
+import omegaconf
+import torch
 from hydra.core.config_store import ConfigStore
-from omegaconf import MISSING
 
-#: Text is allowed for `auto`, and for numbers such as 1/100.
-Number = int | float | str
-
-
-@dataclass
-class Monitor:
-    tensorboard: bool = True
-    figures: bool = True
-    progress: bool = True
-    measurements: int = 3
-    checkpoint_seconds: float = 2.0
+from neuralflow.checks import natural
+from neuralflow.experiments.targets import load_option
+from neuralflow.experiments.typed_input import at_key
+from neuralflow.options import Declared, option
+from neuralflow.subjects import SUBJECTS
 
 
-@dataclass
-class Model:
-    hidden: list[int] | None = None
-    activation: str = "tanh"
-    jacobian: str = "auto"
-    module: Any = None
+@dataclass(frozen=True)
+class MonitorOptions(Declared):
+    tensorboard: bool = option(True, "write its events")
+    figures: bool = option(True, "draw the final ones")
+    progress: bool = option(True, "show a bar")
+    measurements: int = option(
+        3, "of the error, at even shares of the run and now and then; 0 for the end alone"
+    )
+    checkpoint_seconds: float = option(2.0, "the least time between checkpoints; 0 for every step")
 
 
-@dataclass
-class Nodes:
-    order: int | None = None
-    cells: int = 1
-    sobol: int | None = None
+@dataclass(frozen=True)
+class CommandOptions(Declared):
+    name: str = option("${hydra:runtime.choices.experiment}", "the run's label in reports")
+    cache: str | None = option(None, "a folder of first fits to share; a sweep has its own")
+    monitor: MonitorOptions | None = option(None, "")
 
 
-@dataclass
-class Fit:
-    method: str = "gauss_newton"
-    tol: Number | None = None
-    steps: int = 400
-    starts: int = 6
-    adam_steps: int = 10_000
-    rk4_steps: int = 2_000
-    eps: Number = 1e-6
+def keys_of(*kinds: type, prefix: str = "") -> Iterator[tuple[str, Field]]:
+    """Each config key with its option. The members of one target share their key."""
+    for each in (each for kind in kinds for each in fields(kind)):
+        if group := _group(each):
+            yield from keys_of(group, prefix=f"{each.name}.")
+        elif each.metadata["key"] is not None:
+            yield prefix + (each.metadata["key"] or each.name), each
 
 
-@dataclass
-class Common:
-    subject: str = MISSING
-    name: str = "${hydra:runtime.choices.experiment}"
-    eps: Number = "auto"
-    h: Number = "auto"
-    tol: Number | None = None
-    method: Any = "auto"
-    max_steps: int = 20_000
-    threads: int = 1
-    device: str = "cpu"
-    resume: str | None = None
-    cache: str | None = None
-    monitor: Monitor = _field(default_factory=Monitor)
+def options_of(config: dict[str, Any]) -> Any:
+    """The subject's options, with what the `_target_`s name."""
+    kind, values = SUBJECTS[config["subject"]].Options, {}
+    loaded: dict[str, Any] = {}
+    # A user's module draws its first weights from the global generator.
+    torch.manual_seed(natural("seed", config.get("seed", 0)) % 2**63)
+    for each in fields(kind):
+        if (key := each.metadata["key"]) is not None:
+            value, group = at_key(config, key or each.name), _group(each)
+            values[each.name] = (
+                group(**value) if group else load_option(each, value, config, loaded)
+            )
+    if values.get("model") is not None:  # it replaces the experiment's network
+        values["hidden"] = None
+    return kind(**values)
 
 
-@dataclass
-class Evolution(Common):
-    t_start: Number = 0.0
-    t_end: Number = 1.0
-    solver: str = "auto"
-    eps_rule: str = "newton"
-    h_rule: str = "error"
+def _group(each: Field) -> Any:
+    kinds = (kind for kind in get_args(each.type) if isinstance(kind, type))
+    return next((kind for kind in kinds if issubclass(kind, Declared)), None)
 
 
-@dataclass
-class NetworkEvolution(Evolution):
-    domain: list[Any] = MISSING
-    seed: int = 0
-    model: Model = _field(default_factory=Model)
-    quadrature: Nodes = _field(default_factory=Nodes)
-    first_fit: Fit = _field(default_factory=Fit)
-    conserve: list[str] = _field(default_factory=list)
+def _typed(each: Field) -> tuple[Any, Any]:
+    """A key's type and default, as OmegaConf takes them."""
+    kind: Any = each.type
+    default, load = (
+        omegaconf.MISSING if each.default is MISSING else each.default,
+        each.metadata["load"],
+    )
+    if default == ():
+        return list[str], field(default_factory=list)
+    if load == "member" or load and each.default is MISSING:
+        return dict[str, Any], omegaconf.MISSING
+    if float in (kind, *get_args(kind)):  # text is allowed for `auto`, and for numbers like 1/100
+        return int | float | str | kind, default
+    plain = kind in (int, bool, str, int | None, str | None)
+    return kind if plain else list[int] | None if kind == Sequence[int] | None else Any, default
 
 
-@dataclass
-class FlowMapConfig(NetworkEvolution):
-    subject: str = "flow_map"
-    model: Model = _field(default_factory=lambda: Model(activation="sigmoid"))
-    field: dict[str, Any] = MISSING
-    refine: bool = False
+def _schema(name: str, leaves: dict[str, tuple[Any, Any]]) -> type:
+    entries: list[Any] = [(key, *leaf) for key, leaf in leaves.items() if "." not in key]
+    for group in dict.fromkeys(key.partition(".")[0] for key in leaves if "." in key):
+        inner = {k.partition(".")[2]: v for k, v in leaves.items() if k.startswith(f"{group}.")}
+        kind = _schema(f"{name}_{group}", inner)
+        entries.append((group, kind, field(default_factory=kind)))
+    # Under its name in this module, the class reaches the workers of a sweep.
+    globals()[name] = made = make_dataclass(name, entries)
+    made.__module__ = __name__
+    return made
 
 
-@dataclass
-class PDEConfig(NetworkEvolution):
-    subject: str = "pde"
-    equation: dict[str, Any] = MISSING
-    boundary: Any = "periodic"
-    lipschitz: Number | None = None
-
-
-@dataclass
-class QuantumConfig(Evolution):
-    subject: str = "quantum"
-    potential: dict[str, Any] = MISSING
-    position: Any = MISSING
-    momentum: Any = 0.0
-    width: Any = 1.0
-    kinetic: Any = 0.5
-    gaussians: int | None = None
-    widths: str = "auto"
-    variant: str = "plain"
-    integrals: str = "auto"
-    domain: list[Any] | None = None
-    grid_points: int | None = None
-    origin: Any = None
-    conserve: list[str] = _field(default_factory=list)
-
-
-@dataclass
-class LowRankConfig(Evolution):
-    subject: str = "low_rank"
-    equation: dict[str, Any] = MISSING
-    rank: int = MISSING
-    lipschitz: Number | None = None
-
-
-@dataclass
-class DescentConfig(Common):
-    subject: str = "descent"
-    method: Any = "gauss_newton"
-    max_steps: int = 1000
-    target: Any = None
-    energy: Any = None
-    domain: list[Any] = MISSING
-    seed: int = 0
-    model: Model = _field(default_factory=Model)
-    quadrature: Nodes = _field(default_factory=Nodes)
-    compare: bool = True
-
-
-SCHEMAS: dict[str, type[Common]] = {
-    schema.subject: schema
-    for schema in (FlowMapConfig, PDEConfig, QuantumConfig, LowRankConfig, DescentConfig)
+SCHEMAS = {
+    name: _schema(
+        f"{name}_config",
+        {"subject": (str, name)}
+        | {key: _typed(each) for key, each in keys_of(subject.Options, CommandOptions)},
+    )
+    for name, subject in SUBJECTS.items()
 }
 
 

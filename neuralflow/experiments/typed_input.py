@@ -1,6 +1,8 @@
 """Numbers and paths as people type them."""
 
 import re
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -50,6 +52,10 @@ def flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
         name = f"{prefix}{key}"
         leaves |= flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
     return leaves
+
+
+def at_key(config: Any, key: str) -> Any:
+    return reduce(getitem, key.split("."), config)
 
 
 def quoted(text: str) -> str:

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.optimize.descent import Descent
+from neuralflow.optimize.descent import Descent, floor_of
+from neuralflow.runs.clock import time_limit
+from neuralflow.runs.drawing import Panels
 from neuralflow.runs.run import Run
 from neuralflow.threads import threads
 
@@ -49,17 +51,18 @@ class Curve:
         self.energies.append(energy)
 
 
-def our_curve(descent: Descent) -> Curve:
-    began, curve, run = time.perf_counter(), Curve(descent.theta0), Run(descent)
-    for step in run:
-        curve.theta = step.theta
-        curve.add(step.step, began, run.history["energy"][-1])
+def our_curve(descent: Descent, seconds: float) -> Curve:
+    began, curve, descent.stop = time.perf_counter(), Curve(descent.first_fit()), None
+    with time_limit(seconds):
+        for step in (run := Run(descent)):
+            curve.theta = step.theta
+            curve.add(step.step, began, run.history["energy"][-1])
     return curve
 
 
 def torch_curve(descent: Descent, name: str, rate: float, seconds: float) -> Curve:
     """An L-BFGS step is ten iterations. Adam's rate falls on a half cosine, its best practice."""
-    theta = descent.theta0.clone().requires_grad_()
+    theta = descent.first_fit().clone().requires_grad_()
     curve, optimizer = Curve(theta.detach(), rate), _OPTIMIZERS[name]([theta], rate)
     # torch's L-BFGS skips updates below an absolute 1e-10, and a large V keeps it going.
     boost, stride = (1e12, 10) if name == "lbfgs" else (1.0, 1)
@@ -77,3 +80,20 @@ def best_torch_curve(descent: Descent, name: str, seconds: float) -> Curve:
     """The run with the lowest final V. Each rate gets the whole time."""
     curves = [torch_curve(descent, name, rate, seconds) for rate in RATES[name]]
     return min(curves, key=lambda curve: curve.energies[-1] if curve.energies else math.inf)
+
+
+def draw(descent: Descent, panels: Panels) -> str:
+    # Each of the fourteen runs of the search takes as long again as ours.
+    curves = {"neuralflow": (ours := our_curve(descent, 2.0))}
+    for name, label in (("sgd", "gradient descent"), ("adam", "Adam"), ("lbfgs", "L-BFGS")):
+        curve = best_torch_curve(descent, name, ours.seconds[-1])
+        curves[f"{label}, rate {curve.rate:g}"] = curve
+    floor, label = floor_of([energy for curve in curves.values() for energy in curve.energies])
+    left, right = panels(2)
+    for name, curve in curves.items():
+        left.loglog(curve.iterations, excess := [v - floor for v in curve.energies], label=name)
+        right.semilogy(curve.seconds, excess)
+    left.set(xlabel="iterations", ylabel=label)
+    right.set(xlabel="seconds", ylabel=label)
+    left.legend()
+    return "descent"

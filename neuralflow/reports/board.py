@@ -17,10 +17,10 @@ def tick_for(span: float) -> float:
 
 
 class Board:
-    """With `tick=None` the axis counts steps, for descents, whose time means little."""
+    """Without a `tick` in the run's notes the axis counts steps, as for descents."""
 
-    def __init__(self, path: Path, run: Run, tick: float | None) -> None:
-        self.run, self.tick = run, tick
+    def __init__(self, path: Path, run: Run) -> None:
+        self.run, self.tick = run, (tick := run.notes["tick"])
         # Events after the checkpoint that a resumed run starts from are void.
         purge = self.now + 1 if run.trainer.steps else None
         self.writer = SummaryWriter(str(path), purge_step=purge, max_queue=1000, flush_secs=2)
@@ -42,7 +42,10 @@ class Board:
                 summary.value.add(tag=f"{group}/{name}", simple_value=value)
         self.writer._get_file_writer().add_summary(summary, self.now)
 
-    def singular_values(self) -> None:
+    def measured(self, error: float | None) -> None:
+        self.scalars("measured", {"error": error})
+        if self.run.trainer.problem.ranks.count > 1:  # the spectrum would need the others' help
+            return
         values = self.run.trainer.point.solver.singular_values.cpu().numpy().clip(1e-30, 1e30)
         self.writer.add_histogram("jacobian/log10_singular_values", np.log10(values), self.now, 30)
         ends = {"largest_singular_value": values[0], "smallest_singular_value": values[-1]}

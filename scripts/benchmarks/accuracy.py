@@ -13,9 +13,8 @@ import torch
 import neuralflow as nf
 from benchmarks.common import PLANE, header, row, spread
 from neuralflow.flowmap import fields
-from neuralflow.flowmap.subject import FlowMapSubject
+from neuralflow.flowmap.subject import FlowMapOptions, FlowMapSubject
 from neuralflow.runs.run import Run
-from neuralflow.stepping.settings import Settings
 from neuralflow.threads import threads
 
 
@@ -49,8 +48,8 @@ def seeds() -> None:
     _table({"defaults": (20, {}), "`eps=1e-5 h=0.0025`": (20, {"eps": 1e-5, "h": 0.0025})})
     ratios = []
     for seed in range(3):
-        subject = FlowMapSubject(PLANE.field, PLANE.domain, Settings(), seed=seed)
-        path = _finished(Run(subject))._record.path
+        subject = FlowMapSubject(FlowMapOptions(PLANE.field, PLANE.domain, seed=seed))
+        path = _finished(Run(subject)).path[0]
         for n in range(0, len(path.times) - 1, 4):
             ends = path.times[n : n + 2].tolist()
             with threads(1):
@@ -108,11 +107,12 @@ def honesty() -> None:
         ratios = []
         for seed in range(3):
             with threads(1):
-                theta = FlowMapSubject(field, domain, Settings(), seed=seed).first_fit()
+                theta = FlowMapSubject(FlowMapOptions(field, domain, seed=seed)).first_fit()
             for eps in (1e-2, 1e-3, 1e-4, 1e-6):
                 steps: list[Any] = [1 / 2, 1 / 5, 1 / 10, 1 / 20, 1 / 40, 1 / 80, 1 / 200, "auto"]
                 subjects = (
-                    FlowMapSubject(field, domain, Settings(eps=eps, h=h), seed=seed) for h in steps
+                    FlowMapSubject(FlowMapOptions(field, domain, eps=eps, h=h, seed=seed))
+                    for h in steps
                 )
                 # Step control goes as low as it takes, which no one fixed step does for every ε.
                 *reports, converged = (

@@ -5,9 +5,8 @@ from typing import Any
 
 from benchmarks.common import header, row, spread
 from neuralflow.optimize import examples
-from neuralflow.optimize.api import descent_of, error_on, samples_on, target_on
+from neuralflow.optimize.api import BoxDescent, BoxOptions
 from neuralflow.optimize.descent import Descent
-from neuralflow.parametrizations.mlp import mlp
 from neuralflow.quadrature import Quadrature
 from neuralflow.reports import baselines
 from neuralflow.runs.run import Run
@@ -20,11 +19,10 @@ PROBLEMS: dict[str, Any] = {
 }
 
 
-def _descent(name: str, seed: int, seconds: float | None, method: str, **options: Any) -> Descent:
+def _descent(name: str, seed: int, method: str, **options: Any) -> Descent:
     target, energy, d, hidden, order = PROBLEMS[name]
-    nodes, test = samples_on(mlp(d, hidden, 1, "tanh", seed), [(-1, 1)] * d, Quadrature(order))
-    aim = energy or target_on(nodes, target)
-    return descent_of(nodes, aim, method, options, seconds, error_on(test, target))
+    options |= {"hidden": hidden, "quadrature": Quadrature(order), "seed": seed, "method": method}
+    return BoxDescent(BoxOptions(domain=[(-1, 1)] * d, target=target, energy=energy, **options))
 
 
 def _error(descent: Descent, curve: baselines.Curve) -> float:
@@ -37,10 +35,8 @@ def main() -> None:
     )
     for name in PROBLEMS:
         for seconds in (0.1, 2.0):
-            descents = [
-                _descent(name, seed, seconds, "gauss_newton", max_steps=10**5) for seed in range(10)
-            ]
-            mine = [_error(descent, baselines.our_curve(descent)) for descent in descents]
+            descents = [_descent(name, seed, "gauss_newton", max_steps=10**5) for seed in range(10)]
+            mine = [_error(descent, baselines.our_curve(descent, seconds)) for descent in descents]
             row(name, seconds, "neuralflow", spread(mine, ".1e"), "", "")
             for optimizer in baselines.RATES:
                 rate = baselines.best_torch_curve(descents[0], optimizer, seconds).rate or 1.0
@@ -62,7 +58,7 @@ def main() -> None:
 def stall() -> None:
     """The paper's steepest descent beside gradient descent on the parameters."""
     header("method", "iterations", "‖∇V‖", "δ", "stop")
-    descent = _descent("fit_function", 0, None, "euler", eps=3e-3, h=0.01, max_steps=6000)
+    descent = _descent("fit_function", 0, "euler", eps=3e-3, h=0.01, max_steps=6000)
     run = Run(descent)
     for _ in run:
         pass

@@ -12,10 +12,9 @@ from torch import Tensor
 from torch.func import functional_call, jacrev, vmap
 
 from benchmarks.common import PLANE, header, installed, own_process, row, seconds, spread
-from neuralflow.flowmap.subject import FlowMapSubject
+from neuralflow.flowmap.subject import FlowMapOptions, FlowMapSubject
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.quadrature import Quadrature, gauss
-from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Stager
 from neuralflow.threads import threads
 
@@ -30,7 +29,7 @@ def ours(
 ) -> Task:
     model, quadrature = mlp(2, hidden, 2, "sigmoid"), quadrature or Quadrature(4, 10)
     subject = FlowMapSubject(
-        PLANE.field, PLANE.domain, Settings(), model=model, quadrature=quadrature
+        FlowMapOptions(PLANE.field, PLANE.domain, model=model, quadrature=quadrature)
     )
     stager, theta = Stager(subject.problem, solver), subject.network.theta0
     return lambda: stager.stage(stager.point(0.0, theta), EPS).velocity.v

@@ -1,0 +1,73 @@
+"""From the `_target_`s and dotted names of a configuration to Python objects."""
+
+import inspect
+import os
+import sys
+from dataclasses import MISSING, Field
+from functools import partial
+from typing import Any
+
+from hydra.utils import get_object, instantiate
+
+from neuralflow.errors import InputError
+
+
+def load_option(each: Field, value: Any, config: dict[str, Any], loaded: dict[str, Any]) -> Any:
+    """An option's value from its key's. `loaded` keeps the targets that several options share."""
+    key, how = each.metadata["key"] or each.name, each.metadata["load"]
+    if how == "names":
+        return [_invariant(name, config) for name in value]
+    if not how or value is None:
+        return value
+    if key not in loaded:
+        loaded[key] = load_target(key, value)
+    if how == "target":
+        return loaded[key]
+    if each.default is MISSING and not hasattr(loaded[key], each.name):
+        raise InputError(f"The {key} lacks `{each.name}`: {each.metadata['doc']}.")
+    return getattr(loaded[key], each.name, each.default)
+
+
+def _invariant(name: str, config: dict[str, Any]) -> Any:
+    """An invariant of an ODE gets those of the field's constants that it has arguments for."""
+    function = load_target("conserve", {"_target_": name})
+    accepted = inspect.signature(function).parameters
+    constants = config.get("field", {}).items()
+    return partial(function, **{k: v for k, v in constants if k in accepted and v is not None})
+
+
+def search_targets_in(folder: str) -> None:
+    """A console script lacks the working folder on its path, and a `_target_` may point there."""
+    if folder not in sys.path:
+        sys.path.insert(0, folder)
+
+
+def load_target(key: str, spec: Any) -> Any:
+    """A class or a factory is called. A function that needs more arguments gets these bound.
+
+    Keys that are null are left out, so the target's own defaults apply.
+    """
+    if not isinstance(spec, dict) or not isinstance(name := spec.get("_target_"), str):
+        raise InputError(f"{key} needs a `_target_`, such as my_file.my_function.")
+    search_targets_in(os.getcwd())
+    spec = {k: v for k, v in spec.items() if v is not None and k != "_partial_"}
+    arguments = {k: v for k, v in spec.items() if not k.startswith("_")}
+    try:
+        target = get_object(name)
+        if inspect.isclass(target):
+            return instantiate(spec, _convert_="all")
+        if not inspect.isfunction(target) and not arguments:
+            return target
+        signature = inspect.signature(target)
+        given = signature.bind_partial(**arguments).arguments
+        unbound = [p for p in signature.parameters.values() if p.name not in given]
+        if any(p.default is p.empty and p.kind != p.VAR_KEYWORD for p in unbound):
+            return partial(target, **arguments)
+        return target(**arguments)
+    except Exception as error:
+        cause = error.__cause__ or error
+        raise InputError(
+            f"{key}: cannot load {name} ({type(cause).__name__}: {cause}). `_target_` is "
+            "module.name, for a package or a file in the working folder, and the other keys are "
+            "its arguments."
+        ) from error
