@@ -4,7 +4,8 @@ from scipy.integrate import solve_ivp
 
 import neuralflow as nf
 from neuralflow.linalg.systems import Rows
-from neuralflow.stepping.problem import Linearization, Problem
+from neuralflow.stepping.path import Segment
+from neuralflow.stepping.problem import Invariants, Linearization, Problem
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.trainer import Trainer
 
@@ -52,7 +53,8 @@ class Curved(Problem):
     """u = sinh θ by components: a regular but nonlinear parametrization of an ODE's state."""
 
     def __init__(self, field, invariant=None):
-        self.field, self.invariant = field, invariant
+        self.field = field
+        self.invariants = invariant and Invariants(lambda theta: invariant(theta.sinh()))
 
     def linearize(self, t, theta):
         rhs = self.field(t, theta.sinh())
@@ -62,10 +64,12 @@ class Curved(Problem):
         bend = shift * torch.autograd.functional.jacobian(lambda p: self.field(t, p.sinh()), theta)
         return Rows.of(torch.diag(theta.cosh()) - bend, self.field(t, theta.sinh()))
 
-    def invariants(self, theta):
-        return self.invariant and self.invariant(theta.sinh())
+
+def trainer_of(problem, theta, **settings):
+    settings = Settings(**settings)
+    return Trainer(problem, [Segment.starting({}, settings.t_start, theta)], settings)
 
 
 def integrate(problem, u0, **settings):
-    trainer = Trainer(problem, u0.asinh(), Settings(**settings))
+    trainer = trainer_of(problem, u0.asinh(), **settings)
     return trainer, list(trainer)

@@ -59,7 +59,7 @@ def test_foreign_missing_and_newer_files(flow, tmp_path, monkeypatch):
     safetensors.torch.save_file({"weight": torch.ones(2)}, tmp_path / "foreign")
     torch.save(torch.ones(2), tmp_path / "pickle")
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT_VERSION", 2)
+        patch.setattr(checkpoint, "FORMAT_VERSION", checkpoint.FORMAT_VERSION + 1)
         flow.save(tmp_path / "newer")
     cases = {"foreign": "not a neuralflow", "pickle": "not a safetensors", "newer": "Upgrade"}
     for name, words in (cases | {"missing": "no checkpoint"}).items():
@@ -69,7 +69,7 @@ def test_foreign_missing_and_newer_files(flow, tmp_path, monkeypatch):
 
 def test_a_header_that_claims_too_much_is_refused_with_the_memory(saved):
     header, tensors = checkpoint.read(saved)
-    header["model"]["mlp"]["hidden"] = [10**6, 10**6]
+    header["segments"][0]["model"]["mlp"]["hidden"] = [10**6, 10**6]
     checkpoint.write(saved, header, tensors)
     with pytest.raises(nf.CheckpointError, match="GB of memory"):
         nf.load(saved)

@@ -5,8 +5,6 @@ from scipy import linalg
 
 import neuralflow as nf
 from neuralflow.lowrank.equations import Lyapunov
-from neuralflow.lowrank.subject import LowRankSubject
-from neuralflow.stepping.settings import Settings
 
 
 def test_raising_the_rank_beyond_need_does_no_harm():
@@ -46,14 +44,13 @@ def test_a_backward_run_has_no_bound():
 
 
 def test_the_reference_of_a_stiff_equation_is_left_out_before_it_outgrows_the_run():
-    calls, modes = [], torch.ones(30, 30, dtype=torch.float64) / 30
+    calls, start = [], torch.ones(30, 30, dtype=torch.float64)
 
-    def field(t, y):  # stiff only away from the solution, which the factors never leave
+    def field(t, y):  # stiff only in a direction that factors of rank 1 do not have
         calls.append(t)
-        return -y - 1e6 * (y - modes @ y)
+        wave = torch.tensor([1.0, -1.0] * 15, dtype=torch.float64) / 30**0.5
+        return -y + (1e-6 - 1e6 * wave @ y @ wave) * torch.outer(wave, wave)
 
-    found = nf.solve_low_rank(field, modes, 1, eps=1e-2, h=1e-7, t_end=1e-7)
-    short, calls[:] = len(calls), []
-    assert found.error is not None
-    subject = LowRankSubject(field, modes, 1, Settings())
-    assert subject.exact(1.0) is None and len(calls) < short + 2000
+    found = nf.solve_low_rank(field, start, 1, eps=1e-4, h=0.05)
+    assert torch.allclose(found(), start / np.e, atol=1e-5) and found.error is None
+    assert len(calls) < 4096 + 2000  # the scan for pulses, and the rest

@@ -8,9 +8,10 @@ from torch import nn
 
 import neuralflow as nf
 from neuralflow.optimize import examples
-from neuralflow.optimize.api import samples_on
 from neuralflow.optimize.energies import UserEnergy
 from neuralflow.parametrizations.mlp import mlp
+from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.sample import Sample
 from neuralflow.quadrature import gauss
 
 LINE, NODES = [(-1, 1)], nf.Quadrature(order=48)
@@ -67,7 +68,7 @@ def test_weighted_samples_give_the_weighted_regression():
 
 def test_the_gradient_does_not_depend_on_the_weights():
     for quadrature in (nf.Quadrature(order=5), nf.Quadrature(3, 40), nf.Quadrature(sobol=64)):
-        nodes = samples_on(network(), [(0, 3)], quadrature)[0]
+        nodes = Sample(Network(network(), 1), quadrature.rules(1, 19, 1)[0])
         problem = UserEnergy(nodes, lambda u, x, weights: weights @ u[:, 0] ** 4)
         values = nodes.values(nodes.network.theta0)
         assert torch.allclose(problem.rhs(0.0, None, values, nodes), -4 * values**3)
@@ -98,7 +99,7 @@ def test_the_papers_decay_estimates_hold_along_a_run(energy, bend, seed):
     found = nf.minimize(
         module, energy, LINE, method="euler", eps=eps, h=h, max_steps=40, quadrature=NODES
     )
-    nodes, thetas = samples_on(module, LINE, NODES)[0], list(found._record.path.thetas)
+    nodes, thetas = Sample(Network(module, 1), rule), list(found._record.path[0].thetas)
     problem, deltas = UserEnergy(nodes, energy), found.history["delta"].tolist()
     states = [problem.evaluate(0.0, theta) for theta in thetas]
     energies = [problem.energy(value) for value, _ in states]

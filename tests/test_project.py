@@ -13,7 +13,7 @@ from neuralflow.threads import threads
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors"},
+    {"errors", "options"},
     {"checks", "threads"},
     {"intake", "linalg"},
     {"stepping"},
@@ -21,8 +21,9 @@ LAYERS = [
     {"parametrizations"},
     {"runs"},
     {"optimize"},
-    {"flowmap", "gaussians", "pde", "lowrank"},
-    {"loading"},
+    {"network_subject", "dense_subject"},
+    {"flowmap", "gaussians", "pde", "lowrank", "ansatz"},
+    {"subjects"},
     {"__init__", "__version__"},
     {"reports"},
     {"experiments"},
@@ -79,3 +80,19 @@ def test_the_thread_count_reaches_the_blas_of_numpy_and_scipy():
     with threads(3):
         counts = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
     assert counts and set(counts) == {3}
+
+
+def test_no_package_reaches_into_anothers_private_names():
+    """A subclass may use what its base declares. torch's and TensorBoard's own are listed."""
+    foreign = {"_C", "_are_functorch_transforms_active", "_current_level", "_get_file_writer"}
+    foreign |= {"_forward_hooks", "_forward_pre_hooks", "_modules"}
+    for package in (ROOT / "neuralflow").iterdir():
+        paths = [package] if package.suffix == ".py" else package.glob("*.py")
+        nodes = [n for p in paths for n in ast.walk(ast.parse(p.read_text(encoding="utf-8")))]
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        used = {a.attr for a in attributes if ast.unparse(a.value) not in ("self", "super()")}
+        used |= {node.name for node in nodes if isinstance(node, ast.alias)}
+        private = {name for name in used if name.startswith("_") and not name.endswith("__")}
+        assert private - own - foreign == set(), package

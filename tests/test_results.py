@@ -254,7 +254,7 @@ def test_saving_does_not_copy_the_path(tmp_path):
 import resource, sys, torch, neuralflow as nf
 found = nf.solve_low_rank(lambda t, y: -y, torch.ones(50, 50), 1, 0.1, eps=1e-2)
 for step in range(30_000):
-    found._record.path.append(1.0 + step, torch.ones(100), torch.ones(3, 100))
+    found._record.path[0].append(1.0 + step, torch.ones(100), torch.ones(3, 100))
 ballast = torch.ones(2**25)  # lifts the use of memory to its peak
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 found.save(sys.argv[1])

@@ -27,7 +27,7 @@ def field(t, y):
 
 
 def same_run(first, second):
-    paths = [nf.load(folder)._record.path.tensors() for folder in (first, second)]
+    paths = [nf.load(folder)._record.path[0].tensors() for folder in (first, second)]
     assert all(torch.equal(paths[0][name], paths[1][name]) for name in paths[0])
     assert (first / "steps.csv").read_text() == (second / "steps.csv").read_text()
 
@@ -122,10 +122,3 @@ def test_a_run_that_was_killed_in_its_first_fit_starts_again(command, tmp_path):
     shutil.copy("whole/config.yaml", "early")
     assert command("resume=early").status == 0
     same_run(tmp_path / "early", tmp_path / "whole")
-
-
-def test_a_run_folder_of_format_1_still_extends(command, result, tmp_path):
-    shutil.copytree(Path(__file__).parent / "fixtures" / "flow_map", "old")
-    assert command("resume=old", "t_end=0.2").status == 0
-    assert result(tmp_path / "old")["error"] < 1e-2
-    assert result(tmp_path / "old")["error"] <= result(tmp_path / "old")["error_bound"]

@@ -3,14 +3,12 @@ import math
 
 import pytest
 import torch
-from helpers import Curved, doubles, integrate, slope
+from helpers import Curved, doubles, integrate, slope, trainer_of
 
 import neuralflow as nf
 from neuralflow.linalg.systems import Rows
 from neuralflow.stepping.problem import Linearization, Problem
-from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.tableaux import TABLEAUX
-from neuralflow.stepping.trainer import Trainer
 
 START = doubles(0.8, -0.3)
 RALSTON = nf.Tableau([[], [2 / 3]], [1 / 4, 3 / 4], order=2)
@@ -84,7 +82,7 @@ def test_local_errors_cover_a_field_that_depends_on_time_alone(method, h):
         def implicit_rows(self, t, theta, shift):
             return self.linearize(t, theta).system
 
-    trainer = Trainer(Flat(), doubles(0.0), Settings(eps=1e-12, h=h, method=method))
+    trainer = trainer_of(Flat(), doubles(0.0), eps=1e-12, h=h, method=method)
     error = abs(float(list(trainer)[-1].theta) - math.sin(7) / 7)
     assert error <= 2 * trainer.bound.local_errors
 
@@ -94,7 +92,7 @@ def test_between_steps_is_as_good_as_at_them(method):
     trainer, records = integrate(Curved(rotation), START, eps=1e-12, h=0.1, t_end=3, method=method)
     worst = max((record.theta.sinh() - rotated(record.t)).norm() for record in records)
     for t in (1.03, 1.55, 2.98):
-        assert (trainer.path.at(doubles(t))[0].sinh() - rotated(t)).norm() <= 3 * worst
+        assert (trainer.path[0].at(doubles(t))[0].sinh() - rotated(t)).norm() <= 3 * worst
 
 
 @pytest.mark.parametrize("h_rule", ["error", "paper"])
@@ -124,7 +122,7 @@ def test_a_sudden_change_is_met_by_rejecting_steps():
     ],
 )
 def test_a_hopeless_run_ends_soon_with_its_cause(field, cause):
-    trainer = Trainer(Curved(field), START.asinh(), Settings(eps=1e-6))
+    trainer = trainer_of(Curved(field), START.asinh(), eps=1e-6)
     with pytest.raises(nf.DivergenceError, match=f"stopped at t = .*{cause}"):
         list(trainer)
     assert trainer.steps + trainer.rejected < 1000
