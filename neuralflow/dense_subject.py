@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralflow.errors import UserError
 from neuralflow.intake.course import DWARFS, reach
 from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.intake.probes import real_pairs, ripple
 from neuralflow.linalg.systems import Rows
+from neuralflow.runs.audit import Visit
 from neuralflow.runs.reference import Motion
 from neuralflow.runs.subject import Subject
 from neuralflow.runs.verdict import relative
@@ -39,7 +41,10 @@ class DenseSubject(Subject):
         largest = float(initial.abs().max())
         probe = initial + (largest or 1.0) * (1 + ripple(initial)) / 20
         interval = options.t_start, options.t_end
-        self.rhs = UserFunction(role, rhs, probe, largest or 1.0, interval, options.args)
+        try:
+            self.rhs = UserFunction(role, rhs, probe, largest or 1.0, interval, options.args)
+        except UserError:  # it need not be defined there
+            self.rhs = UserFunction(role, rhs, initial, largest or 1.0, interval, options.args)
         drive = reach(lambda t, u: self.rhs(t, 0 * initial if u is None else u), self.rhs.course)
         usual = torch.full_like(initial, drive / 2) if drive > DWARFS * largest else initial
         #: The solution's usual norm, and its usual largest entry.
@@ -50,6 +55,10 @@ class DenseSubject(Subject):
         """Real and flat, after so many leading axes."""
         weighted = real_pairs(u if self.root is None else u * self.root)
         return weighted.reshape(*u.shape[:leading], -1)
+
+    def visit(self, problem: Any, theta: Tensor) -> Visit:
+        u = problem.unit * problem.values(theta).detach()
+        return Visit(self.rhs, None, lambda _: [u])
 
     def norm(self, u: Tensor) -> float:
         return float(torch.linalg.vector_norm(self.element(u)))

@@ -49,6 +49,7 @@ def test_ranks_agree_fail_together_or_keep_to_themselves(tmp_path):
         assert (
             "InputError" in outcomes["other equation"] and "equation" in outcomes["other equation"]
         )
+        assert "differ in their equation" in outcomes["other later"]
         assert "differ in their initial function" in outcomes["other start"]
         assert "differ in their model" in outcomes["other model"]
         assert "DivergenceError" in outcomes["raises"] and "beyond my table" in outcomes["raises"]

@@ -225,6 +225,9 @@ def test_a_time_slice_takes_float32_and_still_compiles(flow):
     again = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
     for found in (module(x), again(x), torch.jit.script(module)(x.double())):
         assert torch.allclose(found, flow(x, 0.37), atol=1e-11)
+    assert torch.equal(module(input=x.double()), module(x))
+    with pytest.warns(nf.NeuralFlowWarning, match="no derivative in t"):
+        flow.at(doubles(0.3).requires_grad_())
     assert module.float()(x).dtype == torch.float32
 
 

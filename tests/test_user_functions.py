@@ -14,6 +14,7 @@ from torch import nn
 import neuralflow as nf
 from neuralflow.flowmap.fields import lotka_volterra
 from neuralflow.intake.course import scan
+from neuralflow.intake.field import Field
 
 LINE, CIRCLE, X = [(0, 1)], [(0, 2 * math.pi)], doubles(0.5, 2.0, 4.0)
 SMALL = {"hidden": [5], "quadrature": nf.Quadrature(order=32), "first_fit": ROUGH_FIT}
@@ -262,12 +263,12 @@ def test_an_awkward_model_trains_and_loads(tmp_path):
 
 @pytest.mark.parametrize("locked", [False, True])
 def test_an_awkward_module_as_a_field(locked):
-    class Field(Awkward):
+    class AsField(Awkward):
         def forward(self, t, y):
             return super().forward(y)
 
     torch.manual_seed(0)
-    field = Field()
+    field = AsField()
     field.lock = threading.Lock() if locked else None
     found = as_flow(field, tol=1e-2)[0]
     exact = solve_ivp(lambda t, y: field(t, torch.tensor(y).float()).detach(), (0, 1), [0.5])
@@ -324,3 +325,98 @@ def test_only_a_blow_up_is_called_one(field, domain, t_end):
 def test_a_matrix_that_does_blow_up():
     with pytest.raises(nf.DivergenceError, match=r"t = 0\.(2|19).*blow up"):
         nf.solve_low_rank(lambda t, y: y * y, MATRIX, 2, eps=1e-4)
+
+
+def test_a_forcing_that_holds_only_at_rest_sets_no_scale():
+    def rhs(t, x, u, d):
+        return 0.1 * d(0, 0) + 0.1 * sine(x) ** 2 / (u + 1e-10)
+
+    u = nf.solve_pde(rhs, sine, [(0, math.pi)], 0.1, boundary="dirichlet", **SMALL)
+    assert float(u(1.0)) == pytest.approx(math.sin(1), abs=1e-3)
+    found = nf.solve_low_rank(lambda t, y: 1 / (y + 1e-12), MATRIX, 2)
+    assert torch.allclose(found(), (MATRIX**2 + 2).sqrt(), atol=1e-3)
+
+
+@subjects
+def test_a_rate_with_a_latch_is_refused(solve):
+    latch = []
+
+    def rate(t, u):
+        latch.extend([t] * bool(t > 0.9))
+        return float(bool(latch)) - u
+
+    with pytest.raises(nf.InputError, match="keeps a state"):
+        solve(rate)
+
+
+def test_a_guard_that_only_a_large_batch_trips():
+    with pytest.warns(nf.NeuralFlowWarning, match="one state at a time"):
+        field = Field(lambda t, y: 0 * y if y.norm() > 10 else -y, X[:, None], X[:1], (0, 1), ())
+    assert (field(0.0, torch.ones(200, 1, dtype=torch.float64)) == -1).all()
+
+
+@pytest.mark.parametrize("solve", [as_flow, as_pde])
+def test_mixing_that_begins_in_mid_run_is_found(solve):
+    with pytest.warns(nf.NeuralFlowWarning, match="mixes its points"):
+        solve(lambda t, u: 2 + 0 * u - (u.max() > 2.5).double(), eps=1e-3, h=0.1)
+
+
+@subjects
+def test_a_pulse_that_acts_on_later_states_only_is_found(solve):
+    with pytest.warns(nf.NeuralFlowWarning, match="pulse near t = 0.8"):
+        solve(lambda t, u: 10 - (u > 7) * 100.0 * (0.8131 < t < 0.8141), tol=1e-2)
+
+
+def test_functions_need_not_be_defined_beyond_their_domain():
+    class Logarithmic(nn.Linear):
+        def forward(self, x):
+            return super().forward(x.log())
+
+    def strict(t, y):
+        assert (y <= 5.01).all()
+        return -y
+
+    fitted = nf.fit(Logarithmic(1, 1), lambda x: (x * x).log(), [(1, 10)])
+    assert fitted.weight.item() == pytest.approx(2)
+    assert as_matrix(strict)[0] == pytest.approx(1 / math.e, abs=1e-3)
+    bump = lambda x: 100 * ((x - 0.1) * (0.7 - x)) ** 2.5  # noqa: E731
+    u = nf.solve_pde(lambda t, x, u, d: 0, bump, [(0.1, 0.7)], boundary="dirichlet", **SMALL)
+    assert float(u(0.4)) == pytest.approx(bump(0.4), abs=1e-3)
+
+
+def test_a_target_from_an_adaptive_solver_is_no_mixer():
+    def target(x):
+        return solve_ivp(lambda t, y: -2 * y, (0, 1), x[:, 0], rtol=1e-5).y[:, -1]
+
+    fitted = nf.fit(nn.Linear(1, 1), target, LINE, tol=1e-4)
+    assert fitted.weight.item() == pytest.approx(math.exp(-2), abs=1e-3)
+
+
+@pytest.mark.parametrize("field", [lambda y, tau: tau - y, lambda _, t: -t])
+def test_names_that_may_be_in_odeints_order_get_a_warning(field):
+    with pytest.warns(nf.NeuralFlowWarning, match="order"):
+        Field(field, X[:, None], X[:1], (0, 1), ())
+
+
+def test_a_function_that_hides_its_use_of_t_is_still_scanned():
+    table = interp1d([0.4, 0.401, 0.402], [0, 1, 0])
+
+    def field(t, y):
+        try:
+            return y + float(table(t))
+        except Exception:
+            return y
+
+    assert Field(field, X[:, None], X[:1], (0, 1), ()).course.longest_step(0.4) < 0.005
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bound_covers_jumps_and_kinks_in_time(seed):
+    at, tol = np.random.default_rng(seed).uniform(0.1, 0.9), 10.0 ** -(2 + seed % 4)
+
+    def rate(t, u):
+        return 0 * u + (float(t > at) if seed < 4 else 50 * abs(float(t) - at))
+
+    found = nf.evolve(lambda p: p, rate, [1.0], lipschitz=0, tol=tol)
+    exact = 2 - at if seed < 4 else 1 + 25 * (at**2 + (1 - at) ** 2)
+    assert abs(float(found()) - exact) <= min(found.error_bound, tol)

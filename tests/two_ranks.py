@@ -21,13 +21,14 @@ def flow(field=lambda t, y: -y, **options):
     return float(nf.train_flow_map(field, [(0, 1)], **options)([0.5]))
 
 
-def pde(speed=1, phase=0):
+def pde(speed=1, phase=0, late=0):
     def initial(x):
         return (x[:, 0] + phase).sin()
 
-    return nf.solve_pde(
-        lambda t, x, u, d: speed * d(0), initial, [(0, 2 * math.pi)], **SMALL
-    ).status
+    def rhs(t, x, u, d):
+        return speed * d(0) + 4 - late * (u - 1.5).relu() ** 3
+
+    return nf.solve_pde(rhs, initial, [(0, 2 * math.pi)], **SMALL).status
 
 
 def tabulated(t, y):
@@ -49,6 +50,7 @@ def across_the_threshold():
 torch.manual_seed(RANK)
 CASES = {
     "other equation": lambda: pde(speed=1 + RANK),
+    "other later": lambda: pde(late=RANK),
     "other start": lambda: pde(phase=RANK),
     "other model": lambda: flow(hidden=None, model=torch.nn.Linear(1, 1)),
     "raises": lambda: flow(tabulated, h=0.05, method="implicit_midpoint"),

@@ -1,12 +1,14 @@
 """The trained flow map."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from neuralflow import checks
-from neuralflow.errors import InputError
+from neuralflow.errors import InputError, NeuralFlowWarning
 from neuralflow.flowmap.standalone import standalone
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
@@ -46,6 +48,9 @@ class FlowMap(Solution):
 
     def at(self, t: Any) -> nn.Module:
         """A float64 module with the weights of time t, made of torch's and the model's classes."""
+        if isinstance(t, Tensor) and (t.requires_grad or unpack_dual(t).tangent is not None):
+            message = "flow.at(t) has no derivative in t. For that, call flow(x, t)."
+            warnings.warn(message, NeuralFlowWarning, stacklevel=2)
         with threads(1):
             network, theta = self._at_one(t)
             if "refined" in self._record.state and self._at_end(t):

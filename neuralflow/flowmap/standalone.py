@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from functools import partial
-from operator import getitem
+from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
@@ -29,14 +29,16 @@ def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
         module = nn.Sequential(inward, module, outward).eval()
     # TorchScript cannot compile the hook, and gets the layers without it.
     vars(module)["__prepare_scriptable__"] = partial(nn.Sequential, OrderedDict(module._modules))
-    module.register_forward_pre_hook(_input_cast().forward)
+    module.register_forward_pre_hook(_input_cast().forward, with_kwargs=True)
     return module
 
 
 def _input_cast() -> fx.GraphModule:
     """A hook that gives the input the weights' dtype. Unlike a function, a graph pickles whole."""
     graph = fx.Graph()
-    module, inputs = graph.placeholder("module"), graph.placeholder("inputs")
-    weight = graph.call_function(getattr, (graph.call_function(getitem, (module, 0)), "weight"))
-    graph.output(graph.call_method("type_as", (graph.call_function(getitem, (inputs, 0)), weight)))
+    tracer = fx.proxy.GraphAppendingTracer(graph)
+    proxies: Any = (fx.Proxy(graph.placeholder(name), tracer) for name in "abc")
+    module, inputs, named = proxies
+    x = (inputs + (named.get("input"),))[0]
+    graph.output(((x.type_as(module[0].weight).node,), {}))
     return fx.GraphModule({}, graph)

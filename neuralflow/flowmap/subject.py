@@ -22,6 +22,7 @@ from neuralflow.options import REQUIRED, option
 from neuralflow.parametrizations.options import activation_of, box
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.quadrature import sobol
+from neuralflow.runs.audit import Visit
 from neuralflow.runs.clock import out_of_time
 from neuralflow.runs.entry import solve, taking
 from neuralflow.runs.record import Record
@@ -35,7 +36,7 @@ _INVARIANT = Role(
     "A function in `conserve`",
     "Each must be written in torch, and map states of shape (n, d) to shape (n,).",
     lambda values, y: shape_of(y.shape[:1], values, "that of y[:, 0]"),
-    pointwise=True,
+    mixing=1e-9,
     graph=True,
 )
 
@@ -118,6 +119,12 @@ class FlowMapSubject(NetworkSubject):
         extent = torch.maximum(exact.std(0), box.half / 3**0.5).expand_as(exact)
         error, size = (test.norm(part.T * test.root) for part in (gap, extent))
         return {"error": error * box.root_volume, "relative_error": error / size}
+
+    def visit(self, problem: FlowProblem, theta: Tensor) -> Visit:
+        states = self.box.from_reference(problem.test.values(theta).T)
+        # Called state by state, a field cannot mix them, and each costs a call.
+        few = states[:: len(states) // 3] if self.field.layout in ("state", "row") else states
+        return Visit(self.field, few, lambda some: [some])
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
         if self.options.refine:

@@ -1,13 +1,15 @@
 """A function's course in time: whether it has one, and where a step could pass over a pulse."""
 
 import math
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import convolve1d, maximum_filter1d
 from torch import Tensor
 
 from neuralflow.errors import UserError
@@ -21,8 +23,9 @@ _BLENDS = 4
 _STRIDES, _LONGEST = (2, 4, 8, 16, 32, 64, 128, 256), 0.1
 #: A feature is hidden at a stride if some samples show this many times more of it than others.
 _CONTRAST = 8.0
-#: Features below this share of the function's size do not matter.
-_FAINT = 1e-7
+#: Pulses and corners below these shares of the function's size do not matter.
+_FAINT, _SLIGHT = 1e-7, 1e-5
+_DIFFERENCES = (1, -4, 6, -4, 1), (1, 0, -4, 0, 6, 0, -4, 0, 1)
 #: A forcing sets a solution's scale if its `reach` is this many times the initial values.
 DWARFS = 10.0
 
@@ -34,6 +37,7 @@ class Course:
     pieces: list[tuple[float, float, float]]
     odd_time: float  # where the function is least like its usual self
     blends: np.ndarray  # at the times of the scan
+    corners: Sequence[float] = ()  # the times of the scan that are next to a jump or a kink, sorted
 
     @property
     def varies(self) -> bool:
@@ -45,6 +49,11 @@ class Course:
         ahead = (max(most, sign * (a - t)) for a, b, most in self.pieces if sign * (b - t) > 0)
         return min(ahead, default=math.inf)
 
+    def has_corner(self, first: float, last: float) -> bool:
+        cell = abs(self.pieces[-1][1] - self.pieces[0][0]) / _SCAN
+        low, high = min(first, last) - cell, max(first, last) + cell
+        return bisect_left(self.corners, low) < bisect_left(self.corners, high)
+
     def up_to(self, t: float) -> list[tuple[float, float, float]]:
         """The pieces from the start to t, which may lie beyond the interval."""
         sign = math.copysign(1.0, t - self.pieces[0][0])
@@ -55,11 +64,17 @@ class Course:
 STEADY = Course([(0.0, 0.0, math.inf)], 0.0, np.zeros(0))
 
 
-def scan(function: Callable[[float], Tensor], t_start: float, t_end: float) -> Course:
+def scan(
+    function: Callable[[float], Tensor], t_start: float, t_end: float, steady: bool = False
+) -> Course:
     """From the function's values at many times. Where it fails, the run will find out."""
-    times = np.linspace(t_start, t_end, _SCAN + 1 if t_end != t_start else 1).tolist()
+    times = np.linspace(
+        t_start, t_end, _SCAN + 1 if t_end != t_start and not steady else 1
+    ).tolist()
     first = function(t_start)
-    mixer = ripple(first.real.new_empty(_BLENDS, real_pairs(first).numel()))
+    sizes = real_pairs(first.detach()).flatten().nan_to_num(0.0, 0.0, 0.0).abs()
+    usual = float(sizes.median()) or float(sizes.max()) or 1.0
+    mixer = ripple(sizes.new_empty(_BLENDS, len(sizes))) / (1 + sizes / usual)
 
     def blend(values: Tensor) -> np.ndarray:
         return (
@@ -81,7 +96,11 @@ def scan(function: Callable[[float], Tensor], t_start: float, t_end: float) -> C
         end = start + len(list(cells))
         pieces.append((times[start], times[end], share * abs(t_end - t_start)))
         start = end
-    return Course(pieces, times[odd.argmax()], blends)
+    # With twice the spacing a fourth difference grows 16 times, but at a kink only twice.
+    fine, coarse = (np.abs(convolve1d(blends, weights, 0)).sum(1) for weights in _DIFFERENCES)
+    sharp = fine > maximum_filter1d(coarse, 5) / 6 + _SLIGHT * np.abs(blends).max()
+    corners = sorted(times[index] for index in np.flatnonzero(sharp[4:-4]) + 4)
+    return Course(pieces, times[odd.argmax()], blends, corners)
 
 
 def _longest_shares(blends: np.ndarray) -> np.ndarray:
@@ -93,18 +112,32 @@ def _longest_shares(blends: np.ndarray) -> np.ndarray:
     shares, faint = np.full(_SCAN, _LONGEST), _FAINT * np.abs(blends).max()
     for stride in reversed(_STRIDES):
         shown = np.abs(np.diff(blends[:-1].reshape(-1, stride, _BLENDS), 4, 0)).sum(2)
-        nearby = sliding_window_view(np.pad(shown, ((2, 2), (0, 0))), 5, 0).max(2)
+        nearby = maximum_filter1d(shown, 5, 0)
         for block in np.flatnonzero(shown.max(1) > _CONTRAST * nearby.min(1) + faint):
             # What half this stride does not miss is wider than that, less one cell.
             shares[block * stride : (block + 5) * stride] = max(stride - 2, 1) / _SCAN
     return shares
 
 
+class Untouchable:
+    """Stands in for t. A function that neither touches it nor changes its values needs no scan."""
+
+    touched = False
+
+    def _refuse(self, *_: object) -> Any:
+        self.touched = True
+        raise TypeError("t is used")
+
+    __getattr__ = __float__ = __int__ = __bool__ = __neg__ = __abs__ = __pow__ = __rpow__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
+    __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __mod__ = __floordiv__ = _refuse
+
+
 def reach(rate: Callable[[float, Tensor | None], Tensor], course: Course) -> float:
     """Roughly how far an equation drives a solution from rest, in its largest entry.
 
     `rate(t, shift)` is the right-hand side at rest, or so far from it. The forcing's integral is
-    halved until the equation's reaction to it no longer outweighs the forcing.
+    halved until the forcing persists that far.
     """
     t_start, t_end = course.pieces[0][0], course.pieces[-1][1]
     times = np.linspace(t_start, t_end, _SCAN + 1)[1:].tolist() if course.varies else [t_start]
@@ -116,12 +149,19 @@ def reach(rate: Callable[[float, Tensor | None], Tensor], course: Course) -> flo
             total = forcing * ((t_end - t_start) / len(times)) + total
             peak, when = max((peak, when), (_largest(forcing), t))
             shift = max(shift, total, key=_largest)
-        forcing = rate(when, None)
-        while _largest(shift) > 1e-300 and not _largest(rate(when, shift) - forcing) <= 2 * peak:
+        forcing = rate(when, None).detach().nan_to_num(0.0, 0.0, 0.0)
+        while _largest(shift) > 1e-300 and not _persists(forcing, rate(when, shift).detach()):
             shift = shift / 2
     except UserError:  # the equation is not defined at rest, or that far from it
         pass
     return _largest(shift)
+
+
+def _persists(forcing: Tensor, moved: Tensor) -> bool:
+    """Whether a forcing is still much the same away from rest, or has only grown."""
+    forcing, moved = (real_pairs(part).flatten() / _largest(forcing) for part in (forcing, moved))
+    grown = forcing @ moved >= 0.9 * forcing.norm() * max(forcing.norm(), moved.norm())
+    return _largest(moved - forcing) <= 0.5 or bool(grown and moved.isfinite().all())
 
 
 def _largest(values: Tensor) -> float:

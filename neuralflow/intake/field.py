@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ _FORM = (
     "Write it as f(t, y) for float64 y of shape (..., {d}), for example: a, b = y.unbind(-1); "
     "return torch.stack([b, -torch.sin(a)], -1)."
 )
+_COPIES = 128
 _ORDER = (
     "The field seems to take its arguments in odeint's order, (y, t). The order here is (t, y); "
     "pass lambda t, y: field(y, t)."
@@ -40,7 +41,9 @@ class Field(UserFunction):
         self, function: Any, probe: Tensor, scale: Tensor, interval: tuple[float, float], args: Any
     ) -> None:
         first, second = _names(function)
-        if second in ("t", "time") and first not in ("t", "time"):
+        timely = ("t", "time")
+        suspect = first not in timely and (second in timely or first in ("y", "u", "state"))
+        if suspect and first and second in timely:
             raise InputError(_ORDER)
         role = Role("The field", _FORM.format(d=probe.shape[1]), _like_states)
         super().__init__(role, function, probe, scale, interval, args)
@@ -50,12 +53,13 @@ class Field(UserFunction):
                 f"The field returned NaN or infinity at t = {interval[0]:g}, y = "
                 f"{probe[bad][0].tolist()}. Choose a domain on which it is defined."
             )
-        if first in ("y", "u", "state") and (values == values[0]).all() and self.course.varies:
+        if suspect and first and (values == values[0]).all() and self.course.varies:
             raise InputError(_ORDER)
+        if suspect:
+            warnings.warn(_ORDER, NeuralFlowWarning, stacklevel=6)
         if self.layout in ("state", "row"):
-            cause = "mixes the states of a batch" if self._mixes else "takes no batch"
-            message = f"The field {cause}, so it gets one state at a time, which is slow."
-            warnings.warn(f"{message} {role.form}", NeuralFlowWarning, stacklevel=5)
+            message = "The field is right for one state at a time only, which works but is slow."
+            warnings.warn(f"{message} {role.form}", NeuralFlowWarning, stacklevel=6)
 
     def jacobian(self, t: float, y: Tensor, scale: Tensor) -> Tensor:
         """(n, d, d): the derivative of f/scale by y/scale, by central differences."""
@@ -75,7 +79,7 @@ class Field(UserFunction):
         return torch.stack([call(way, t, [state]) for state in states]).view(y.shape)
 
     def _examine(self) -> None:
-        single, self._mixes = self._single_layout(), False
+        single = self._single_layout()
         for layout in ("rows", "columns"):
             try:
                 batched = self._use(layout)
@@ -85,7 +89,6 @@ class Field(UserFunction):
                 self._check()
                 if self._agree(single, batched, [self.course.odd_time]):
                     return
-            self._mixes = True
         self._use(*single)
         self.probe = self.probe[:4]  # each of them now costs a call at each time of the scan
         self._check()
@@ -118,8 +121,11 @@ class Field(UserFunction):
                     truth = self.at_probe(t)
                 self._use(*batched)
                 tolerance = probes.tolerance_for(max(single[2], batched[2]))
-                if truth is not None and probes.differ(truth, self.at_probe(t), tolerance):
-                    return False
+                # A guard such as y.norm() > 10 acts only on a batch as large as the run's.
+                for copies in (1, _COPIES) if truth is not None else ():
+                    found = self(t, self.probe.repeat(copies, 1))[: len(self.probe)]
+                    if probes.differ(cast(Tensor, truth), found, tolerance):
+                        return False
             except UserError:
                 return False
         return True

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from neuralflow.checks import as_tensor
 from neuralflow.errors import InputError, UserError
 from neuralflow.intake import modules, probes
 from neuralflow.intake.blame import blamed
-from neuralflow.intake.course import scan
+from neuralflow.intake.course import Untouchable, scan
 from neuralflow.intake.modes import Interception, NumPyUsed, in_doubles, without_numpy
 
 
@@ -25,7 +25,7 @@ class Role:
     name: str
     form: str  # how to write it
     shaped: Callable[..., Tensor]
-    pointwise: bool = False  # a row of the result belongs to that row of the inputs
+    mixing: float = 0.0  # if given, a row of the result may owe at most this share to other rows
     graph: bool = False  # autograd must pass through it
     complex: bool = False
     floats: bool = False  # it is promised t as a float
@@ -40,6 +40,8 @@ class Way:
     arrays: bool = False  # the inputs are NumPy's
 
 
+#: A function of points may come from an adaptive solver, whose error depends on the whole batch.
+_SOLVER_ERROR = 1e-2
 _BOTH = (False, True)
 _WAYS = [Way(doubles, grad, floats) for floats in _BOTH for grad in _BOTH for doubles in _BOTH]
 _WAYS.append(Way(floats=True, arrays=True))
@@ -70,7 +72,8 @@ class UserFunction:
         start, end = interval or (0.0, 0.0)
         # Several times, since a function may vanish at the start or switch on later.
         self.times = [
-            start + share * (end - start) for share in (0, 0.382, 0.854)[: 3 if interval else 1]
+            float(start + share * (end - start))
+            for share in (0, 0.382, 0.854)[: 3 if interval else 1]
         ]
         if isinstance(function, nn.Module):
             self._copy_module()
@@ -96,15 +99,28 @@ class UserFunction:
         self.way, self.noise = self._best_way()
         self._check()
 
+    def ignores_time(self, inputs: Sequence[Any]) -> bool:
+        """True only where it is sure, at these inputs."""
+        t: Any = Untouchable()
+        with suppress(UserError):
+            values = self._call(replace(self.way, floats=True), t, inputs)
+            return not t.touched and torch.equal(values, self(self.times[0], *inputs))
+        return False
+
     def _check(self) -> None:
-        name, fixed, start = self.role.name, self.inputs(self.probe), self.times[0]
-        self.course = scan(lambda t: self(t, *fixed), *self.interval or (start, start))
+        role, fixed, start = self.role, self.inputs(self.probe), self.times[0]
+        interval, steady = self.interval or (start, start), self.ignores_time(fixed)
+        self.course = scan(lambda t: self(t, *fixed), *interval, steady)
+        leeway = role.mixing and max(role.mixing, probes.tolerance_for(self.noise))
         for t in dict.fromkeys([*self.times, self.course.odd_time]):
             with suppress(UserError):  # the run will meet and report this, if it gets there
                 for _ in range(3):
-                    probes.refuse_random(name, partial(self, t, *fixed), self(t, *fixed))
-                if self.role.pointwise:
-                    probes.refuse_mixing(name, partial(self.at_probe, t), self.probe, self.noise)
+                    probes.refuse_random(role.name, self(t, *fixed), self(t, *fixed))
+                if leeway and probes.mixes(partial(self.at_probe, t), self.probe, leeway):
+                    raise InputError(f"{role.name} {probes.MIXES}")
+        again = self(start, *fixed)  # a state that the later times have moved shows only now
+        earlier = self._first[: len(again)] if again.ndim else self._first
+        probes.refuse_random(role.name, earlier, again, self.noise)
 
     def _copy_module(self) -> None:
         if modules.is_lazy(self.function):
@@ -124,12 +140,15 @@ class UserFunction:
         failures: list[UserError] = []
         for strict in (True, False):
             for way in ways:
+                if way.grad and not (usable or any("grad" in str(each) for each in failures)):
+                    continue
                 try:
                     with Interception(without_numpy) if strict else nullcontext():
-                        self._call(way, self.times[0], self.inputs(self.probe))
+                        first = self._call(way, self.times[0], self.inputs(self.probe))
                 except UserError as failure:
                     failures += [failure] * (not isinstance(failure.__cause__, NumPyUsed))
                     continue
+                self._first: Tensor = vars(self).get("_first", first)
                 if way not in usable:
                     usable[way] = self._faults(way)
                 if usable[way] == (0, 0.0):
@@ -163,7 +182,9 @@ class UserFunction:
                 with Interception(in_doubles) if way.doubles else nullcontext():
                     result = self.function(*given)
             except Exception as error:
-                raise blamed(role.name, error, t if self.interval else None) from error
+                raise blamed(
+                    role.name, error, t if self.interval and isinstance(t, int | float) else None
+                ) from error
             try:
                 values = as_tensor(result, role.axis)
                 if values.is_complex() and not role.complex:
@@ -221,6 +242,6 @@ def of_points(
         f"It must map x of shape (n, {x.shape[1]}) to real values with one row for each point; "
         "x[:, 0] is the first coordinate."
     )
-    role = Role(name, form, shaped, pointwise=True, floats=True)
+    role = Role(name, form, shaped, mixing=_SOLVER_ERROR, floats=True)
     interval = None if time is None else (time, time)
     return UserFunction(role, function, x, x.amax(0) - x.amin(0), interval, args)

@@ -15,6 +15,10 @@ _CLEAN = 1e-10
 _FLOAT32 = 2.0**-24
 #: Differences of this order, at this relative spacing, leave nothing of a smooth function.
 _ORDER, _SPACING = 6, 1e-5
+MIXES = (
+    "mixes its points: a value changes with the other points of the batch, as with mean(), max(), "
+    "any() or an FFT. It must act on each point alone."
+)
 
 
 def ripple(like: Tensor) -> Tensor:
@@ -52,41 +56,39 @@ def noise_of(along: Callable[[float, Tensor], Tensor], probe: Tensor, scale: Ten
     return min(noise, 1e-3) if noise > _CLEAN else 0.0
 
 
-def refuse_random(name: str, function: Callable[[], Tensor], earlier: Tensor) -> None:
-    if differ(earlier, function(), 1e-6):
+def refuse_random(name: str, first: Tensor, again: Tensor, noise: float = 0.0) -> None:
+    if differ(first, again, max(1e-6, tolerance_for(noise))):
         raise InputError(
             f"{name} gives other values when it is called again: it is random, or keeps a state. "
             "Make it deterministic; for dropout, call .eval() on the module."
         )
 
 
-def refuse_mixing(name: str, function: Function, probe: Tensor, noise: float) -> None:
-    """Each row of the result must depend on that row of the probe alone."""
-    cut = len(probe) // 3
-    apart = torch.cat([function(probe[:cut]), function(probe[cut:].flip(0)).flip(0)])
-    if differ(function(probe), apart, tolerance_for(noise)):
-        raise InputError(
-            f"{name} mixes its points: a value changes with the other points of the batch, as "
-            "with mean(), max(), roll() or an FFT. It must act on each point alone."
-        )
+def mixes(function: Function, probe: Tensor, tolerance: float) -> bool:
+    """Whether a row of the result changes with the other rows of the probe."""
+    cut = max(len(probe) // 3, 4)
+    parts = probe[:2], probe[2:cut], probe[cut:]
+    apart = [function(part.flip(0)).flip(0) for part in parts if len(part) > 1]
+    return bool(apart) and differ(
+        function(probe)[: sum(map(len, apart))], torch.cat(apart), tolerance
+    )
 
 
 def refuse_wrong_gradient(name: str, function: Function, probe: Tensor) -> None:
     """Compares autograd with differences. The probe's entries must have a scale of about 1."""
-    with torch.enable_grad():
-        values = real_pairs(function(leaf := probe.detach().clone().requires_grad_()))
-        if not values.isfinite().all():
-            raise InputError(f"{name} is NaN or infinite at the start. Check where it is defined.")
-        weights, slope = 2 + ripple(values), 0.0
-        if (total := (weights * values).sum()).requires_grad:
-            (gradient,) = torch.autograd.grad(total, leaf, materialize_grads=True)
-            slope = float((gradient * ripple(probe)).sum().real)
-    for step in (1e-6, 1e-8):  # the shorter one is for steep functions
-        ahead, behind = (
-            real_pairs(function(probe + s * ripple(probe))).detach() for s in (step, -step)
-        )
+    if not function(probe).isfinite().all():
+        raise InputError(f"{name} is NaN or infinite at the start. Check where it is defined.")
+    # The second try is for steep functions, and for a start that sits on a kink.
+    for step, at in ((1e-6, probe), (1e-8, probe + 1e-4 * ripple(probe))):
+        with torch.enable_grad():
+            values = real_pairs(function(leaf := at.detach().clone().requires_grad_()))
+            weights, slope = 2 + ripple(values), 0.0
+            if (total := (weights * values).sum()).requires_grad:
+                (gradient,) = torch.autograd.grad(total, leaf, materialize_grads=True)
+                slope = float((gradient * ripple(at)).sum().real)
+        ahead, behind = (real_pairs(function(at + s * ripple(at))).detach() for s in (step, -step))
         changes = weights * (ahead - behind) / 2
-        room = 1e-3 * changes.abs().sum() + 1e-8 * step * ahead.abs().sum()
+        room = 1e-3 * changes.abs().sum() + 1e-14 * ahead.abs().sum()
         if abs(changes.sum() - step * slope) <= room:
             return
     if noise_of(lambda _, near: function(near), probe, torch.ones_like(probe.real)):

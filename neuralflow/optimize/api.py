@@ -108,12 +108,15 @@ class BoxDescent(Descent):
         if model is None:
             hidden = options.hidden or (10, 10)
             model = mlp(area.dimension, hidden, 1, options.activation, options.seed)
-        network = _network(options, model, area.dimension, options.jacobian, options.seed)
+        network = _network(
+            options, model, area.dimension, jacobian=options.jacobian, seed=options.seed
+        )
         given, device = options.quadrature or Quadrature(), network.theta0.device
         rule, self.test = (
             Rule(area.from_reference(rule.points).to(device), rule.weights * area.root_volume**2)
             for rule in given.rules(area.dimension, len(network.theta0), network.outputs)[::2]
         )
+        network.vetted(self.test.points)
         values = self.truth = None
         if options.target is not None:
             probe = self.test.points[:: 1 + len(self.test.points) // 61]
@@ -142,15 +145,13 @@ class SampleDescent(Descent):
             raise InputError(f"weights must be {len(x)} finite numbers, none negative, not all 0.")
         checks.limit_nodes(*x.shape)
         network, rule = _network(options, options.module, x.shape[1]), Rule(x, w.detach() / w.sum())
-        aim = _rows(y.to(network.theta0.device), rule, network)
+        aim = _rows(y.to(network.theta0.device), rule, network.vetted(x))
         super().__init__(options, stored, network, lambda n: _pose(options, Sample(n, rule), aim))
 
 
-def _network(
-    options: DescentOptions, module: Any, inputs: int, jacobian: str = "auto", seed: int = 0
-) -> Network:
+def _network(options: DescentOptions, module: Any, inputs: int, **more: Any) -> Network:
     device = None if options.device is None else checks.usable_device(options.device)
-    return Network(module, inputs, jacobian, device, seed).vetted()
+    return Network(module, inputs, device=device, **more)
 
 
 def _pose(options: DescentOptions, nodes: Sample, aim: Any) -> GradientFlow:

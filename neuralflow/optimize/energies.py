@@ -78,7 +78,8 @@ class UserEnergy(GradientFlow):
     def __init__(self, nodes: Sample, energy: Energy) -> None:
         super().__init__(nodes)
         u, fixed = nodes.values(nodes.network.theta0).detach().T, (nodes.points, nodes.weights)
-        taken = UserFunction(_ENERGY, energy, u, 1 + u.abs(), inputs=lambda u: (u, *fixed))
+        scale = u.abs() + (float(u.abs().mean()) or 1.0)
+        taken = UserFunction(_ENERGY, energy, u, scale, inputs=lambda u: (u, *fixed))
         self.function = taken.differentiable()
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:

@@ -199,14 +199,14 @@ class Network:
         with torch.no_grad():
             return self.values(theta, self._probe())
 
-    def vetted(self) -> "Network":
-        """Fail or warn now, before any work, if the model is not one that can be trained."""
-        x, name = self._probe(), "The model"
-        first = partial(self.call, self.theta0)
-        probes.refuse_random(name, partial(first, x), first(x))
-        probes.refuse_mixing(
-            name, first, x, probes.noise_of(lambda _, x: first(x), x, x.new_ones(()))
-        )
+    def vetted(self, points: Tensor | None = None) -> "Network":
+        """Fail or warn now if the model cannot be trained, at these points or in [-1, 1]^d."""
+        x = self._probe() if points is None else points[:: 1 + len(points) // 9].to(self.theta0)
+        name, first = "The model", partial(self.call, self.theta0)
+        probes.refuse_random(name, first(x), first(x))
+        noise = probes.noise_of(lambda _, x: first(x), x, x.abs().amax(0) + 1e-100)
+        if probes.mixes(first, x, probes.tolerance_for(noise)):
+            raise InputError(f"{name} {probes.MIXES}")
         with torch.enable_grad():
             values = self.call(self.theta0.clone().requires_grad_(), x)
         if any(isinstance(part, _KINKED) for part in self.module.modules()) or _kinked(values):

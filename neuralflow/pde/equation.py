@@ -24,7 +24,7 @@ _RHS = Role(
     "rhs(t, x, u, d)",
     "Write it in torch, point by point; the first coordinate is x[:, 0].",
     lambda values, x, u, d: shape_of(u.shape, values, "the shape of u"),
-    pointwise=True,
+    mixing=1e-9,
     graph=True,
 )
 _DENSITY = replace(
@@ -54,7 +54,8 @@ class Equation:
 
     def first(self, z: Tensor) -> Tensor:
         """The initial function on the reference box, (components, n)."""
-        return self.initial(0.0, self.box.from_reference(z)).reshape(len(z), -1).T
+        x = self.box.from_reference(z).clamp(*self.box.bounds.T)  # not a rounding error outside
+        return self.initial(0.0, x).reshape(len(z), -1).T
 
     def state(
         self, boundary: Boundary, points: Tensor, raw: Callable[[Tensor], Tensor], base: Any = None

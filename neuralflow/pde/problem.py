@@ -54,10 +54,10 @@ class PDEProblem(WatchedProblem):
 
     def _integrals(self, theta: Tensor) -> Tensor:
         with torch.enable_grad():
-            state, weights = self._state(theta, self.nodes.points), self.nodes.weights
+            state, weights = self.state(theta, self.nodes.points), self.nodes.weights
             return torch.stack([weights @ each(0.0, *state) for each in self.equation.conserve])
 
-    def _state(self, theta: Tensor, points: Tensor) -> State:
+    def state(self, theta: Tensor, points: Tensor) -> State:
         """θ is (P,), or (n, P) with one for each point."""
         network = self.nodes.network
 
@@ -70,5 +70,5 @@ class PDEProblem(WatchedProblem):
     def rate(self, t: float, theta: Tensor, points: Tensor) -> Tensor:
         """The scaled right-hand side, (components, n), with its autograd graph."""
         with torch.enable_grad():
-            rate = self.equation.rhs(t, *self._state(theta, points))
+            rate = self.equation.rhs(t, *self.state(theta, points))
             return rate.reshape(len(points), -1).T / self.boundary.scale

@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from neuralflow.pde.boundary import Boundary
 from neuralflow.pde.equation import Equation
 from neuralflow.pde.problem import PDEProblem
 from neuralflow.pde.solution import PDESolution
+from neuralflow.runs.audit import Visit
 from neuralflow.runs.entry import solve, taking
 from neuralflow.runs.subject import lipschitz_constant
 from neuralflow.runs.verdict import relative
@@ -103,6 +105,9 @@ class PDESubject(NetworkSubject):
         error = test.norm((scale * test.values(theta) - exact.T) * test.root)
         share = relative(error, test.norm(exact.T * test.root), scale * self.problem.usual)
         return {"error": error * self.box.root_volume, "relative_error": share}
+
+    def visit(self, problem: PDEProblem, theta: Tensor) -> Visit:
+        return Visit(self.equation.rhs, problem.test.points, partial(problem.state, theta))
 
     def _reference(self, scale: float) -> UserFunction:
         x, start = self.equation.initial.probe[:64], self.settings.t_start

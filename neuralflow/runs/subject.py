@@ -12,6 +12,7 @@ from neuralflow.checks import finite, positive
 from neuralflow.linalg.ranks import ALONE, Ranks, process_group
 from neuralflow.options import option
 from neuralflow.runs import verdict
+from neuralflow.runs.audit import Visit, audit
 from neuralflow.runs.drawing import Panels
 from neuralflow.runs.record import Record
 from neuralflow.runs.solution import Solution
@@ -118,7 +119,17 @@ class Subject(ABC):
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
         """Last work on a run that reached its end. Returns the reasons to doubt its result."""
-        return verdict.doubts(trainer, record.report)
+
+        def visit(segment: Segment, theta: Tensor) -> Visit | None:
+            last = segment is trainer.path[-1]
+            return self.visit(self.problem if last else self.problem_for(segment.layout), theta)
+
+        found = audit(trainer, visit, record.report["error"] is not None)
+        return found + verdict.doubts(trainer, record.report)
+
+    def visit(self, problem: Any, theta: Tensor) -> Visit | None:
+        """The user's equation at one state of the run, for the audit."""
+        return None
 
     def sketch(self, point: Point) -> tuple[str, Any] | None:
         """A name and pixels, if the present state can be shown within milliseconds."""

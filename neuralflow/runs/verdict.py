@@ -18,13 +18,6 @@ def doubts(trainer: Trainer, report: dict[str, Any]) -> list[str]:
     error, bound, tol = report["error"], report["error_bound"], settings.tol
     harmless = math.inf if controlled else 1e-6 * trainer.size
     found = trainer.bound.doubts(harmless, error and error / problem.unit)
-    start, end, longest = min(problem.course.pieces, key=lambda piece: piece[2])
-    h, span = settings.h, settings.span
-    if error is None and not isinstance(h, str) and 2 * longest < min(h, span / 6):
-        found.append(
-            f"The equation has a short pulse near t = {(start + end) / 2:.4g}, which steps of "
-            f"this size may pass over. Use h=auto, or an h below {2 * longest:.2g}."
-        )
     if error is not None and bound is not None and not error <= bound:
         found.append(
             f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "

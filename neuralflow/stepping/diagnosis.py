@@ -15,7 +15,7 @@ _THEIRS = "Mend that function, or choose an interval and a domain on which it is
 
 def diverged(start: Point, failure: Breakdown) -> DivergenceError:
     """The error for a failed step whose size was given."""
-    if isinstance(failure, UserError):
+    if _is_theirs(failure):
         return DivergenceError(f"The run stopped at t = {start.t:.6g}. {failure}. {_THEIRS}")
     return DivergenceError(
         f"The run diverged after t = {start.t:.6g}: {failure}. Use a smaller h or a "
@@ -28,7 +28,7 @@ def stalled(
 ) -> DivergenceError:
     """The error for a stalled run. `size` is the first norm, and `lost` the sum of local errors."""
     problem, now = start.problem, start.problem.norm(start.linear.value)
-    if isinstance(last, UserError):
+    if isinstance(last, Breakdown) and _is_theirs(last):
         return diverged(start, last)
     if now > _GROWN * size and lost < now / 10 and _blows_up(start, t_start, now / size):
         cause = "The solution seems to blow up; choose an earlier t_end."
@@ -52,6 +52,11 @@ def stalled(
             f"{problem.hints.stiff_remedy}). Else use a larger eps, tol or max_steps."
         )
     return DivergenceError(f"The run stopped at t = {start.t:.6g}: {symptom}. {cause}")
+
+
+def _is_theirs(failure: Breakdown) -> bool:
+    """An overflow is not: it is the `math` module's infinity."""
+    return isinstance(failure, UserError) and not isinstance(failure.__cause__, OverflowError)
 
 
 def _blows_up(point: Point, t_start: float, growth: float) -> bool:

@@ -50,5 +50,11 @@ class RungeKutta:
         else:
             gaps = [b - e for b, e in zip_longest(tableau.b, tableau.embedded, fillvalue=0.0)]
             time_error = combine(gaps, rhs, h)
-        sizes = problem.sizes(curvature), problem.sizes(time_error)
-        return Attempt(start, end, eps, stages, tableau.b, bulge, *sizes)
+        timing = problem.sizes(time_error)
+        if problem.course.has_corner(start.t, t):
+            # Estimates of high order miss most of a jump. f's distance from a line does not.
+            shares = [(stage.t - start.t) / h for stage in stages]
+            lines = [combine([1 - share, share], [rhs[0], rhs[-1]], 1.0) for share in shares]
+            for value, line in zip(rhs, lines):
+                timing = timing.maximum(problem.sizes(value - line) * (abs(h) / 2))
+        return Attempt(start, end, eps, stages, tableau.b, bulge, problem.sizes(curvature), timing)
