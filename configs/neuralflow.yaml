@@ -38,6 +38,7 @@ hydra:
         domain        the box, such as [[0.5,2.5],[0.5,2.5]]
         model.hidden  the hidden layers, such as [8,8,8]
         refine        true ends a flow map with a fit to ODE solutions
+        max_seconds   stop after so many seconds, with a state that can be resumed
         resume        a run folder to continue
 
       Examples

@@ -1,5 +1,6 @@
 import ast
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -64,7 +65,9 @@ def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
 def test_the_docs_name_every_public_name_and_key():
     api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in nf.__all__ if not re.search(rf"\b{name}\b", api)] == []
-    page = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    script = runpy.run_path(str(ROOT / "scripts" / "key_table.py"))
+    page = script["PAGE"].read_text(encoding="utf-8")
+    assert page.partition(script["MARK"])[2] == script["tables"](), "run scripts/key_table.py"
     for schema in SCHEMAS.values():
         keys = flat(OmegaConf.to_container(OmegaConf.structured(schema)))
         assert [key for key in keys if f"`{key}`" not in page] == []

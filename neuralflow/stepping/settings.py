@@ -31,7 +31,7 @@ class StepOptions(Declared):
     """What descents have too."""
 
     eps: float | str = option("auto", "ε; a number is always honoured", positive_or_auto)
-    h: float | str = option("auto", "the step size, likewise", positive_or_auto)
+    h: float | str = option("auto", "the step size; a number is always honoured", positive_or_auto)
     tol: float | None = option(None, "the absolute L² error wanted at the end", positive)
     method: str | Tableau = option("auto", "a method's name, or a tableau", method_among)
     max_steps: int = option(20_000, "the most steps with `h=auto`", whole)
