@@ -84,7 +84,8 @@ def usable_device(name: str | torch.device | None) -> torch.device:
 
 def as_tensor(value: Any, axis: int = 0) -> Tensor:
     """Numbers in any container, in double precision. A list of tensors is stacked on `axis`."""
-    if isinstance(value, list | tuple) and (axis or _holds_tensors(value)):
+    nested = isinstance(value, list | tuple) and not all(isinstance(v, float) for v in value)
+    if nested and (axis or _holds_tensors(value)):
         parts = [as_tensor(part, axis) for part in value]
         return torch.stack(torch.broadcast_tensors(*parts), axis)
     if not isinstance(value, Tensor):

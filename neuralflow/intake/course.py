@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -139,14 +139,16 @@ def reach(rate: Callable[[float, Tensor | None], Tensor], course: Course) -> flo
     `rate(t, shift)` is the right-hand side at rest, or so far from it. The forcing's integral is
     halved until the forcing persists that far.
     """
-    t_start, t_end = course.pieces[0][0], course.pieces[-1][1]
-    times = np.linspace(t_start, t_end, _SCAN + 1)[1:].tolist() if course.varies else [t_start]
+    t_start = course.pieces[0][0]
+    times = [t_start]
+    for start, end, most in course.pieces:
+        times += np.linspace(start, end, 2 + int(8 * abs(end - start) / most))[1:].tolist()
     total = shift = torch.zeros((), dtype=torch.float64, device="cpu")
     peak, when = 0.0, t_start
     try:
-        for t in times:
+        for before, t in pairwise(times):
             forcing = rate(t, None).detach().nan_to_num(0.0, 0.0, 0.0)
-            total = forcing * ((t_end - t_start) / len(times)) + total
+            total = forcing * (t - before) + total
             peak, when = max((peak, when), (_largest(forcing), t))
             shift = max(shift, total, key=_largest)
         forcing = rate(when, None).detach().nan_to_num(0.0, 0.0, 0.0)

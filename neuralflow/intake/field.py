@@ -89,7 +89,8 @@ class Field(UserFunction):
                 self._check()
                 if self._agree(single, batched, [self.course.odd_time]):
                     return
-        self._use(*single)
+        arrays = single[0], Way(floats=True, arrays=True), single[2]  # whose calls are cheaper
+        self._use(*(arrays if self._agree(single, arrays, self.times, 1) else single))
         self.probe = self.probe[:4]  # each of them now costs a call at each time of the scan
         self._check()
 
@@ -112,7 +113,7 @@ class Field(UserFunction):
         self.way, self.noise = (way, noise) if way else self._best_way()
         return layout, self.way, self.noise
 
-    def _agree(self, single: Any, batched: Any, times: list[float]) -> bool:
+    def _agree(self, single: Any, batched: Any, times: list[float], most: int = _COPIES) -> bool:
         for t in times:
             truth = None
             try:
@@ -122,7 +123,7 @@ class Field(UserFunction):
                 self._use(*batched)
                 tolerance = probes.tolerance_for(max(single[2], batched[2]))
                 # A guard such as y.norm() > 10 acts only on a batch as large as the run's.
-                for copies in (1, _COPIES) if truth is not None else ():
+                for copies in {1, most} if truth is not None else ():
                     found = self(t, self.probe.repeat(copies, 1))[: len(self.probe)]
                     if probes.differ(cast(Tensor, truth), found, tolerance):
                         return False

@@ -173,11 +173,10 @@ class UserFunction:
 
     def _call(self, way: Way, t: float, inputs: Sequence[Any]) -> Tensor:
         role, like = self.role, self.probe
-        given = [_own(value, way) for value in inputs]
-        given += [_own(value, Way()) for value in self.args]
-        if self.interval:
-            given.insert(0, t if way.floats else like.real.new_tensor(t))
         with torch.set_grad_enabled(role.graph or way.grad), np.errstate(all="ignore"):
+            given = [*(_own(value, way) for value in inputs), *map(_own, self.args)]
+            if self.interval:
+                given.insert(0, t if way.floats else like.real.new_tensor(t))
             try:
                 with Interception(in_doubles) if way.doubles else nullcontext():
                     result = self.function(*given)
@@ -203,16 +202,13 @@ class UserFunction:
         return trace.tb_next.tb_lasti if trace.tb_next else -1
 
 
-def _own(value: Any, way: Way) -> Any:
+def _own(value: Any, way: Way = _WAYS[0]) -> Any:
     """A copy that the function is free to change."""
-    if isinstance(value, np.ndarray):
-        return value.copy()
     if not isinstance(value, Tensor):
-        return value
+        return value.copy() if isinstance(value, np.ndarray) else value
     if way.arrays:
         return value.numpy(force=True).copy()
-    with torch.enable_grad():
-        return value.detach().clone().requires_grad_() if way.grad else value.clone()
+    return value.detach().clone().requires_grad_() if way.grad else value.clone()
 
 
 def shape_of(wanted: Sequence[int], values: Tensor, what: str) -> Tensor:

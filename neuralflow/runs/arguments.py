@@ -34,6 +34,8 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
     """t within the interval. Where its values cannot be looked at, those outside become NaN."""
     times, (low, high) = checks.real_tensor("The time t", t, device), sorted((t_start, t_end))
     room, plain = slack(t, low, high), times.detach()
+    if isinstance(t, int | float) and low <= t <= high:
+        return times
     inside = plain.clamp(low, high)
     extremes = _extremes(plain.reshape(-1, 1))
     if extremes is None:

@@ -133,7 +133,7 @@ class Solution(nn.Module):
         """The form and θ of one time."""
         if len(times := self._times(t).reshape(-1)) != 1:
             raise InputError(f"t must be one time here, and not {len(times)}.")
-        owner = int(self._owners(times))
+        owner = int(self._owners(times)) if len(self._forms) > 1 else 0
         return self._forms[owner], self._record.path[owner].at(times)[0]
 
     def _over_time(self, compute: Callable[[Any, Tensor], Tensor], times: Tensor) -> Tensor:
@@ -152,6 +152,9 @@ class Solution(nn.Module):
 
     def _evaluate(self, points: Tensor, t: Any, theta: Tensor | None = None) -> Tensor:
         """At points (..., d) and times that broadcast. With no time, at the last θ or this."""
+        if isinstance(t, int | float):
+            form, theta = self._at_one(t)
+            return in_chunks(partial(self._values, form), theta, points)
         if t is None:
             theta = self._record.path[-1].thetas[-1] if theta is None else theta
             return in_chunks(partial(self._values, self._forms[-1]), theta, points)
