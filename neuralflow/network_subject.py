@@ -10,10 +10,12 @@ from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.options import option
+from neuralflow.parametrizations.layouts import fingerprint, layout_of, restored
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.options import ModelOptions
 from neuralflow.parametrizations.sample import Ansatz, Sample
+from neuralflow.parametrizations.vetting import vet
 from neuralflow.quadrature import Box, Quadrature, Rule
 from neuralflow.runs.subject import EvolutionOptions, Subject
 from neuralflow.stepping.path import Layout
@@ -29,7 +31,7 @@ class NetworkOptions(ModelOptions, EvolutionOptions):
 
 
 class NetworkSubject(Subject):
-    """A layout holds the domain, a network's `layout`, and the keys of a `Quadrature`."""
+    """A layout holds the domain, a network's own entries, and the keys of a `Quadrature`."""
 
     def __init__(self, options: Any, stored: Layout | None) -> None:
         super().__init__(options)
@@ -47,17 +49,18 @@ class NetworkSubject(Subject):
         elif options.hidden is not None:
             raise InputError("Give either hidden or model, not both.")
         self.network = Network(model, inputs, options.jacobian, self.box.half.device, options.seed)
-        if self.network.vetted().outputs != outputs:
+        vet(self.network)
+        if self.network.outputs != outputs:
             raise InputError(f"The model must have {outputs} outputs, not {self.network.outputs}.")
         self.model, self.quadrature = self.network.module, options.quadrature or Quadrature()
         shared = {"domain": self.box.bounds.tolist(), "quadrature": asdict(self.quadrature)}
-        return shared | self.network.layout
+        return shared | layout_of(self.network)
 
     def samples(
         self, layout: Layout, ansatz: Ansatz | None = None, weights: Tensor | None = None
     ) -> tuple[Sample, Sample, Sample]:
         """To train on, to check the nodes with, and to measure errors."""
-        network = self.network.for_layout(layout)
+        network = restored(layout, self.model, self.options.jacobian)
         given = Quadrature(**layout["quadrature"]) if "quadrature" in layout else self.quadrature
         train, check, test = given.rules(self.box.dimension, len(network.theta0), network.outputs)
 
@@ -72,7 +75,7 @@ class NetworkSubject(Subject):
 
     def first_fit_key(self) -> list[Any]:
         fit = [asdict(self.quadrature), asdict(self.fit), self.options.seed]
-        return [self.network.fingerprint(), *fit]
+        return [fingerprint(self.network), *fit]
 
     def agree(self, **own: Any) -> None:
         """Refuse unless all ranks hold this problem. `own` is what the subject adds to it."""

@@ -9,6 +9,7 @@ from neuralflow.flowmap.subject import FlowMapSubject
 from neuralflow.gaussians.subject import QuantumSubject
 from neuralflow.lowrank.subject import LowRankSubject
 from neuralflow.optimize.api import BoxDescent
+from neuralflow.parametrizations.layouts import layout_of
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.pde.subject import PDESubject
@@ -23,7 +24,7 @@ def widened(network, theta, seed):
         large.weight[:rows] = 0
         large.weight[:rows, :columns], large.bias[:rows] = small.weight, small.bias
     wider = Network(new, network.inputs)
-    return wider.layout, wider.theta0
+    return layout_of(wider), wider.theta0
 
 
 class Growing:

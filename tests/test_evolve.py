@@ -161,9 +161,7 @@ def test_the_command_takes_it_too(command):
         "class Decay:\n    theta0 = [1.0, 2.0]\n"
         "    def phi(self, p): return p.exp()\n    def rhs(self, t, u): return -u\n"
     )
-    Path("my.yaml").write_text(
-        "subject: ansatz\nname: mine\nequation: {_target_: own_ansatz.Decay}"
-    )
+    Path("my.yaml").write_text("subject: ansatz\nequation: {_target_: own_ansatz.Decay}")
     assert command("-cn", "my", "hydra.run.dir=run").status == 0
     assert command("resume=run", "t_end=2", "monitor.figures=false").status == 0
     assert nf.load("run").theta().tolist() == pytest.approx([-1, 0], abs=1e-3)

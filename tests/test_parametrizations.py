@@ -10,6 +10,7 @@ from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.parametrizations import sample
 from neuralflow.parametrizations.mlp import ACTIVATIONS, mlp
 from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.vetting import vet
 from neuralflow.quadrature import Quadrature, gauss, sobol
 
 
@@ -83,7 +84,7 @@ class Wrapping(nn.Module):
 )
 def test_relu_gets_a_warning(module):
     with pytest.warns(nf.NeuralFlowWarning, match="ReLU"):
-        Network(module, 2).vetted()
+        vet(Network(module, 2))
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_relu_gets_a_warning(module):
 )
 def test_a_model_that_cannot_be_trained_is_refused_with_the_cause(function, words):
     with pytest.raises(nf.InputError, match=words):
-        Network(Wrapping(function), 2).vetted()
+        vet(Network(Wrapping(function), 2))
 
 
 @pytest.mark.parametrize("solver", ["cholesky", "qr"])

@@ -90,6 +90,7 @@ class UserFiles(ConfigSource):
             if "subject" in config:
                 config.defaults = [PRIMARY, {"schema": config.subject}, "_self_"]
                 config.defaults.append({"override experiment": None})
+                config.setdefault("name", path.stem)
             elif chosen:
                 config.defaults.append({"override experiment": chosen})
         return ConfigResult(self.provider, f"user://{self.path}", config, header)

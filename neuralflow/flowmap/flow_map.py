@@ -10,6 +10,7 @@ from torch.autograd.forward_ad import unpack_dual
 from neuralflow import checks
 from neuralflow.errors import InputError, NeuralFlowWarning
 from neuralflow.flowmap.standalone import standalone
+from neuralflow.parametrizations.layouts import restored
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
 from neuralflow.runs.arguments import points_of, slack, warn_if_outside
@@ -61,7 +62,7 @@ class FlowMap(Solution):
         return (self._times(t) - self.t_end).abs() <= slack(t, *sorted(self._ends))
 
     def _form(self, layout: Layout, model: Any) -> Network:
-        network = Network.restore(layout, model)
+        network = restored(layout, model)
         self._box = Box(layout["domain"], network.theta0.device)
         return network
 

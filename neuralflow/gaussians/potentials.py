@@ -11,7 +11,7 @@ from torch import Tensor
 from neuralflow import checks
 from neuralflow.errors import InputError
 from neuralflow.gaussians import monomials
-from neuralflow.intake.function import of_points
+from neuralflow.intake.points import of_points
 from neuralflow.intake.probes import ripple
 
 

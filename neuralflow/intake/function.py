@@ -40,8 +40,6 @@ class Way:
     arrays: bool = False  # the inputs are NumPy's
 
 
-#: A function of points may come from an adaptive solver, whose error depends on the whole batch.
-_SOLVER_ERROR = 1e-2
 _BOTH = (False, True)
 _WAYS = [Way(doubles, grad, floats) for floats in _BOTH for grad in _BOTH for doubles in _BOTH]
 _WAYS.append(Way(floats=True, arrays=True))
@@ -71,10 +69,7 @@ class UserFunction:
         self.scale, self.interval = scale + torch.zeros_like(probe.real), interval
         start, end = interval or (0.0, 0.0)
         # Several times, since a function may vanish at the start or switch on later.
-        self.times = [
-            float(start + share * (end - start))
-            for share in (0, 0.382, 0.854)[: 3 if interval else 1]
-        ]
+        self.times = list(dict.fromkeys(start + s * (end - start) for s in (0.0, 0.382, 0.854)))
         if isinstance(function, nn.Module):
             self._copy_module()
         self._examine()
@@ -120,7 +115,7 @@ class UserFunction:
                     raise InputError(f"{role.name} {probes.MIXES}")
         again = self(start, *fixed)  # a state that the later times have moved shows only now
         earlier = self._first[: len(again)] if again.ndim else self._first
-        probes.refuse_random(role.name, earlier, again, self.noise)
+        probes.refuse_random(role.name, earlier, again, 1e-3)  # the first may be float32's
 
     def _copy_module(self) -> None:
         if modules.is_lazy(self.function):
@@ -181,9 +176,8 @@ class UserFunction:
                 with Interception(in_doubles) if way.doubles else nullcontext():
                     result = self.function(*given)
             except Exception as error:
-                raise blamed(
-                    role.name, error, t if self.interval and isinstance(t, int | float) else None
-                ) from error
+                when = t if self.interval and not isinstance(t, Untouchable) else None
+                raise blamed(role.name, error, when) from error
             try:
                 values = as_tensor(result, role.axis)
                 if values.is_complex() and not role.complex:
@@ -216,28 +210,3 @@ def shape_of(wanted: Sequence[int], values: Tensor, what: str) -> Tensor:
     if values.ndim and values.shape != tuple(wanted):
         raise ValueError(f"it has shape {tuple(values.shape)}, not {what}, {tuple(wanted)}")
     return values.expand(tuple(wanted))
-
-
-def of_points(
-    name: str, function: Any, x: Tensor, args: Any = (), time: float | None = None
-) -> UserFunction:
-    """A function from points (n, d) to finite values, (n,) or (n, m). It is tried at x.
-
-    With `time` it is a function of a float and the points.
-    """
-
-    def shaped(values: Tensor, x: Tensor) -> Tensor:
-        values = values if values.ndim else values.expand(len(x))
-        if len(values) != len(x) or values.ndim > 2:
-            raise ValueError(f"it has shape {tuple(values.shape)} for {len(x)} points")
-        if (bad := ~values.reshape(len(x), -1).isfinite().all(1)).any():
-            raise ValueError(f"it is NaN or infinite at x = {x[bad][0].tolist()}")
-        return values
-
-    form = (
-        f"It must map x of shape (n, {x.shape[1]}) to real values with one row for each point; "
-        "x[:, 0] is the first coordinate."
-    )
-    role = Role(name, form, shaped, mixing=_SOLVER_ERROR, floats=True)
-    interval = None if time is None else (time, time)
-    return UserFunction(role, function, x, x.amax(0) - x.amin(0), interval, args)

@@ -56,8 +56,8 @@ def noise_of(along: Callable[[float, Tensor], Tensor], probe: Tensor, scale: Ten
     return min(noise, 1e-3) if noise > _CLEAN else 0.0
 
 
-def refuse_random(name: str, first: Tensor, again: Tensor, noise: float = 0.0) -> None:
-    if differ(first, again, max(1e-6, tolerance_for(noise))):
+def refuse_random(name: str, first: Tensor, again: Tensor, tolerance: float = 1e-6) -> None:
+    if differ(first, again, tolerance):
         raise InputError(
             f"{name} gives other values when it is called again: it is random, or keeps a state. "
             "Make it deterministic; for dropout, call .eval() on the module."

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from neuralflow import checks
 from neuralflow.errors import InputError
-from neuralflow.intake.function import of_points
+from neuralflow.intake.points import of_points
 from neuralflow.optimize.descent import Descent, DescentOptions, Minimum
 from neuralflow.optimize.energies import ConstantPull, Energy, GradientFlow, Misfit, UserEnergy
 from neuralflow.options import REQUIRED, option
@@ -17,6 +17,7 @@ from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.options import ModelOptions, box, nodes
 from neuralflow.parametrizations.sample import Sample
+from neuralflow.parametrizations.vetting import vet
 from neuralflow.quadrature import Box, Quadrature, Rule
 from neuralflow.runs.entry import solve, taking
 from neuralflow.stepping.path import Layout
@@ -116,7 +117,7 @@ class BoxDescent(Descent):
             Rule(area.from_reference(rule.points).to(device), rule.weights * area.root_volume**2)
             for rule in given.rules(area.dimension, len(network.theta0), network.outputs)[::2]
         )
-        network.vetted(self.test.points)
+        vet(network, self.test.points)
         values = self.truth = None
         if options.target is not None:
             probe = self.test.points[:: 1 + len(self.test.points) // 61]
@@ -145,7 +146,8 @@ class SampleDescent(Descent):
             raise InputError(f"weights must be {len(x)} finite numbers, none negative, not all 0.")
         checks.limit_nodes(*x.shape)
         network, rule = _network(options, options.module, x.shape[1]), Rule(x, w.detach() / w.sum())
-        aim = _rows(y.to(network.theta0.device), rule, network.vetted(x))
+        vet(network, x)
+        aim = _rows(y.to(network.theta0.device), rule, network)
         super().__init__(options, stored, network, lambda n: _pose(options, Sample(n, rule), aim))
 
 

@@ -12,6 +12,7 @@ from neuralflow.checks import positive, whole
 from neuralflow.optimize.damping import DescentControl, GeodesicEuler
 from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
 from neuralflow.options import option
+from neuralflow.parametrizations.layouts import layout_of, restored
 from neuralflow.parametrizations.network import Network
 from neuralflow.runs.arguments import points_of
 from neuralflow.runs.drawing import Panels
@@ -67,7 +68,7 @@ class Minimum(Solution):
         return self._evaluate(points_of(x, self._forms[-1].inputs, self._device), None)
 
     def _form(self, layout: Layout, model: Any) -> Network:
-        return Network.restore(layout, model)
+        return restored(layout, model)
 
     def _values(self, form: Network, theta: Tensor, points: Tensor) -> Tensor:
         return form.values(theta, points).T
@@ -93,7 +94,8 @@ class Descent(Subject):
         pose: Callable[[Network], GradientFlow],
     ) -> None:
         self.options, self.network, self.pose, self.model = options, network, pose, network.module
-        self.enter(stored or network.layout)
+        self._own = layout_of(network)
+        self.enter(stored or self._own)
         self.damped, self.pulled = (
             options.method == "gauss_newton",
             isinstance(self.problem, ConstantPull),
@@ -107,7 +109,8 @@ class Descent(Subject):
         self.stop: str | None = None
 
     def problem_for(self, layout: Layout) -> GradientFlow:
-        return self.pose(self.network.for_layout(layout))
+        own = layout is self._own
+        return self.pose(self.network if own else restored(layout, self.model, self.network.kind))
 
     def first_fit(self) -> Tensor:
         return self.network.theta0

@@ -1,27 +1,18 @@
 """Any `nn.Module` as a function of one flat parameter vector θ."""
 
-import json
 import threading
-import warnings
-import zlib
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
 from neuralflow import checks
-from neuralflow.errors import CheckpointError, InputError, NeuralFlowWarning, UserError
-from neuralflow.intake import probes
+from neuralflow.errors import InputError, UserError
 from neuralflow.intake.blame import blamed
 from neuralflow.intake.modules import is_lazy, materialize, private_copy
 from neuralflow.linalg.kernels import scratch
 from neuralflow.parametrizations import layered, mlp
-from neuralflow.stepping.path import Layout
-
-_KINKED = (nn.ReLU, nn.LeakyReLU, nn.PReLU, nn.RReLU, nn.Hardtanh, nn.Hardswish, nn.SELU)
-_KINKED_NODES = ("Relu", "Prelu", "Hardtanh", "Hardswish")
 
 
 class Network:
@@ -72,7 +63,7 @@ class Network:
             )
         self.tuned = layered.Layered(self.layers) if self.layers and jacobian != "jacrev" else None
         try:
-            self.outputs = len(self._probe_values(self.theta0))
+            self.outputs = len(self.probe_values(self.theta0))
         except (UserError, RuntimeError) as error:
             form = f"It must map a float64 batch of shape (nodes, {inputs}) row by row."
             raise InputError(f"{error}. {form}") from error.__cause__ or error
@@ -128,118 +119,20 @@ class Network:
         trainable = (p for p in self.module.parameters() if p.requires_grad)
         for parameter, part in zip(trainable, theta.split([s.numel() for s in self.shapes])):
             part *= id(parameter) not in own
-        return None if self._probe_values(theta).any() else theta
-
-    def fingerprint(self) -> list[Any]:
-        """Tells models apart, also those that differ only in their `forward`."""
-        tensors = [value for value in self.layout.values() if isinstance(value, Tensor)]
-        digest = zlib.crc32(b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors))
-        return [repr(self.module), self.slots, bool(self.tuned), digest]
-
-    @cached_property
-    def layout(self) -> Layout:
-        """What a segment keeps of this network. Its values at a θ near θ₀ identify it."""
-        theta = self.theta0 * (1 + probes.ripple(self.theta0) / 8) + 0.01 * (self.theta0 == 0)
-        state = {} if self.description else self.module.state_dict()
-        header = {
-            "inputs": self.inputs,
-            "mlp": self.description,
-            "class": type(self.module).__name__,
-            "trainable": [name for name, p in self.module.named_parameters() if p.requires_grad],
-            "extra": {name: value for name, value in state.items() if _is_json(value)},
-        }
-        tensors = {f"model.state.{k}": v for k, v in state.items() if isinstance(v, Tensor)}
-        probe = {"model.theta": theta, "model.probe": self._probe_values(theta)}
-        return {"model": header} | probe | tensors
-
-    def for_layout(self, layout: Layout) -> "Network":
-        """This network, or the one of another segment or of a stored run."""
-        if layout["model.probe"] is self.layout["model.probe"]:
-            return self
-        return Network.restore(layout, self.module, self.kind)
-
-    @classmethod
-    def restore(cls, layout: Layout, model: Any, jacobian: str = "auto") -> "Network":
-        """`model` is an instance of the stored class. The built-in network needs none."""
-        header, theta, stored = layout["model"], layout["model.theta"], layout["model.probe"]
-        remedy = f"Pass an instance of its class, {header['class']}: nf.load(path, model=...)."
-        if header["mlp"] is None and not isinstance(model, nn.Module):
-            raise CheckpointError(f"This checkpoint holds a model of the user's own. {remedy}")
-        try:
-            if header["mlp"] is None:
-                module, prefix = private_copy(model), "model.state."
-                state = {k[len(prefix) :]: v for k, v in layout.items() if k.startswith(prefix)}
-                own = {k: v for k, v in module.state_dict().items() if not isinstance(v, Tensor)}
-                module.load_state_dict(own | header.get("extra", {}) | state)
-            elif model is None or mlp.describe(module := private_copy(model)) != header["mlp"]:
-                module = mlp.mlp(**header["mlp"])
-            for name, parameter in module.named_parameters():
-                parameter.requires_grad_(bool(header["mlp"]) or name in header["trainable"])
-            network = cls(module, header["inputs"], jacobian, theta.device)
-            probe = network._probe_values(theta)
-        except (RuntimeError, AttributeError, UserError) as error:
-            raise CheckpointError(f"The model does not fit ({error}). {remedy}") from None
-        if probe.shape != stored.shape or probes.differ(stored.T, probe.T, 1e-6):
-            raise CheckpointError(f"The model computes another function than was saved. {remedy}")
-        return network
+        return None if self.probe_values(theta).any() else theta
 
     def _materialized(self, seed: int) -> nn.Module:
         try:
-            materialize(partial(self.module, self._probe()), seed)
+            materialize(partial(self.module, self.probe()), seed)
         except Exception as error:
             raise blamed("The model", error) from error
         return private_copy(self.module)
 
-    def _probe(self) -> Tensor:
+    def probe(self) -> Tensor:
         device = next(self.module.parameters()).device
         steps = torch.arange(7 * self.inputs, dtype=torch.float64, device=device)
         return torch.sin(1.0 + 2.0 * steps).view(7, self.inputs)
 
-    def _probe_values(self, theta: Tensor) -> Tensor:
+    def probe_values(self, theta: Tensor) -> Tensor:
         with torch.no_grad():
-            return self.values(theta, self._probe())
-
-    def vetted(self, points: Tensor | None = None) -> "Network":
-        """Fail or warn now if the model cannot be trained, at these points or in [-1, 1]^d."""
-        x = self._probe() if points is None else points[:: 1 + len(points) // 9].to(self.theta0)
-        name, first = "The model", partial(self.call, self.theta0)
-        probes.refuse_random(name, first(x), first(x))
-        noise = probes.noise_of(lambda _, x: first(x), x, x.abs().amax(0) + 1e-100)
-        if probes.mixes(first, x, probes.tolerance_for(noise)):
-            raise InputError(f"{name} {probes.MIXES}")
-        with torch.enable_grad():
-            values = self.call(self.theta0.clone().requires_grad_(), x)
-        if any(isinstance(part, _KINKED) for part in self.module.modules()) or _kinked(values):
-            warnings.warn(
-                "The model uses ReLU or a relative, which is not smooth. Steps may collapse and "
-                "the error bound may fail. Use tanh, sigmoid or SiLU.",
-                NeuralFlowWarning,
-                stacklevel=5,
-            )
-        elif not self.tuned:
-            probes.refuse_wrong_gradient(name, lambda theta: self.call(theta, x), self.theta0)
-        try:
-            self.jacobian(self.theta0, x, x.new_ones(()))
-        except (UserError, RuntimeError) as error:
-            raise InputError(f"{error}. Use torch operations that vmap supports.") from error
-        return self
-
-
-def _is_json(value: Any) -> bool:
-    try:
-        return json.loads(json.dumps(value, allow_nan=False)) == value
-    except (TypeError, ValueError):
-        return False
-
-
-def _kinked(values: Tensor) -> bool:
-    """Whether a functional ReLU is in the autograd graph."""
-    todo, seen = [values.grad_fn], set()
-    while todo:
-        node = todo.pop()
-        if node is not None and node not in seen:
-            if any(name in node.name() for name in _KINKED_NODES):
-                return True
-            seen.add(node)
-            todo += [following for following, _ in node.next_functions]
-    return False
+            return self.values(theta, self.probe())

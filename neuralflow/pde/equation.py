@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from neuralflow.intake.course import reach
-from neuralflow.intake.function import Role, UserFunction, of_points, shape_of
+from neuralflow.intake.function import Role, UserFunction, shape_of
+from neuralflow.intake.points import of_points
 from neuralflow.intake.probes import ripple
 from neuralflow.pde.boundary import Boundary
 from neuralflow.pde.derivatives import Derivatives

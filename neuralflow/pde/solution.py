@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuralflow.parametrizations.layouts import restored
 from neuralflow.parametrizations.network import Network
 from neuralflow.pde.boundary import Boundary
 from neuralflow.quadrature import Box
@@ -25,7 +26,7 @@ class PDESolution(Solution):
         return self._evaluate(points, t)
 
     def _form(self, layout: Layout, model: Any) -> Network:
-        network = Network.restore(layout, model)
+        network = restored(layout, model)
         self._box, self._scalar = Box(layout["domain"], network.theta0.device), layout["scalar"]
         self._boundary = Boundary.stored(layout)
         return network

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from neuralflow.errors import InputError, NeuralFlowWarning
 from neuralflow.intake.course import DWARFS
-from neuralflow.intake.function import UserFunction, of_points
+from neuralflow.intake.function import UserFunction
+from neuralflow.intake.points import of_points
 from neuralflow.network_subject import NetworkOptions, NetworkSubject
 from neuralflow.options import REQUIRED, option
 from neuralflow.parametrizations.options import box
