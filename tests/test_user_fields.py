@@ -63,6 +63,7 @@ def check(field):
     assert torch.allclose(slope, doubles([0, 1], [-0.7 * math.cos(0.3), 0]), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("function", BATCHED)
 def test_fields_that_can_take_a_batch(function):
     check(Field(function, 0.0, 1.0, PROBE))

@@ -70,6 +70,8 @@ class UserFunction:
         start, end = interval or (0.0, 0.0)
         # Several times, since a function may vanish at the start or switch on later.
         self.times = list(dict.fromkeys(start + s * (end - start) for s in (0.0, 0.382, 0.854)))
+        #: NumPy is kept from tensors, unless the function cannot do without that.
+        self._passes: tuple[bool, ...] = (True, False)
         if isinstance(function, nn.Module):
             self._copy_module()
         self._examine()
@@ -133,7 +135,7 @@ class UserFunction:
         ways.sort(key=lambda way: way.floats != self.role.floats)
         usable: dict[Way, tuple[int, float]] = {}
         failures: list[UserError] = []
-        for strict in (True, False):
+        for strict in self._passes:
             for way in ways:
                 if way.grad and not (usable or any("grad" in str(each) for each in failures)):
                     continue
@@ -144,6 +146,7 @@ class UserFunction:
                     failures += [failure] * (not isinstance(failure.__cause__, NumPyUsed))
                     continue
                 self._first: Tensor = vars(self).get("_first", first)
+                self._passes = (True,) if strict else self._passes
                 if way not in usable:
                     usable[way] = self._faults(way)
                 if usable[way] == (0, 0.0):
