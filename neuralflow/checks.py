@@ -102,12 +102,16 @@ def _holds_tensors(value: Any) -> bool:
     return isinstance(value, Tensor)
 
 
-def real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """A tensor, array or nested list as a float64 tensor. Derivatives pass through."""
+def number_tensor(name: str, value: Any) -> Tensor:
     try:
-        tensor = as_tensor(value)
+        return as_tensor(value)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} must be a tensor, an array or a list of numbers.") from None
+
+
+def real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A tensor, array or nested list as a float64 tensor. Derivatives pass through."""
+    tensor = number_tensor(name, value)
     if tensor.is_complex():
         raise InputError(f"{name} is complex. Give real and imaginary parts as separate entries.")
     return tensor.to(device=device)

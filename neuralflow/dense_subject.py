@@ -148,4 +148,4 @@ class DenseProblem(Problem):
 
     def _conserved(self, theta: Tensor) -> Tensor:
         u = self.unit * self.values(theta)
-        return torch.stack([each(0.0, u) for each in self.subject.conserve])
+        return torch.stack([each(0.0, u).real for each in self.subject.conserve])

@@ -85,6 +85,7 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
         (["epss=1e-3"], "Did you mean eps"),
         (["+model.hiden=[4]"], "Did you mean model.hidden"),
         (["seed=abc"], "abc"),
+        (["monitor.checkpoint_seconds=abc"], "abc"),
         (["eps=0,001"], "decimal comma"),
         (["-m", "eps=0,001"], "decimal comma"),
         (["-m", "eps=1e-3,-1"], "eps must be positive"),

@@ -33,6 +33,18 @@ RUNS = {
     "matrix": (lambda **o: nf.solve_low_rank(decay, [[1, 2], [3, 5]], 2, **o), []),
     "ansatz": (lambda **o: nf.evolve(torch.sinh, decay, [1.0], **o), []),
 }
+# Its forcing is zero at the time where it stops.
+FORCED = SMALL | {
+    "rhs": lambda t, x, u, d, a: d(0) + a * torch.sin(2 * math.pi * t),
+    "initial": torch.sin,
+    "domain": CIRCLE,
+    "args": (1.0,),
+}
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return nf.solve_pde(**FORCED, t_end=0.5)
 
 
 @pytest.fixture
@@ -88,21 +100,29 @@ def test_the_command_ends_cleanly_and_its_advice_finishes_the_run(command, resul
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "words"),
+    ("options", "words"),
     [
-        ("matrix", {"eps": 1e-3}, "this eps"),
-        ("matrix", {"t_end": 0.2}, "this t_end"),
-        ("ansatz", {}, "holds a low_rank"),
+        ({"eps": 1e-3}, "this eps"),
+        ({"t_end": 0.2}, "this interval"),
+        ({"t_end": -1.0}, "this interval"),
+        ({"lipschitz": 0}, "this lipschitz"),
+        ({"hidden": [4]}, "this hidden"),
+        ({"boundary": "dirichlet"}, "this boundary"),
+        ({"args": (2.0,)}, "this args"),
+        ({"initial": torch.cos}, "initial values"),
+        ({"rhs": lambda t, x, u, d, a: d(0) + 2 * torch.sin(2 * math.pi * t)}, "not the one"),
+        ({"resume": torch.nn.Identity()}, "full_output"),
+        ({"resume": nf.solve_low_rank(decay, [[1.0]], 1, 0.1)}, "holds a low_rank"),
     ],
 )
-def test_another_run_cannot_pass_for_the_stored_one(name, options, words):
+def test_another_run_cannot_pass_for_the_stored_one(stored, options, words):
     with pytest.raises(nf.InputError, match=words):
-        RUNS[name][0](resume=RUNS["matrix"][0](t_end=0.5), **options)
+        nf.solve_pde(**FORCED | {"resume": stored} | options)
 
 
-def test_another_equation_cannot_either():
-    with pytest.raises(nf.InputError, match="not the one"):
-        nf.evolve(torch.sinh, lambda t, u: u, [1.0], 2, resume=RUNS["ansatz"][0]())
+def test_nor_can_another_ansatz():
+    with pytest.raises(nf.InputError, match="This phi"):
+        nf.evolve(lambda p: -p.sinh(), decay, [1.0], 2, resume=RUNS["ansatz"][0]())
 
 
 def test_a_bar_is_shown_on_request_only(capsys):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from neuralflow.errors import InputError
 from neuralflow.intake.function import Role, UserFunction
-from neuralflow.intake.probes import ripple
+from neuralflow.intake.probes import differ, ripple
 from neuralflow.stepping.path import Layout
 
 _PHI = Role(
@@ -43,6 +43,12 @@ class Phi:
     def signature(self) -> Tensor:
         """Its values near θ₀, which tell it from another function."""
         return self(self.layout["theta"] + self.scale * ripple(self.scale) / 100).detach()
+
+    def fits(self) -> bool:
+        """Whether this is the function that its layout was made with."""
+        found, stored = self.signature(), self.layout["values"]
+        alike = (found.shape, found.dtype) == (stored.shape, stored.dtype)
+        return alike and not differ(stored.flatten(), found.flatten(), 1e-6)
 
     def columns(self, flat: Tensor) -> Tensor:
         """(P + 1, shape of u): the derivative by each parameter, and a spare one.

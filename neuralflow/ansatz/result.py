@@ -7,7 +7,6 @@ from torch import Tensor
 
 from neuralflow.ansatz.phi import Phi, unpacked
 from neuralflow.errors import CheckpointError, InputError
-from neuralflow.intake.probes import differ
 from neuralflow.runs.solution import Solution
 from neuralflow.stepping.path import Layout
 
@@ -37,11 +36,10 @@ class Evolution(Solution):
             return layout, None
         try:
             phi = Phi(model, layout)
-            found, stored = phi.signature(), layout["values"]
+            fits = phi.fits()
         except InputError as error:
             raise CheckpointError(f"{error} {_REMEDY}") from error
-        alike = (found.shape, found.dtype) == (stored.shape, stored.dtype)
-        if not alike or differ(stored.flatten(), found.flatten(), 1e-6):
+        if not fits:
             raise CheckpointError(f"This phi is another function than was saved. {_REMEDY}")
         return layout, phi
 

@@ -26,7 +26,7 @@ _MEMBER: Any = {"key": "equation", "load": "member"}
 _INVARIANT = Role(
     "A function in `conserve`",
     "Each must be written in torch, and map u to one real number.",
-    lambda value, u: shape_of((), value.squeeze().real, "that of one number"),
+    lambda value, u: shape_of((), value.squeeze(), "that of one number"),
     graph=True,
     complex=True,
 )
@@ -81,10 +81,15 @@ class AnsatzSubject(DenseSubject):
         self.model, initial = phi.user.differentiable().function, phi(layout["theta"]).detach()
         checks.limit_jacobian(real_pairs(initial).numel(), len(layout["theta"]))
         if options.metric is not None and layout["complex"]:
-            options = replace(options, metric=_real_metric(checks.as_tensor(options.metric)))
+            options = replace(options, metric=_real_metric(options.metric))
         super().__init__(options, "rhs(t, u)", options.rhs, initial, _weights(options, initial))
         taken = (UserFunction(_INVARIANT, g, initial, self.largest) for g in options.conserve)
         self.conserve = [each.differentiable() for each in taken]
+        for value in (each(0.0, self.rhs.probe) for each in self.conserve):
+            if value.is_complex() and value.imag.abs() > 1e-6 * value.abs():
+                raise InputError("A function in `conserve` is complex. List its two parts.")
+        if stored and not Phi(self.model, stored).fits():
+            raise InputError("This phi is not the one that the stored run was started with.")
         self.enter(stored or layout | {"values": phi.signature()})
 
     def problem_for(self, layout: Layout) -> AnsatzProblem:
@@ -106,12 +111,7 @@ class AnsatzSubject(DenseSubject):
 
 
 def _layout_of(options: AnsatzOptions) -> Layout:
-    try:
-        theta = checks.as_tensor(options.theta0).detach()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"theta0 must be one tensor, array or list of numbers ({error})."
-        ) from None
+    theta = checks.number_tensor("theta0", options.theta0).detach()
     if not (theta.numel() and theta.isfinite().all()):
         raise InputError("theta0 must hold at least one number, and finite ones only.")
     flat = real_pairs(theta).flatten().to(checks.usable_device(options.device), copy=True)
@@ -134,9 +134,9 @@ def _weights(options: AnsatzOptions, u: Tensor) -> Tensor | None:
     return weights
 
 
-def _real_metric(metric: Tensor) -> Tensor:
+def _real_metric(given: Any) -> Tensor:
     """For θ with each complex entry as two real ones."""
-    if metric.ndim != 2:
+    if (metric := checks.number_tensor("metric", given)).ndim != 2:
         return metric.real.repeat_interleave(2)
     metric, turn = metric.to(torch.complex128), metric.real.new_tensor([[0, -1], [1, 0]])
     return torch.kron(metric.real.contiguous(), -turn @ turn) + torch.kron(

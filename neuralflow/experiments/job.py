@@ -19,8 +19,8 @@ from neuralflow.reports.board import tick_for
 from neuralflow.reports.summary import one_line, summary
 from neuralflow.runs.clock import time_limit
 from neuralflow.runs.record import Record
+from neuralflow.runs.resuming import subject_for
 from neuralflow.runs.run import Run
-from neuralflow.runs.solution import record_of
 from neuralflow.runs.subject import Subject
 from neuralflow.subjects import SUBJECTS
 from neuralflow.threads import threads
@@ -32,11 +32,10 @@ _NOT_STARTED |= dict.fromkeys(
 )
 
 
-def subject_of(config: dict[str, Any], stored: Record | None = None) -> Subject:
-    with threads(1):
-        return SUBJECTS[config["subject"]](
-            options_of(config), stored.path[-1].layout if stored else None
-        )
+def subject_of(
+    config: dict[str, Any], stored: Record | None = None
+) -> tuple[Subject, Record | None]:
+    return subject_for(SUBJECTS[config["subject"]], options_of(config), stored)
 
 
 @dataclass
@@ -63,12 +62,9 @@ class Job:
             return BAD_INPUT
 
     def _run(self) -> int:
-        began, device = time.perf_counter(), self.config["device"]
-        if self.stored is not None:  # each rank knows its own GPU only by now
-            self.stored = record_of(self.stored, device)
-        subject = subject_of(self.config, self.stored)
+        began, (subject, record) = time.perf_counter(), subject_of(self.config, self.stored)
         # A stored run that does not fit is refused before its folder is touched.
-        run = Run(subject, self.stored) if self.stored is not None else None
+        run = Run(subject, record) if record is not None else None
         folder = RunFolder(self.path) if process_group().index == 0 else None
         with folder.claimed(self.config, self.fresh) if folder else nullcontext():
             try:

@@ -12,8 +12,9 @@ from neuralflow.experiments.job import Job
 from neuralflow.experiments.schema import SCHEMAS
 from neuralflow.experiments.typed_input import flat, plain
 from neuralflow.runs.record import Record
+from neuralflow.runs.resuming import FREE
 
-_FREE = ("t_end", "max_steps", "max_seconds", "threads", "device", "cache", "compare", "monitor")
+_FREE = (*FREE, "cache", "monitor")
 
 
 def resumed_job(overrides: list[Override]) -> Job:
@@ -29,6 +30,8 @@ def resumed_job(overrides: list[Override]) -> Job:
     record = Record.read(file) if file.exists() else None
     notes = record.notes if record else {}
     stored = notes.get("config") or run_folder.read_config(source)
+    if stored.get("monitor", {}).get("checkpoint_seconds", 0) is None:  # JSON's infinity
+        stored["monitor"]["checkpoint_seconds"] = float("inf")
     labels = notes.get("labels", {})
     target = Path(str(given.pop("hydra.run.dir", source))).expanduser().resolve()
     if (experiment := given.pop("experiment", stored["name"])) != stored["name"]:

@@ -75,9 +75,10 @@ def _typed(each: Field) -> tuple[Any, Any]:
         return list[str], field(default_factory=list)
     if load == "member" or load and each.default is MISSING:
         return dict[str, Any], omegaconf.MISSING
-    if float in (kind, *get_args(kind)):  # text is allowed for `auto`, and for numbers like 1/100
+    # Text is allowed for `auto`, and for numbers such as 1/100.
+    if each.metadata["check"] and float in (kind, *get_args(kind)):
         return int | float | str | kind, default
-    plain = kind in (int, bool, str, int | None, str | None)
+    plain = kind in (int, bool, float, str, int | None, str | None)
     return kind if plain else list[int] | None if kind == Sequence[int] | None else Any, default
 
 

@@ -59,7 +59,7 @@ class QuantumSubject(Subject):
         self.first_energy = 0.0
         layout = {"origin": self.origin.tolist(), "scale": self.scale.tolist(), "frozen": frozen}
         if stored and stored | layout != stored:
-            raise InputError("The stored run has another origin or width. Repeat its settings.")
+            raise InputError("The stored run has another origin, width or variant. Repeat them.")
         self.enter(stored or layout | {"grid": self._first_grid() if d <= 2 else None})
 
     def problem_for(self, layout: Layout) -> Schroedinger:

@@ -4,7 +4,6 @@ It means what it gives for one state at a time. It is only ever evaluated, and i
 from differences, so NumPy, `math` and `torch.tensor([...])`, which cut autograd off, are all safe.
 """
 
-import inspect
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,17 +15,13 @@ from torch import Tensor
 
 from neuralflow.errors import InputError, NeuralFlowWarning, UserError
 from neuralflow.intake import probes
-from neuralflow.intake.function import Role, UserFunction, Way
+from neuralflow.intake.function import ORDER, Role, UserFunction, Way
 
 _FORM = (
     "Write it as f(t, y) for float64 y of shape (..., {d}), for example: a, b = y.unbind(-1); "
     "return torch.stack([b, -torch.sin(a)], -1)."
 )
 _COPIES = 128
-_ORDER = (
-    "The field seems to take its arguments in odeint's order, (y, t). The order here is (t, y); "
-    "pass lambda t, y: field(y, t)."
-)
 
 
 class Field(UserFunction):
@@ -40,11 +35,6 @@ class Field(UserFunction):
     def __init__(
         self, function: Any, probe: Tensor, scale: Tensor, interval: tuple[float, float], args: Any
     ) -> None:
-        first, second = _names(function)
-        timely = ("t", "time")
-        suspect = first not in timely and (second in timely or first in ("y", "u", "state"))
-        if suspect and first and second in timely:
-            raise InputError(_ORDER)
         role = Role("The field", _FORM.format(d=probe.shape[1]), _like_states)
         super().__init__(role, function, probe, scale, interval, args)
         values = self.at_probe(interval[0])
@@ -53,10 +43,6 @@ class Field(UserFunction):
                 f"The field returned NaN or infinity at t = {interval[0]:g}, y = "
                 f"{probe[bad][0].tolist()}. Choose a domain on which it is defined."
             )
-        if suspect and first and (values == values[0]).all() and self.course.varies:
-            raise InputError(_ORDER)
-        if suspect:
-            warnings.warn(_ORDER, NeuralFlowWarning, stacklevel=6)
         if self.layout in ("state", "row"):
             message = "The field is right for one state at a time only, which works but is slow."
             warnings.warn(f"{message} {role.form}", NeuralFlowWarning, stacklevel=6)
@@ -106,7 +92,7 @@ class Field(UserFunction):
             found = self.function(self.probe[0].clone(), self.times[0], *self.args)
             swapped = len(found) == self.probe.shape[1]
         worst = max(failures, key=self._progress)
-        raise InputError(f"{worst} {_ORDER * swapped}".strip()) from worst.__cause__
+        raise InputError(f"{worst} {ORDER * swapped}".strip()) from worst.__cause__
 
     def _use(self, layout: str, way: Way | None = None, noise: float = 0.0) -> Any:
         self.layout, self.role = layout, replace(self.role, axis=-(layout != "columns"))
@@ -138,12 +124,3 @@ def _like_states(values: Tensor, y: Tensor) -> Tensor:
     if values.numel() != y.numel():
         raise ValueError(f"it has shape {tuple(values.shape)} for y of shape {tuple(y.shape)}")
     return values.reshape(y.shape)
-
-
-def _names(function: Any) -> list[str]:
-    """Of the first two parameters, where they can be known."""
-    try:
-        names = list(inspect.signature(getattr(function, "forward", function)).parameters)
-    except (TypeError, ValueError):
-        names = []
-    return [name.strip("_") for name in (*names, "", "")[:2]]

@@ -1,5 +1,7 @@
 """A user's callable, however it is written, as a deterministic function in float64."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralflow.checks import as_tensor
-from neuralflow.errors import InputError, UserError
+from neuralflow.errors import InputError, NeuralFlowWarning, UserError
 from neuralflow.intake import modules, probes
 from neuralflow.intake.blame import blamed
 from neuralflow.intake.course import Untouchable, scan
@@ -40,6 +42,10 @@ class Way:
     arrays: bool = False  # the inputs are NumPy's
 
 
+ORDER = (
+    "A function seems to take its arguments in odeint's order, (y, t). The order here has t first; "
+    "pass lambda t, y: f(y, t)."
+)
 _BOTH = (False, True)
 _WAYS = [Way(doubles, grad, floats) for floats in _BOTH for grad in _BOTH for doubles in _BOTH]
 _WAYS.append(Way(floats=True, arrays=True))
@@ -72,9 +78,23 @@ class UserFunction:
         self.times = list(dict.fromkeys(start + s * (end - start) for s in (0.0, 0.382, 0.854)))
         #: NumPy is kept from tensors, unless the function cannot do without that.
         self._passes: tuple[bool, ...] = (True, False)
+        first, second = _names(function) if interval else ("", "")
+        timely = ("t", "time")
+        suspect = first not in timely and (second in timely or first in ("y", "u", "state"))
+        if suspect and first and second in timely:
+            raise InputError(ORDER)
         if isinstance(function, nn.Module):
             self._copy_module()
         self._examine()
+        if (
+            suspect
+            and first
+            and self.course.varies
+            and (self._first == self._first.flatten()[0]).all()
+        ):
+            raise InputError(ORDER)  # it depends on its first argument alone
+        if suspect:
+            warnings.warn(ORDER, NeuralFlowWarning, stacklevel=7)
 
     def __call__(self, t: float, *inputs: Any) -> Tensor:
         """The time is not passed on to a function without an interval."""
@@ -183,6 +203,8 @@ class UserFunction:
                 raise blamed(role.name, error, when) from error
             try:
                 values = as_tensor(result, role.axis)
+                if not values.numel():
+                    raise ValueError("it is empty")
                 if values.is_complex() and not role.complex:
                     raise ValueError("it is complex; split it into real components")
                 values = role.shaped(values if role.graph else values.detach(), *inputs)
@@ -206,6 +228,15 @@ def _own(value: Any, way: Way = _WAYS[0]) -> Any:
     if way.arrays:
         return value.numpy(force=True).copy()
     return value.detach().clone().requires_grad_() if way.grad else value.clone()
+
+
+def _names(function: Any) -> list[str]:
+    """Of the first two parameters, where they can be known."""
+    try:
+        names = list(inspect.signature(getattr(function, "forward", function)).parameters)
+    except (TypeError, ValueError):
+        names = []
+    return [name.strip("_") for name in (*names, "", "")[:2]]
 
 
 def shape_of(wanted: Sequence[int], values: Tensor, what: str) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralflow.checks import as_tensor
+from neuralflow.checks import number_tensor
 from neuralflow.errors import Breakdown, InputError
 from neuralflow.linalg.factorizations import FACTORIZATIONS, QR, Cholesky, Factorization
 from neuralflow.linalg.kernels import squared_norm
@@ -37,7 +37,7 @@ class Metric:
 
     @classmethod
     def of(cls, given: Any, theta: Tensor) -> "Metric":
-        matrix = as_tensor(given).detach()
+        matrix = number_tensor("metric", given).detach()
         if matrix.shape not in (theta.shape, theta.shape * 2):
             raise InputError(f"metric must be a matrix, or its diagonal, of size {len(theta)}.")
         return cls(matrix.to(theta.device))

@@ -21,7 +21,7 @@ def nodes() -> Any:
 
 
 def activation_of(default: str) -> Any:
-    return option(default, ", ".join(ACTIVATIONS), among(*ACTIVATIONS), "model.activation")
+    return option(default, ", ".join(ACTIVATIONS), key="model.activation")
 
 
 @dataclass(frozen=True, kw_only=True)

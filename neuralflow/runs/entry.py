@@ -9,13 +9,12 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from neuralflow.checks import one_of
-from neuralflow.errors import DivergenceError, InputError, NeuralFlowWarning
+from neuralflow.errors import DivergenceError, NeuralFlowWarning
 from neuralflow.runs.bar import Bar
 from neuralflow.runs.clock import time_limit
+from neuralflow.runs.resuming import subject_for
 from neuralflow.runs.run import Run
-from neuralflow.runs.solution import record_of
 from neuralflow.runs.subject import RunOptions, Subject
-from neuralflow.threads import threads
 
 _P = ParamSpec("_P")
 _Options = TypeVar("_Options", bound=RunOptions)
@@ -51,12 +50,7 @@ def taking(
 
 def solve(kind: type[Subject], options: RunOptions) -> Any:
     """Divergence raises, and a result that is unreliable or cut short warns."""
-    with threads(1):
-        stored = None if options.resume is None else record_of(options.resume, options.device)
-        if stored and stored.kind != kind.Result.kind:
-            raise InputError(f"resume holds a {stored.kind}. Use the function that made it.")
-        subject = kind(options, stored.path[-1].layout if stored else None)
-    run = Run(subject, stored)
+    run = Run(*subject_for(kind, options, options.resume))
     try:
         with closing(Bar(run, options.progress)) as bar:
             for step in run:

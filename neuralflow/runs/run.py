@@ -12,6 +12,7 @@ from torch import Tensor
 from neuralflow.errors import DivergenceError, InputError
 from neuralflow.runs.clock import out_of_time
 from neuralflow.runs.record import Record
+from neuralflow.runs.resuming import digests
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import History, Subject
 from neuralflow.stepping.path import Segment, host_tensor
@@ -19,8 +20,6 @@ from neuralflow.stepping.trainer import Step
 from neuralflow.threads import threads
 
 COLUMNS = [column.name for column in fields(Step) if column.name not in ("solver", "theta")]
-#: A resumed run must keep these settings.
-_KEPT = ("t_start", "eps", "h", "tol", "method", "solver", "eps_rule", "h_rule")
 
 
 class Run:
@@ -30,39 +29,41 @@ class Run:
         self.subject, self.seconds, self.late = subject, 0.0, False
         self.history: History = {name: [] for name in COLUMNS}
         self.solvers: dict[str, int] = {}
-        kept = {key: repr(getattr(subject.settings, key)) for key in _KEPT}
-        self.notes: dict[str, Any] = {"settings": kept}
+        self.notes: dict[str, Any] = {"options": digests(subject.options)}
         #: Whether time ran out within the first fit, which a resumed run then makes again.
         self.unfitted = False
         with self.computing():
-            if isinstance(start, Record) and not start.notes.get("unfitted"):
+            if isinstance(start, Record):
                 self._resume(start)
                 return
             theta = start if isinstance(start, Tensor) else subject.first_fit()
-            self.late = self.unfitted = subject.timed and out_of_time()
+            late = subject.timed and out_of_time()
+            self.late = self.unfitted = late and subject.first_fit_key() is not None
             first = Segment.starting(subject.layout, subject.settings.t_start, theta)
             self.trainer = subject.trainer([first], None)
             self.initial_error = self.measure().get("error")
 
     def _resume(self, record: Record) -> None:
-        settings, stored = self.subject.settings, record.notes.get("settings", {})
-        changed = [
-            k for k, value in self.notes["settings"].items() if stored.get(k, value) != value
-        ]
-        if self.subject.timed and (settings.t_end - record.report["t"]) * settings.direction < 0:
-            changed.append("t_end")
-        if changed:
+        subject, first = self.subject, record.path[0]
+        self.trainer = subject.trainer([each.snapshot() for each in record.path], record.state)
+        self.initial_error = record.report["initial_error"]
+        problem = subject.problem
+        subject.problem = subject.problem_for(first.layout) if len(record.path) > 1 else problem
+        error = subject.measure(float(first.times[0]), first.thetas[0].clone())["error"]
+        subject.problem, rounding = (
+            problem,
+            1e3 * problem.precision * problem.unit * self.trainer.size,
+        )
+        if None not in (error, self.initial_error) and error > 1.01 * self.initial_error + rounding:
             raise InputError(
-                f"The stored run cannot go on with this {changed[0]}. Repeat the settings that it "
-                "was started with, and a t_end that it has not passed."
+                "The initial values are not those that this run was started with. Restore them, "
+                "or start a new run."
             )
-        self.trainer = self.subject.trainer([each.snapshot() for each in record.path], record.state)
         # A run of format 1 had one segment, and no columns that say so.
         for name, value in (("segment", 0.0), ("parameters", len(self.trainer.point.theta))):
             self.history[name] = [float(value)] * self.trainer.steps
         self.history |= {name: column.tolist() for name, column in record.history.items()}
         self.seconds, self.solvers = record.report["seconds"], dict(record.report["solvers"])
-        self.initial_error = record.report["initial_error"]
 
     @contextmanager
     def computing(self) -> Iterator[None]:
@@ -82,8 +83,11 @@ class Run:
                     self._hand_over()
                 step = next(steps)
                 row = {name: getattr(step, name) for name in COLUMNS}
-                for name, value in (row | subject.observe(trainer.point)).items():
-                    self.history.setdefault(name, []).append(math.nan if value is None else value)
+                row |= subject.observe(trainer.point)
+                for name in [name for name in row if name not in self.history]:
+                    self.history[name] = [math.nan] * (step.step - 1)
+                for name, column in self.history.items():
+                    column.append(math.nan if row.get(name) is None else row[name])
                 self.solvers[step.solver] = self.solvers.get(step.solver, 0) + 1
                 self.late = not trainer.done and out_of_time()
             yield step

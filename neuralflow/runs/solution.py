@@ -163,10 +163,3 @@ class Solution(nn.Module):
             return self._over_time(lambda f, th: at_each(partial(self._values, f), th, x), times)
 
         return broadcast(at, points, self._times(t))
-
-
-def record_of(source: Any, device: Any) -> Record:
-    """A record of its own on this device, from another, a result, a checkpoint or a run folder."""
-    source = source._record if isinstance(source, Solution) else source
-    source = checkpoint.to_bytes(*source.contents()) if isinstance(source, Record) else source
-    return Record.read(source, device or "cpu")

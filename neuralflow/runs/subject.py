@@ -103,7 +103,10 @@ class Subject(ABC):
         return None
 
     def first_fit_key(self) -> list[Any] | None:
-        """Everything that the first fit depends on, as JSON, if the fit is worth caching."""
+        """Everything that the first fit depends on, as JSON, if it takes steps.
+
+        Such a fit is cached, and `max_seconds` may cut it short.
+        """
         return None
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:

@@ -50,7 +50,8 @@ class Bound:
         rates = self._rates(attempt.end, math.copysign(1.0, attempt.h))
         factor = torch.exp(h * torch.maximum(self.rates, rates).nan_to_num(0.0))
         parts = factor * self.parts + factor.clamp_min(1) * local
-        self.parts, self.rates = parts.nan_to_num(math.inf, math.inf), rates
+        self.parts = parts.nan_to_num(math.inf, math.inf)
+        self.rates = torch.where(self.rates.isnan(), self.rates, rates)  # once unknown, always
         self.defect_integral += h * attempt.delta
         self.on_nodes += h * attempt.delta
         self.off_nodes += h * attempt.delta * blind

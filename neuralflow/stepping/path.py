@@ -9,7 +9,7 @@ from torch import Tensor
 Layout = dict[str, Any]
 
 
-def host_tensor(numbers: float | list[float]) -> Tensor:
+def host_tensor(numbers: Any) -> Tensor:
     """Python floats as a tensor, whatever torch's default dtype and device are."""
     return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 

@@ -25,6 +25,8 @@ from neuralflow.threads import threads
 
 #: Steps that creep up to a failure meet it again within this many.
 _RECENT = 10
+#: A resumed run compares the equation with the stored one at about so many steps.
+_RECOGNIZED = 8
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,10 @@ class Trainer:
             try:
                 stager, point = self._start_of(problem, segment)
             except (Breakdown, InputError) as failure:
-                self._stall("the next segment cannot start", Breakdown(failure))
+                where = f"The run stopped at t = {self.point.t:.6g}"
+                raise DivergenceError(
+                    f"{where}: the next segment cannot start. {failure}"
+                ) from failure
             self.bound.hand_over(self.point, point, self.settings.direction)
             self.path.append(segment)
             self._enter(stager, point)
@@ -123,7 +128,7 @@ class Trainer:
 
     def _enter(self, stager: Stager, point: Point) -> None:
         self.stager, self.point, self._first = stager, point, (point.t, point.linear.value)
-        self._marks = self._fingerprint()
+        self._marks = [self._fingerprint()]
 
     def _accepted_attempt(self) -> Attempt:
         start = self.point
@@ -162,7 +167,7 @@ class Trainer:
     def _mind_progress(self, t: float, last: Attempt | Breakdown) -> None:
         if self.settings.h == "auto":
             symptom = self.progress.check(
-                self.settings, self.point.t, t, self._marks[0], self.steps
+                self.settings, self.point.t, t, self._marks[-1][0], self.steps
             )
             if symptom:
                 self._stall(symptom, last)
@@ -171,7 +176,7 @@ class Trainer:
         solver = attempt.start.solver.solver_for(attempt.eps)
         self.bound.add(attempt)
         self.point = attempt.end
-        self._marks = self._fingerprint()
+        self._marks.append(self._fingerprint())
         self.path[-1].append(attempt.end.t, attempt.end.theta, attempt.bulge)
         self.steps += 1
         return Step(
@@ -217,11 +222,15 @@ class Trainer:
                 setattr(
                     values, name, value.to(fresh) if isinstance(fresh, Tensor) else float(value)
                 )
-        self.point = self.stager.point(float(last.times[-1]), last.thetas[-1].clone())
-        self._marks = self._fingerprint()
-        pairs = zip(self._marks, state["rhs"].tolist())
-        if not all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * self.size) for a, b in pairs):
-            raise InputError(
-                "The equation is not the one that this run was started with. Restore its code, or "
-                "start a new run."
-            )
+        self._marks = state["rhs"].view(-1, 2).tolist()  # format 1 has only the last
+        for back in reversed(range(0, len(self._marks), 1 + len(self._marks) // _RECOGNIZED)):
+            n = last.steps - back
+            self.point = self.stager.point(float(last.times[n]), last.thetas[n].clone())
+            pairs = zip(self._fingerprint(), self._marks[-1 - back])
+            if not all(
+                math.isclose(*pair, rel_tol=1e-6, abs_tol=1e-9 * self.size) for pair in pairs
+            ):
+                raise InputError(
+                    "The equation is not the one that this run was started with. Restore its code, "
+                    "or start a new run."
+                )
