@@ -51,7 +51,7 @@ def test_one_euler_step_is_the_papers_in_the_users_units():
     assert float(found.history["delta"]) == pytest.approx(float(delta), rel=1e-9)
 
 
-@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e6])
 def test_heat_with_a_singular_jacobian_in_any_units(size):
     twins = doubles([0.5, 1.0], [0.5, 1.0])
     found = nf.evolve(

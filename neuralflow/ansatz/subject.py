@@ -63,7 +63,14 @@ class AnsatzProblem(DenseProblem):
 
     def __init__(self, subject: DenseSubject, phi: Phi) -> None:
         super().__init__(subject, 1.0)
-        self.phi = phi
+        self.phi, start, hints = phi, phi.layout["theta"], self.hints
+        # The usual range of ε is that for a u and a θ of size 1.
+        steepest = float(subject.element(phi.columns(start), 1).norm(dim=1).max().nan_to_num(0.0))
+        stride = max(float(start.abs().max()), subject.size / steepest if steepest else 0.0) or 1.0
+        least, most = (
+            eps * subject.size / stride for eps in (hints.smallest_eps, hints.largest_eps)
+        )
+        self.hints = replace(hints, smallest_eps=least, largest_eps=most, stride=stride)
 
     def values(self, theta: Tensor) -> Tensor:
         return self.phi(theta)

@@ -1,7 +1,7 @@
 """The typed configuration of each subject, made from its options, and the way back to them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import MISSING, Field, dataclass, field, fields, make_dataclass
+from dataclasses import MISSING, Field, dataclass, field, fields, is_dataclass, make_dataclass
 from typing import Any, get_args
 
 import omegaconf
@@ -60,7 +60,7 @@ def options_of(config: dict[str, Any]) -> Any:
 
 
 def _group(each: Field) -> Any:
-    kinds = (kind for kind in get_args(each.type) if isinstance(kind, type))
+    kinds = (kind for kind in get_args(each.type) if isinstance(kind, type) and is_dataclass(kind))
     return next((kind for kind in kinds if issubclass(kind, Declared)), None)
 
 

@@ -48,6 +48,10 @@ class Hints:
     amplification: float = 1.0
     #: The paper's ε⋆: the smallest ε whose defect can still be computed.
     smallest_eps: float = 1e-9
+    #: A larger ε freezes θ.
+    largest_eps: float = 0.1
+    #: About how far θ moves while u changes by its own size.
+    stride: float = 1.0
     stiff_remedy: str = "use method=implicit_midpoint or implicit_euler"
     #: A time up to which the true solution is known not to blow up.
     sound_until: float | None = None

@@ -82,7 +82,7 @@ class Trainer:
             size = max(problem.norm(self.point.linear.value), problem.hints.least_size) or 1.0
             self.size = float((state or {}).get("size", size))
             self.bound = Bound.begin(self.point, settings.direction)
-            self.control = control or ErrorControl(problem, settings, self.method, self.size)
+            self.control = control or ErrorControl(settings, self.method, self.size)
             self.progress = Progress(settings.t_start)
             if state is not None:
                 self._restore(state)

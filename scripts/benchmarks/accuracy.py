@@ -45,7 +45,7 @@ def _table(cases: dict[str, tuple[int, dict[str, Any]]]) -> None:
 
 
 def seeds() -> None:
-    _table({"defaults": (20, {}), "`eps=1e-5 h=0.0025`": (20, {"eps": 1e-5, "h": 0.0025})})
+    _table({"defaults": (100, {}), "`eps=1e-5 h=0.0025`": (20, {"eps": 1e-5, "h": 0.0025})})
     ratios = []
     for seed in range(3):
         subject = FlowMapSubject(FlowMapOptions(PLANE.field, PLANE.domain, seed=seed))
@@ -146,7 +146,7 @@ EXPERIMENTS = [
     "double_well eps=1e-7",
     "double_well eps=1e-3 h=0.004 conserve=[norm,energy]",
     *("morse", "henon_heiles", "coupled_oscillators"),
-    *("allen_cahn", "kdv", "heat", "advection_diffusion"),
+    *("allen_cahn", "kdv", "kdv eps=auto", "heat", "advection_diffusion"),
     *(f"low_rank rank={rank}" for rank in (2, 4, 10, 16)),
 ]
 
