@@ -11,7 +11,7 @@ position: [1, 1]
 gaussians: 8
 variant: quadratic
 integrals: grid
-domain: [[-7.5, 7.5], [-7.5, 7.5]]
-grid_points: 40
+domain: [[-9, 9], [-9, 9]]
+grid_points: 48
 t_end: 5
 tol: 1.0e-2
