@@ -420,3 +420,18 @@ def test_the_bound_covers_jumps_and_kinks_in_time(seed):
     found = nf.evolve(lambda p: p, rate, [1.0], lipschitz=0, tol=tol)
     exact = 2 - at if seed < 4 else 1 + 25 * (at**2 + (1 - at) ** 2)
     assert abs(float(found()) - exact) <= min(found.error_bound, tol)
+
+
+@pytest.mark.parametrize("h", ["auto", 0.097, 0.245, 0.33])
+def test_the_audit_takes_no_change_of_state_for_a_pulse(h):
+    found = nf.evolve(lambda p: p, lambda t, u: torch.cos(t) * u, [1.0], eps=0.03, h=h)
+    assert found.status == "ok" and float(found()) == pytest.approx(math.exp(math.sin(1)), rel=1e-2)
+
+
+def test_the_audit_takes_no_rounding_at_a_steady_state_for_mixing():
+    def rhs(t, x, u, d):
+        return d(0, 0) + math.pi**2 * sine(math.pi * x)
+
+    options = {"boundary": "dirichlet", "hidden": [4], "first_fit": nf.FirstFit(tol=1e-9)}
+    u = nf.solve_pde(rhs, lambda x: sine(math.pi * x), LINE, 0.05, **options)
+    assert u.status == "ok" and float(u(0.5)) == pytest.approx(1, abs=1e-5)

@@ -67,10 +67,8 @@ def _group(each: Field) -> Any:
 def _typed(each: Field) -> tuple[Any, Any]:
     """A key's type and default, as OmegaConf takes them."""
     kind: Any = each.type
-    default, load = (
-        omegaconf.MISSING if each.default is MISSING else each.default,
-        each.metadata["load"],
-    )
+    load, default = each.metadata["load"], each.default
+    default = omegaconf.MISSING if default is MISSING else default
     if default == ():
         return list[str], field(default_factory=list)
     if load == "member" or load and each.default is MISSING:

@@ -27,10 +27,10 @@ def ripple(like: Tensor) -> Tensor:
     return torch.sin(count * count).view(like.shape)
 
 
-def differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
+def differ(first: Tensor, second: Tensor, tolerance: float, least: Tensor | float = 0.0) -> bool:
     """Whether any column of two results is further apart than this share of its size."""
     first, second = (_columns(part).nan_to_num(0.0, 0.0, 0.0) for part in (first, second))
-    sizes = first.abs().amax(0)
+    sizes = first.abs().amax(0) + least
     return bool(((first - second).abs() > tolerance * (sizes + 1e-4 * sizes.max())).any())
 
 
@@ -64,14 +64,14 @@ def refuse_random(name: str, first: Tensor, again: Tensor, tolerance: float = 1e
         )
 
 
-def mixes(function: Function, probe: Tensor, tolerance: float) -> bool:
+def mixes(function: Function, probe: Tensor, tolerance: float, least: Tensor | float = 0.0) -> bool:
     """Whether a row of the result changes with the other rows of the probe."""
     cut = max(len(probe) // 3, 4)
-    parts = probe[:2], probe[2:cut], probe[cut:]
-    apart = [function(part.flip(0)).flip(0) for part in parts if len(part) > 1]
-    return bool(apart) and differ(
-        function(probe)[: sum(map(len, apart))], torch.cat(apart), tolerance
-    )
+    parts = [part for part in (probe[:2], probe[2:cut], probe[cut:]) if len(part) > 1]
+    if not parts:
+        return False
+    apart = torch.cat([function(part.flip(0)).flip(0) for part in parts])
+    return differ(function(probe)[: len(apart)], apart, tolerance, least)
 
 
 def refuse_wrong_gradient(name: str, function: Function, probe: Tensor) -> None:

@@ -20,6 +20,8 @@ from neuralflow.stepping.trainer import Trainer
 _VISITS, _SCANNED = 8, 256
 #: A step is suspect above this many times the safe one: its samples are half a step apart.
 _LEEWAY = 2
+#: A network's high derivatives may round differently in batches of other sizes, by this much.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,11 @@ class Visit:
     inputs: Callable[[Any], Sequence[Any]]
 
     def mixes(self, t: float, points: Tensor) -> bool:
-        tolerance = probes.tolerance_for(self.function.noise)
-        return probes.mixes(lambda some: self.function(t, *self.inputs(some)), points, tolerance)
+        function = self.function
+        # Near a steady state the values are small, but their rounding is that of their terms.
+        usual = function.at_probe(t).detach().nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
+        tolerance = max(_ROUNDING, probes.tolerance_for(function.noise))
+        return probes.mixes(lambda some: function(t, *self.inputs(some)), points, tolerance, usual)
 
 
 def audit(
@@ -43,7 +48,7 @@ def audit(
     times = torch.cat([segment.times for segment in trainer.path]).cpu().numpy()
     places = [(segment, n) for segment in trainer.path for n in range(segment.steps + 1)]
     gone = np.abs(times - times[0])
-    chosen = np.unique(gone.searchsorted(np.linspace(0, gone[-1], _VISITS + 1)[1:]))
+    chosen = gone.searchsorted(np.linspace(0, gone[-1], _VISITS + 1)[1:])
     found, few = [], []
     for t, (segment, n) in ((float(times[k]), places[k]) for k in chosen):
         if (state := visit(segment, segment.thetas[n].clone())) is None:
@@ -58,7 +63,8 @@ def audit(
         return found
 
     def along(t: float) -> Tensor:
-        return function(t, *few[gone[chosen[:-1]].searchsorted(abs(t - times[0]))])
+        # Equal parts, since a change of state near another or near an end looks like a pulse.
+        return function(t, *few[min(int(_VISITS * abs(t - times[0]) / gone[-1]), _VISITS - 1)])
 
     steps = np.sort(np.stack([times[:-1], times[1:]], 1))
     with suppress(UserError):

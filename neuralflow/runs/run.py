@@ -50,10 +50,8 @@ class Run:
         problem = subject.problem
         subject.problem = subject.problem_for(first.layout) if len(record.path) > 1 else problem
         error = subject.measure(float(first.times[0]), first.thetas[0].clone())["error"]
-        subject.problem, rounding = (
-            problem,
-            1e3 * problem.precision * problem.unit * self.trainer.size,
-        )
+        subject.problem = problem
+        rounding = 1e3 * problem.precision * problem.unit * self.trainer.size
         if None not in (error, self.initial_error) and error > 1.01 * self.initial_error + rounding:
             raise InputError(
                 "The initial values are not those that this run was started with. Restore them, "

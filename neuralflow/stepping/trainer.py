@@ -219,9 +219,8 @@ class Trainer:
         for owner, values in self._stateful().items():
             for name, fresh in asdict(values).items():
                 value = state.get(f"{owner}.{name}", fresh)
-                setattr(
-                    values, name, value.to(fresh) if isinstance(fresh, Tensor) else float(value)
-                )
+                value = value.to(fresh) if isinstance(fresh, Tensor) else float(value)
+                setattr(values, name, value)
         self._marks = state["rhs"].view(-1, 2).tolist()  # format 1 has only the last
         for back in reversed(range(0, len(self._marks), 1 + len(self._marks) // _RECOGNIZED)):
             n = last.steps - back
