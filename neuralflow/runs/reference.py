@@ -5,6 +5,9 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy
@@ -52,11 +55,14 @@ class Motion:
         ]
         self.rounding = 1e-15 * float((x.abs() / scale).max())
         self.failure: Breakdown | None = None
+        self._flats: dict[bool, tuple[np.ndarray, np.ndarray, Any]] = {}
 
     def __call__(self, tau: Tensor | float, w: Tensor) -> Tensor:
+        return self._rate_at(float(tau), self.x + self.scale * w) * (self.span / self.scale)
+
+    def _rate_at(self, tau: float, y: Tensor) -> Tensor:
         self.calls += 1
-        t = self.t_start + self.span * float(tau) if tau < 1 else self.t_end
-        return self.rate(t, self.x + self.scale * w) * (self.span / self.scale)
+        return self.rate(self.t_start + self.span * float(tau) if tau < 1 else self.t_end, y)
 
     def end(self, evaluations: float = math.inf) -> Tensor | None:
         """The states at the end, to about 1e-10 of `scale`; None if no solver gets there."""
@@ -94,31 +100,70 @@ class Motion:
         return w
 
     def steps(self, tol: float, count: int) -> Iterator[tuple[float, Tensor]]:
-        """LSODA's times and states, stiff or not, for at most `count` steps."""
-        from scipy.integrate import LSODA
+        """LSODA's times and w, stiff or not, for at most `count` steps."""
+        flat = np.zeros(self.x.numel())
+        yield 0.0, torch.zeros_like(self.x)
+        for solver in islice(self.walk(tol, True, 0.0, flat), count):
+            yield solver.t, self.x.new_tensor(solver.y).view(self.x.shape)
 
-        def shaped(flat: np.ndarray) -> Tensor:
-            return torch.from_numpy(flat.copy()).to(self.x.device).view_as(self.x)
+    def states(self, flat: np.ndarray, stiff: bool) -> Tensor:
+        """From the w of a `walk`."""
+        x, scale, order = self._flat(stiff)
+        found = (x + scale * flat).reshape(self.x.shape, order=order)
+        return torch.from_numpy(found).to(self.x.device)
+
+    def _flat(self, stiff: bool) -> tuple[np.ndarray, np.ndarray, Any]:
+        """LSODA's band needs w state by state. Fields are faster with it component by component."""
+        if stiff not in self._flats:
+            order: Any = "C" if stiff else "F"
+            x, scale = (
+                part.cpu().numpy().ravel(order) for part in (self.x, self.scale.expand_as(self.x))
+            )
+            self._flats[stiff] = x, scale, order
+        return self._flats[stiff]
+
+    def walk(
+        self, tol: float, stiff: bool, start: float, flat: np.ndarray, step: float = 1.0
+    ) -> Iterator[Any]:
+        """SciPy's LSODA or DOP853 after each of its steps, until it fails or a state escapes."""
+        from scipy.integrate import DOP853, LSODA
+
+        _, scale, order = self._flat(stiff)
+        factor = (self.span / torch.from_numpy(scale)).numpy()
 
         def rate(tau: float, flat: np.ndarray) -> np.ndarray:
-            return self(tau, shaped(flat)).cpu().numpy().ravel()
+            try:
+                return (
+                    self._rate_at(tau, self.states(flat, stiff)).cpu().numpy().ravel(order) * factor
+                )
+            except Breakdown as failure:
+                self.failure = failure
+                if stiff:
+                    raise
+                return np.full_like(flat, np.nan)  # which gets it to try a shorter step
 
-        start, flat, tol = 0.0, np.zeros(self.x.numel()), max(tol, self.noise)
-        band, atol = self.x.shape[1] - 1, max(tol, self.rounding)
-        yield start, shaped(flat)
-        with _LSODA:
-            for end, longest in self.pieces[: None if count else 0]:
-                most = longest / 2 if longest < 1 else 1.0  # it samples only the ends of its steps
-                solver = LSODA(rate, start, flat, end, None, 0.0, most, tol, atol, None, band, band)
+        tol, band = max(tol, self.noise), self.x.shape[1] - 1
+        options = {"rtol": tol, "atol": max(tol, self.rounding)}
+        kind = partial(LSODA, lband=band, uband=band) if stiff else DOP853
+        with _LSODA if stiff else nullcontext():
+            for end, longest in (piece for piece in self.pieces if piece[0] > start):
+                most = longest / 2 if longest < 1 else 1.0  # LSODA samples only its steps' ends
+                # Left to itself, DOP853 spends its first steps on growing from next to nothing.
+                first = None if stiff else min(step, most, end - start)
+                with np.errstate(all="ignore"):
+                    solver = kind(
+                        rate, start, flat, end, first_step=first, max_step=most, **options
+                    )
                 while solver.status == "running":
                     try:
-                        solver.step()
-                    except (Breakdown, UserWarning) as failure:
-                        self.failure = failure if isinstance(failure, Breakdown) else None
+                        with np.errstate(all="ignore"):
+                            solver.step()
+                    except (Breakdown, UserWarning):
                         return
-                    start, flat, count = solver.t, solver.y, count - 1
+                    start, flat = solver.t, solver.y
                     if solver.status == "failed" or not np.isfinite(flat).all():
                         return
-                    yield start, shaped(flat)
-                    if not count or np.abs(flat).max() > ESCAPED:
+                    step, self.failure = solver.step_size, None
+                    yield solver
+                    if np.abs(flat).max() > ESCAPED:
                         return

@@ -1,0 +1,95 @@
+"""The classical solution of a batch of states, at any time that is asked for."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from contextlib import closing
+from itertools import islice
+from typing import Any, cast
+
+import numpy as np
+from torch import Tensor
+
+from neuralflow.errors import DivergenceError
+from neuralflow.runs.reference import ESCAPED, Motion
+
+#: The steps of one leg, explicit and stiff. LSODA needs dozens to get up to speed again.
+_LEG = {False: 32, True: 400}
+#: Legs are kept up to so many states of all their steps together, but two in any case.
+_KEPT, _FIRST_STEP = 2**21, 0.25
+#: A blow-up shortens the steps to this share of the time, with states this many widths away.
+_COLLAPSED, _GROWN = 1e-6, 1e3
+
+
+class Lost(Exception):
+    """No solver got beyond the time `t`."""
+
+    def __init__(self, t: float, cause: str, escaped: bool) -> None:
+        super().__init__(cause)
+        self.t, self.escaped = t, escaped
+
+    def stopping(self, t: float) -> DivergenceError:
+        return DivergenceError(f"The run stopped at t = {t:.6g}. {self}")
+
+
+class Track:
+    """It is solved in legs, of which only the starts and the last few are kept.
+
+    So memory is bounded, and no state depends on what was asked before. `watch` is called after
+    each step, and may raise.
+    """
+
+    def __init__(
+        self, motion: Motion, tol: float, stiff: bool, watch: Callable[[], None] = lambda: None
+    ) -> None:
+        self.motion, self.tol, self.stiff, self.watch = motion, tol, stiff, watch
+        #: Where the steps so far end, as shares of the interval.
+        self.shares = [0.0]
+        self._starts, self._ended = [np.zeros(motion.x.numel())], False
+        self._legs: dict[int, list[Any]] = {}
+
+    def at(self, t: float) -> Tensor:
+        motion, size = self.motion, _LEG[self.stiff]
+        if t == motion.t_start:
+            return motion.x
+        share = min(1.0, (t - motion.t_start) / motion.span)
+        while self.shares[-1] < share:
+            if self._ended:
+                raise self._lost()
+            self._leg(len(self._starts) - 1)
+        leg, step = divmod(bisect_left(self.shares, share, 1) - 1, size)
+        return motion.states(self._leg(leg)[step](share), self.stiff)
+
+    def _leg(self, index: int) -> list[Any]:
+        """The interpolant of each of its steps."""
+        if index in self._legs:
+            return self._legs[index]
+        size, flat, pieces = _LEG[self.stiff], self._starts[index], []
+        start = self.shares[index * size]
+        step = start - self.shares[index * size - 1] if index else _FIRST_STEP
+        walk = self.motion.walk(self.tol, self.stiff, start, flat, step)
+        with closing(cast(Any, walk)):
+            for solver in islice(walk, size):
+                pieces.append(solver.dense_output())
+                flat = solver.y
+                self.watch()
+        if index == len(self._starts) - 1:
+            self.shares += [piece.t for piece in pieces]
+            self._starts.append(flat.copy())
+            self._ended = len(pieces) < size or np.abs(flat).max() > ESCAPED
+        kept = max(2, _KEPT // (size * len(flat)))
+        self._legs = dict([*self._legs.items(), (index, pieces)][-kept:])
+        return pieces
+
+    def _lost(self) -> Lost:
+        motion, size = self.motion, np.abs(self._starts[-1]).max()
+        t = motion.t_start + motion.span * self.shares[-1]
+        collapsed = np.diff(self.shares[-2:]).sum() <= _COLLAPSED * self.shares[-1]
+        if size > ESCAPED or collapsed and size > _GROWN:
+            fate = "blow up" if collapsed else f"pass {ESCAPED:g} times its width"
+            remedy = "Choose an earlier t_end or a smaller domain."
+            return Lost(t, f"Solutions from the domain {fate} near t = {t:.6g}. {remedy}", True)
+        cause = motion.failure or f"The field is NaN, infinite or singular near t = {t:.6g}"
+        remedy = "Mend that function, or choose an interval and a domain on which it is defined."
+        lost = Lost(t, f"{cause}. {remedy}", False)
+        lost.__cause__ = motion.failure and motion.failure.__cause__
+        return lost
