@@ -35,10 +35,16 @@ class NetworkSubject(Subject):
 
     def __init__(self, options: Any, stored: Layout | None) -> None:
         super().__init__(options)
-        self.box = Box(options.domain, checks.usable_device(options.device))
+        self.box = self.box_of(options.domain)
         self.ranks = options.ranks(options.distributed, options.device)
         if stored and stored["domain"] != self.box.bounds.tolist():
             raise InputError(f"The stored run has the domain {stored['domain']}. Repeat that.")
+
+    def box_of(self, domain: Any) -> Box:
+        return Box(domain, checks.usable_device(self.options.device))
+
+    def rules(self, quadrature: Quadrature, network: Network) -> tuple[Rule, Rule, Rule]:
+        return quadrature.rules(self.box.dimension, len(network.theta0), network.outputs)
 
     def set_up(self, inputs: int, outputs: int, hidden: Any, gain: float = 1.0) -> Layout:
         """Make the first network, with `hidden` as its default widths, and return its layout."""
@@ -62,7 +68,7 @@ class NetworkSubject(Subject):
         """To train on, to check the nodes with, and to measure errors."""
         network = restored(layout, self.model, self.options.jacobian)
         given = Quadrature(**layout["quadrature"]) if "quadrature" in layout else self.quadrature
-        train, check, test = given.rules(self.box.dimension, len(network.theta0), network.outputs)
+        train, check, test = self.rules(given, network)
 
         def shared(rule: Rule) -> Sample:
             return Sample(network, rule, self.ranks, ansatz, weights)
@@ -71,15 +77,17 @@ class NetworkSubject(Subject):
 
     @property
     def fit(self) -> FirstFit:
-        return (self.options.first_fit or FirstFit()).aimed_at(self.settings.tol, self.problem)
+        return (self.options.first_fit or FirstFit()).aimed_at(self.settings, self.problem)
 
-    def first_fit_key(self) -> list[Any]:
+    def first_fit_key(self) -> Any:
         fit = [asdict(self.quadrature), asdict(self.fit), self.options.seed]
         return [fingerprint(self.network), *fit]
 
     def agree(self, **own: Any) -> None:
         """Refuse unless all ranks hold this problem. `own` is what the subject adds to it."""
         settings = [vars(self.settings), self.options.max_seconds, self.options.resume is None]
-        model = "model or its nodes (seed a model of your own alike on each)"
-        shared = {"domain": self.box.bounds, "settings": settings}
-        self.ranks.agree(shared | own | {model: NetworkSubject.first_fit_key(self)})
+        facts = {"domain": self.box.bounds, "settings": settings} | own
+        if self.model is not None:
+            model = "model or its nodes (seed a model of your own alike on each)"
+            facts[model] = NetworkSubject.first_fit_key(self)
+        self.ranks.agree(facts)

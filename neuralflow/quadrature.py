@@ -42,6 +42,11 @@ class Box:
         #: An L² norm over the box is this times the norm over the reference box.
         self.root_volume = float(self.half.sqrt().prod())
 
+    @property
+    def root_measure(self) -> float:
+        """An L² norm over the box is this times the root mean square."""
+        return self.root_volume * 2.0 ** (self.dimension / 2)
+
     def to_reference(self, x: Tensor) -> Tensor:
         return (x - self.center) / self.half
 
@@ -106,7 +111,7 @@ class Quadrature(Declared):
         if self.sobol is not None or (self.order is None and dimension > 3):
             count = self.sobol or 2 ** math.ceil(math.log2(max(wanted, 512)))
             check = sobol(dimension, min(max(count, 512), 4096), 1)
-            return sobol(dimension, count), check, _dense(dimension, 0)
+            return sobol(dimension, count), check, dense(dimension)
         least = {1: 64, 2: 16, 3: 10}.get(dimension, 2)
         per_axis = max(least, math.ceil(wanted ** (1 / dimension)))
         order = self.order or min(2000, math.ceil(per_axis / self.cells))
@@ -115,10 +120,11 @@ class Quadrature(Declared):
         finer = max(order + 1, math.ceil(least / self.cells))
         small = (finer * self.cells) ** dimension <= 5000
         check = gauss(dimension, finer, self.cells) if small else sobol(dimension, 4096, 1)
-        return train, check, _dense(dimension, order)
+        return train, check, dense(dimension, order)
 
 
-def _dense(dimension: int, avoided_order: int) -> Rule:
+def dense(dimension: int, avoided_order: int = 0) -> Rule:
+    """Many points, to measure errors with."""
     if dimension > 3:
         return sobol(dimension, 8192, 2)
     order, cells = {1: (14, 101), 2: (14, 3), 3: (18, 1)}[dimension]

@@ -43,7 +43,9 @@ class Field(UserFunction):
                 f"The field returned NaN or infinity at t = {interval[0]:g}, y = "
                 f"{probe[bad][0].tolist()}. Choose a domain on which it is defined."
             )
-        if self.layout in ("state", "row"):
+        #: Whether each state costs a call.
+        self.slow = self.layout in ("state", "row")
+        if self.slow:
             message = "The field is right for one state at a time only, which works but is slow."
             warnings.warn(f"{message} {role.form}", NeuralFlowWarning, stacklevel=6)
 

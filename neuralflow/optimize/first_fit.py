@@ -24,7 +24,7 @@ class FirstFit(Declared):
     prefix = "first_fit."
     method: str = option("gauss_newton", "or paper", among("gauss_newton", "paper"))
     tol: float | None = option(
-        None, "its relative error; null is 3e-6, or a fiftieth of what `tol` allows", positive
+        None, "its relative error; null is 3e-6, or a fiftieth of what is wanted", positive
     )
     steps: int = option(400, "the most steps from one start", whole)
     starts: int = option(6, "the most starts", whole)
@@ -32,11 +32,12 @@ class FirstFit(Declared):
     rk4_steps: int = option(2_000, "of the paper's recipe", whole)
     eps: float = option(1e-6, "of those RK4 steps", positive)
 
-    def aimed_at(self, tol: float | None, problem: Problem) -> "FirstFit":
-        """This fit, with a small share of the run's `tol` unless it has its own."""
-        if self.tol is not None or tol is None:
+    def aimed_at(self, settings: Settings, problem: Problem) -> "FirstFit":
+        """This fit, with a small share of the run's tolerance unless it has its own."""
+        wanted = min((settings.tol or math.inf) / problem.unit, settings.rtol or math.inf)
+        if self.tol is not None or math.isinf(wanted):
             return self
-        share = tol / (problem.unit * problem.hints.amplification) / 50
+        share = wanted / problem.hints.amplification / 50
         # A power of ten, so that runs with nearly equal needs share one cached fit.
         return replace(self, tol=10.0 ** min(max(math.floor(math.log10(share) + 0.5), -8), -4))
 

@@ -48,7 +48,7 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
     return inside + (times - plain)  # clamped, with the derivative of t itself
 
 
-def warn_if_outside(points: Tensor, box: Box, given: Any) -> None:
+def warn_if_outside(points: Tensor, box: Box, given: Any, depth: int = 0) -> None:
     bounds = box.bounds.tolist() if (found := _extremes(points.detach())) else []
     for (least, most), (low, high) in zip(found or [], bounds):
         room = slack(given, low, high)
@@ -57,7 +57,7 @@ def warn_if_outside(points: Tensor, box: Box, given: Any) -> None:
                 f"Some points lie outside the trained domain {bounds}. Their values are "
                 "extrapolated, and the error bound does not cover them.",
                 NeuralFlowWarning,
-                stacklevel=5,
+                stacklevel=5 + depth,
             )
 
 
@@ -94,15 +94,20 @@ def at_each(values: Callable[[Tensor, Tensor], Tensor], thetas: Tensor, points: 
     return torch.vmap(values)(thetas, points)
 
 
-def broadcast(at: Callable[[Tensor, Tensor], Tensor], points: Tensor, times: Tensor) -> Tensor:
-    """The values at each pair of point and time. `at` takes times (k,) and points (k, m, d)."""
+def batch_of(points: Tensor, times: Tensor) -> torch.Size:
     try:
-        batch = torch.broadcast_shapes(points.shape[:-1], times.shape)
+        # torch.broadcast_shapes would import SymPy, which takes a second.
+        return torch.broadcast_tensors(points[..., 0], times)[0].shape
     except RuntimeError:
         raise InputError(
             f"t of shape {tuple(times.shape)} does not broadcast against points of batch shape "
             f"{tuple(points.shape[:-1])}. For each time at each point, give t further axes."
         ) from None
+
+
+def broadcast(at: Callable[[Tensor, Tensor], Tensor], points: Tensor, times: Tensor) -> Tensor:
+    """The values at each pair of point and time. `at` takes times (k,) and points (k, m, d)."""
+    batch = batch_of(points, times)
     points, flat = points.expand(*batch, points.shape[-1]), times.reshape(-1)
     if not batch.numel():
         found = at(flat.new_zeros(1), points.reshape(1, 0, points.shape[-1]))

@@ -25,3 +25,7 @@ def out_of_time() -> bool:
     """All ranks get the same answer."""
     limit = _limit.get()
     return limit is not None and any(limit[1].numbers(time.perf_counter() >= limit[0]))
+
+
+class OutOfTime(Exception):
+    """Ends work between two steps, which a resumed run then does again."""

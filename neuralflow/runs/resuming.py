@@ -49,7 +49,7 @@ def subject_for(kind: type[Subject], options: Any, source: Any) -> tuple[Subject
     with threads(1):
         record = None if source is None else _own_record(source, options.device or "cpu")
         if record is None or record.notes.get("unfitted"):
-            return kind(options, None), None
+            return kind.chosen(options, None), None
         if record.kind != kind.Result.kind:
             raise InputError(f"resume holds a {record.kind}. Use the function that made it.")
         stored = record.notes.get("options")
@@ -68,7 +68,7 @@ def subject_for(kind: type[Subject], options: Any, source: Any) -> tuple[Subject
                 f"The stored run cannot go on with this {changed[0]}. Repeat the arguments that it "
                 "was started with, and a t_end that it has not passed."
             )
-        return kind(options, record.path[-1].layout), record
+        return kind.chosen(options, record.path[-1].layout), record
 
 
 def _own_record(source: Any, device: Any) -> Record:

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from neuralflow.errors import DivergenceError, InputError
-from neuralflow.runs.clock import out_of_time
+from neuralflow.runs.clock import OutOfTime, out_of_time
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import digests
 from neuralflow.runs.solution import Solution
@@ -77,8 +77,11 @@ class Run:
         subject, trainer, steps = self.subject, self.trainer, iter(self.trainer)
         while not (trainer.done or subject.finished(self.history) or self.late):
             with self.computing():
-                if trainer.path[-1].steps:
+                try:
                     self._hand_over()
+                except OutOfTime:
+                    self.late = True
+                    return
                 step = next(steps)
                 row = {name: getattr(step, name) for name in COLUMNS}
                 row |= subject.observe(trainer.point)
@@ -126,6 +129,7 @@ class Run:
             "eps": self._typical("eps"),
             "h": self._typical("h"),
             "tol": self.subject.settings.tol,
+            "rtol": self.subject.settings.rtol,
             "parameters": len(trainer.point.theta),
             "segments": len(trainer.path),
             "solvers": dict(self.solvers),

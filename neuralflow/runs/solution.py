@@ -115,9 +115,12 @@ class Solution(nn.Module):
         """(n, ...): Φ(θ) at points (n, d)."""
         raise NotImplementedError
 
+    def _networks(self) -> list[Any]:
+        return self._forms
+
     def _model(self) -> Any:
         """What `model` must be to open this result's record again."""
-        own = (f for f in self._forms if isinstance(f, Network) and not f.description)
+        own = (f for f in self._networks() if isinstance(f, Network) and not f.description)
         return next((network.module for network in own), None)
 
     def _times(self, t: Any) -> Tensor:

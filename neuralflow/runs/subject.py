@@ -69,12 +69,19 @@ class Subject(ABC):
     Result: ClassVar[type[Solution]]
     #: Whether t is physical, and the run ends at `t_end`. Else only `finished` ends it.
     timed: ClassVar[bool] = True
+    #: Whether it can choose its own Φ, so that a large error needs no excuse of a small model.
+    sizes_itself: ClassVar[bool] = False
     #: The user's own Φ, which a result needs beside its record.
     model: Any = None
 
     def __init__(self, options: Any, stored: Layout | None = None) -> None:
         self.options = options
         self.settings: Settings = options.convert(Settings)
+
+    @classmethod
+    def chosen(cls, options: Any, stored: Layout | None) -> "Subject":
+        """The subject for these options, which may be a relative of this class."""
+        return cls(options, stored)
 
     def enter(self, layout: Layout) -> None:
         self.layout, self.problem = layout, self.problem_for(layout)
@@ -98,7 +105,8 @@ class Subject(ABC):
     def next_segment(self, point: Point, history: History) -> tuple[Layout, Tensor] | None:
         """The layout and θ to go on with, if the segment is to end with the last step.
 
-        It must follow from the arguments and the layout alone, or a resumed run loses its bits.
+        It must follow from the arguments and the path alone, or a resumed run loses its bits.
+        Long work may raise `OutOfTime`. A segment that has no steps yet is replaced.
         """
         return None
 
@@ -128,7 +136,7 @@ class Subject(ABC):
             return self.visit(self.problem if last else self.problem_for(segment.layout), theta)
 
         found = audit(trainer, visit, record.report["error"] is not None)
-        return found + verdict.doubts(trainer, record.report)
+        return found + verdict.doubts(trainer, record.report, self.sizes_itself)
 
     def visit(self, problem: Any, theta: Tensor) -> Visit | None:
         """The user's equation at one state of the run, for the audit."""

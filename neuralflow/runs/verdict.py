@@ -3,19 +3,23 @@
 import math
 from typing import Any
 
+from neuralflow.stepping.control import VANISHED
 from neuralflow.stepping.trainer import Trainer
+
+#: Relative errors that are never `ok`: if the product chose everything, and whoever did.
+_USELESS, _WRONG = 0.01, 0.3
 
 
 def relative(error: float, norm: float, size: float) -> float:
     """The error over the solution's norm, or over a thousandth of its usual size if it is gone."""
-    return error / (max(norm, 1e-3 * size) or 1.0)
+    return error / (max(norm, VANISHED * size) or 1.0)
 
 
-def doubts(trainer: Trainer, report: dict[str, Any]) -> list[str]:
+def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list[str]:
     problem, settings = trainer.problem, trainer.settings
     # Where the defect vanishes by construction, any curvature term would swamp it.
     controlled = settings.h == "auto" and settings.h_rule == "error"
-    error, bound, tol = report["error"], report["error_bound"], settings.tol
+    error, bound = report["error"], report["error_bound"]
     harmless = math.inf if controlled else 1e-6 * trainer.size
     found = trainer.bound.doubts(harmless, error and error / problem.unit)
     if error is not None and bound is not None and not error <= bound:
@@ -23,29 +27,38 @@ def doubts(trainer: Trainer, report: dict[str, Any]) -> list[str]:
             f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
             "bound's assumptions fails. Use more nodes or a smaller h."
         )
-    share = report.get("relative_error")
+    evidence = {"error": error, "error bound": bound, "local error sum": report["local_error_sum"]}
+    name, reached = next(item for item in evidence.items() if item[1] is not None)
+    now = problem.norm(trainer.point.linear.value)
+    share = report.get("peak_relative_error", report.get("relative_error"))
+    likely = trainer.bound.local_errors / max(trainer.size, now) if share is None else share
     if share is None:
-        size = max(trainer.size, problem.norm(trainer.point.linear.value))
-        share = trainer.bound.local_errors / size
-    if not found and share > 0.3:
+        share = relative(reached / problem.unit, now, trainer.size)
+    unasked = settings.eps == settings.h == "auto" and not (settings.tol or settings.rtol)
+    if sizes_itself and unasked and not likely <= _USELESS:
+        found.append(f"The relative error is {likely:.2g}. {problem.hints.small_remedy}")
+    elif not found and likely > _WRONG:
         found.append(
             "The error is about as large as the solution. Use a smaller eps or h, a larger "
             "model, or a shorter interval."
         )
-    evidence = {
-        "error": error,
-        "error bound": bound,
-        "local error sum": report["local_error_sum"],
+    wanted = {
+        "tol": (name, reached, settings.tol, problem.unit * trainer.size),
+        "rtol": (f"relative {name}", share, settings.rtol, 1.0),
     }
-    name, reached = next(item for item in evidence.items() if item[1] is not None)
-    if tol is not None and not reached <= tol:
-        fixed = [key for key in ("eps", "h") if getattr(settings, key) != "auto"]
-        remedy = "The model is too small for it: use a larger model, tol or max_steps."
-        if report["local_error_sum"] > 5 * (report["defect_integral"] + report["initial_error"]):
-            remedy = "The time error dominates: use a method of higher order."
-        if fixed:
-            remedy = f"Leave {' and '.join(fixed)} on auto, or use a larger model or tol."
-        if tol < 100 * problem.noise * problem.unit * trainer.size:
-            remedy = "The equation computes in float32, which is too coarse: use float64."
-        found.append(f"tol={tol:g} was not met: the {name} reached is {reached:.3g}. {remedy}")
+    for key, (what, value, tol, size) in wanted.items():
+        if tol is not None and not value <= tol:
+            missed = f"{key}={tol:g} was not met: the {what} reached is {value:.3g}."
+            found.append(f"{missed} {_remedy(trainer, report, tol / size)}")
     return found
+
+
+def _remedy(trainer: Trainer, report: dict[str, Any], wanted: float) -> str:
+    if wanted < 100 * trainer.problem.noise:
+        return "The equation computes in float32, which is too coarse: use float64."
+    if fixed := [key for key in ("eps", "h") if getattr(trainer.settings, key) != "auto"]:
+        return f"Leave {' and '.join(fixed)} on auto, or use a larger model or tolerance."
+    defects = report["defect_integral"] + report["initial_error"]
+    if report["local_error_sum"] > 5 * defects and not trainer.problem.checks.carried:
+        return "The time error dominates: use a method of higher order."
+    return trainer.problem.hints.small_remedy

@@ -51,6 +51,9 @@ class Bound:
         factor = torch.exp(h * torch.maximum(self.rates, rates).nan_to_num(0.0))
         parts = factor * self.parts + factor.clamp_min(1) * local
         self.parts = parts.nan_to_num(math.inf, math.inf)
+        if carried := problem.checks.carried:
+            self.parts = 0 * local
+            self.parts[0] = carried(attempt.end.t, attempt.end.linear.value)
         self.rates = torch.where(self.rates.isnan(), self.rates, rates)  # once unknown, always
         self.defect_integral += h * attempt.delta
         self.on_nodes += h * attempt.delta

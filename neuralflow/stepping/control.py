@@ -8,7 +8,6 @@ from typing import Any, Protocol
 from neuralflow.errors import Breakdown
 from neuralflow.stepping.attempt import Attempt, Method
 from neuralflow.stepping.diagnosis import diverged
-from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.regularization import EpsState, Regularization
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
@@ -17,6 +16,7 @@ from neuralflow.stepping.step_size import FIRST_STEPS, StepSize, StepState
 _TOL_SHARE = 0.5  # for the defect; the rest is for the steps' own errors and the first fit
 _LOW_ORDER_ACCURACY = {1: 2e-2, 2: 2e-3}  # without `tol`; more would take these orders too long
 _PRIOR_STEPS, _PRIOR_SHARE = 20, 0.1  # imagined steps and their defect, to steady the first prices
+VANISHED = 1e-3  # a relative error refers to at least this share of the first size
 _RUINOUS = 10  # times the solution's size: no later step can make up for such an error
 
 
@@ -54,7 +54,7 @@ class ErrorControl:
         settings, state, problem = self.settings, self.state, start.problem
         if isinstance(settings.eps, str):
             trial = partial(self.method.trial, start, settings.direction * state.h)
-            state.eps = self.eps.choose(trial, self._aim(problem), problem.hints)
+            state.eps = self.eps.choose(trial, self._aim(start), problem.hints)
         else:
             state.eps = settings.eps
         return self.h.end_time(start, state.eps), state.eps
@@ -62,7 +62,7 @@ class ErrorControl:
     def accepts(self, attempt: Attempt) -> bool:
         if not math.isfinite(error := attempt.curvature + attempt.time_error):
             raise Breakdown("the solution is not finite")
-        start, h, aim = attempt.start, abs(attempt.h), self._aim(attempt.start.problem)
+        start, h, aim = attempt.start, abs(attempt.h), self._aim(attempt.start)
         if automatic := self.settings.eps == "auto":
             spent = self.state.spent + _PRIOR_SHARE * aim * self.settings.span
             self.eps.weigh(attempt, price=spent / (self.state.steps + _PRIOR_STEPS))
@@ -84,10 +84,16 @@ class ErrorControl:
         elif not (self.settings.eps == "auto" and self.eps.back_off(start.problem.hints)):
             raise diverged(start, failure) from failure.__cause__
 
-    def _aim(self, problem: Problem) -> float:
-        """The δ that is good enough. A given ε without `tol` has none."""
-        settings, span = self.settings, (self.settings.span or 1.0) * problem.hints.amplification
+    def _aim(self, start: Point) -> float:
+        """The δ that is good enough. A given ε without a tolerance has none."""
+        settings, problem, size = self.settings, start.problem, self.state.size
+        span, aims = (settings.span or 1.0) * problem.hints.amplification, []
         if settings.tol is not None:
-            return _TOL_SHARE * settings.tol / (problem.unit * span)
+            aims.append(_TOL_SHARE * settings.tol / (problem.unit * span))
+        if settings.rtol is not None:
+            now = min(size, max(problem.norm(start.linear.value), VANISHED * size))
+            aims.append(_TOL_SHARE * settings.rtol * now / span)
+        if aims:
+            return min(aims)
         accuracy = max(problem.hints.accuracy, _LOW_ORDER_ACCURACY.get(settings.tableau.order, 0.0))
-        return accuracy * self.state.size / span * (settings.eps == "auto")
+        return accuracy * size / span * (settings.eps == "auto")

@@ -25,7 +25,7 @@ Element = Any
 class Linearization:
     value: Element  # u = Φ(θ)
     rhs: Element  # f(t, u)
-    system: Rows | Gram  # Φ'(θ) v ≈ f
+    system: Rows | Gram | LeastSquares  # Φ'(θ) v ≈ f, or a solver that many points share
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class Hints:
     #: About how far θ moves while u changes by its own size.
     stride: float = 1.0
     stiff_remedy: str = "use method=implicit_midpoint or implicit_euler"
+    small_remedy: str = "The model is too small for it: use a larger model, tolerance or max_steps."
     #: A time up to which the true solution is known not to blow up.
     sound_until: float | None = None
     #: A time beyond which no solution can be had, and why.
@@ -72,6 +73,8 @@ class Checks:
     defect: Callable[[float, Tensor, Tensor, float], float] | None = None
     #: The allowance for what happens between the points.
     margin: float = 1.0
+    #: (t, u) ↦ a bound on the error itself, if true states ride along. It replaces the above.
+    carried: Callable[[float, Element], float] | None = None
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ class StepOptions(Declared):
 @dataclass(frozen=True, kw_only=True)
 class TimeOptions(StepOptions):
     t_start: float = option(0.0, "the start of the interval", finite)
+    rtol: float | None = option(None, "the relative error wanted", positive)
     solver: str = option("auto", "auto, cholesky, qr or svd", among(*SOLVERS))
     eps_rule: str = option("newton", "newton or factor3", among(*EPS_RULES))
     h_rule: str = option("error", "error or paper", among("error", "paper"))

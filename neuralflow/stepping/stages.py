@@ -31,7 +31,9 @@ class Point:
 
     @cached_property
     def solver(self) -> LeastSquares:
-        return LeastSquares(self.linear.system, self.solver_name, self.problem.metric)
+        if isinstance(system := self.linear.system, LeastSquares):
+            return system
+        return LeastSquares(system, self.solver_name, self.problem.metric)
 
     def free_velocity(self, eps: float) -> Velocity:
         if self._free is None or self._free[0] != eps:

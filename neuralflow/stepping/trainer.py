@@ -113,7 +113,7 @@ class Trainer:
                     f"{where}: the next segment cannot start. {failure}"
                 ) from failure
             self.bound.hand_over(self.point, point, self.settings.direction)
-            self.path.append(segment)
+            self.path[len(self.path) - (not self.path[-1].steps) :] = [segment]
             self._enter(stager, point)
 
     def _start_of(self, problem: Problem, segment: Segment) -> tuple[Stager, Point]:
