@@ -1,12 +1,14 @@
 """A flow map at one time, as a module that does not need this package."""
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
 
+from neuralflow.flowmap.link import Frame, Link, shallow
 from neuralflow.parametrizations.mlp import linear
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
@@ -31,6 +33,39 @@ def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
     vars(module)["__prepare_scriptable__"] = partial(nn.Sequential, OrderedDict(module._modules))
     module.register_forward_pre_hook(_input_cast().forward, with_kwargs=True)
     return module
+
+
+def standalone_chain(applications: Sequence[tuple[Link, Tensor]]) -> nn.Module:
+    """A link that is applied many times is one module."""
+    distinct = {id(each): each for each in applications}
+    modules = {key: _link_module(*each) for key, each in distinct.items()}
+    return nn.Sequential(*(modules[id(each)] for each in applications)).eval()
+
+
+def _link_module(link: Link, theta: Tensor) -> fx.GraphModule:
+    root, graph = nn.Module(), fx.Graph()
+    tracer = fx.proxy.GraphAppendingTracer(graph)
+    given: Any = fx.Proxy(graph.placeholder("x"), tracer)
+
+    def held(name: str, value: Tensor, trainable: bool) -> fx.Proxy:
+        copy = value.clone(memory_format=torch.contiguous_format)
+        if trainable:
+            root.register_parameter(name, nn.Parameter(copy))
+        else:
+            root.register_buffer(name, copy)
+        return fx.Proxy(graph.get_attr(name), tracer)
+
+    frame = Frame(*(held(*each, False) for each in zip(Frame._fields, link.frame)))
+    x = given.type_as(frame.scale).reshape(-1, len(link.frame.scale))
+    z = frame.inward(x)
+    if link.network:
+        root.network = link.network.module_at(theta)
+        outputs = fx.Proxy(graph.call_module("network", (z[0].t().node,)), tracer)
+        outputs = outputs.reshape(-1, len(link.frame.scale)).t().unsqueeze(0)
+    else:
+        outputs = shallow(z, *(held(*each, True) for each in link.layers(theta).items()))
+    graph.output(frame.outward(x, outputs).reshape_as(given).node)
+    return fx.GraphModule(root, graph, "Link")
 
 
 def _input_cast() -> fx.GraphModule:

@@ -1,0 +1,105 @@
+"""One link of a chain: x ↦ x + N(x), where N is zero at θ's start."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from neuralflow.parametrizations.layouts import restored
+from neuralflow.parametrizations.network import Network
+from neuralflow.stepping.path import Layout
+
+#: No axis of a frame is stretched more than this many times another.
+_THINNEST = 8.0
+#: Points are taken in parts with so many activations.
+_IN_CACHE = 2**16
+
+
+class Frame(NamedTuple):
+    """The coordinates of a link's networks: one for all outputs, or one for each.
+
+    Its methods also take the proxies of torch.fx.
+    """
+
+    inputs: Any  # (networks, k): the components that each sees
+    center: Any  # (networks, k, 1)
+    axes: Any  # (networks, k, k)
+    scale: Any  # (d, 1): of the outputs
+
+    @classmethod
+    def around(cls, x: Tensor, inputs: Tensor, scale: Tensor) -> "Frame":
+        """In it the points x just about fill [-1, 1]^k."""
+        seen = (x / scale)[:, inputs].transpose(0, 1)
+        mean = seen.mean(1, keepdim=True)
+        variances, turns = torch.linalg.eigh((seen - mean).mT @ (seen - mean))
+        # Of all whitenings the symmetric one turns least, so a link can start from the last.
+        floor = variances[:, -1:] / _THINNEST**2 + 1e-20
+        axes = turns * (variances + floor).rsqrt()[:, None] @ turns.mT
+        low, high = torch.aminmax((seen - mean) @ axes, dim=1, keepdim=True)
+        center = mean + torch.linalg.solve(axes, (low + high) / 2, left=False)
+        half = ((high - low) / 2).maximum((high - low).amax(2, True) / (2 * _THINNEST)) + 1e-10
+        units = scale[inputs]
+        axes = (axes / half / units[:, :, None]).mT.contiguous()
+        return cls(inputs, (center * units[:, None]).mT.contiguous(), axes, scale[:, None].clone())
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Frame":
+        return cls(*(layout[f"link.{name}"] for name in cls._fields))
+
+    def entries(self) -> Layout:
+        return {f"link.{name}": value for name, value in zip(self._fields, self)}
+
+    def inward(self, x: Any) -> Any:
+        """(n, d) to (networks, k, n). With points on the last axis, all that follows is faster."""
+        return self.axes @ (x.t()[self.inputs] - self.center)
+
+    def outward(self, x: Any, outputs: Any) -> Any:
+        return (outputs.flatten(0, 1) * self.scale + x.t()).t()
+
+
+def shallow(z: Any, weight: Any, bias: Any, outer: Any, linear: Any, shift: Any) -> Any:
+    return outer @ torch.sigmoid(torch.baddbmm(bias, weight, z)) + torch.baddbmm(shift, linear, z)
+
+
+@dataclass(frozen=True)
+class Link:
+    """θ is a `network`'s, or else the last layer after the fixed `hidden` (networks, m, k + 1).
+
+    θ follows the flow until `turn`. After that the finished link is applied again, until it has
+    been `repeats` times.
+    """
+
+    frame: Frame
+    hidden: Tensor
+    network: Network | None
+    turn: float
+    repeats: int
+
+    @classmethod
+    def of(cls, layout: Layout, model: Any = None) -> "Link":
+        network = restored(layout, model) if "model" in layout else None
+        facts, hidden = layout["link"], layout.get("link.hidden", torch.empty(0))
+        return cls(Frame.of(layout), hidden, network, facts["turn"], facts["repeats"])
+
+    def layers(self, theta: Tensor) -> dict[str, Tensor]:
+        """The arguments of `shallow`. tanh(a) = 2σ(2a) − 1, and torch's σ is three times faster."""
+        (count, width, size), first = self.hidden.shape, 2 * self.hidden
+        last = theta.reshape(count, width + size, -1).mT
+        outer, linear, shift = last.split([width, size - 1, 1], 2)
+        parts = first[..., :-1], first[..., -1:], 2 * outer, linear, shift - outer.sum(2, True)
+        return dict(zip(("weight", "bias", "outer", "linear", "shift"), parts))
+
+    def values(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.repeated(theta, x, 1)
+
+    def repeated(self, theta: Tensor, x: Tensor, times: int) -> Tensor:
+        network, frame, found = self.network, self.frame, []
+        layers = {} if network else self.layers(theta)
+        for part in x.split(max(256, _IN_CACHE // max(1, self.hidden[..., :1].numel()))):
+            for _ in range(times):
+                z = frame.inward(part)
+                outputs = network.values(theta, z[0].T)[None] if network else shallow(z, **layers)
+                part = frame.outward(part, outputs)
+            found.append(part.T)
+        return torch.cat(found, 1).T
