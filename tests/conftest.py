@@ -13,8 +13,8 @@ torch.set_num_threads(1)
 
 @pytest.fixture(scope="session")
 def flow():
-    """The main job with its defaults."""
-    return nf.train_flow_map(lotka_volterra, [(0.5, 2.5), (0.5, 2.5)], t_end=1.0)
+    """The main job."""
+    return nf.train_flow_map(lotka_volterra, [(0.5, 2.5), (0.5, 2.5)], t_end=1.0, hidden=[4, 4, 4])
 
 
 @dataclass

@@ -25,10 +25,9 @@ class Outlook:
     obstacle: tuple[float, str] | None
 
 
-def look_ahead(field: Field, box: Box, t_start: float, t_end: float) -> Outlook:
-    inner = sobol(box.dimension, 16, 3).points.to(box.half.device)
-    z = torch.cat([inner, inner.sign()])
-    nudge = -1e-4 * z * sobol(box.dimension, 32, 4).points.to(z.device).abs()
+def look_ahead(field: Field, box: Box, z: Tensor, t_start: float, t_end: float) -> Outlook:
+    """From the reference points z."""
+    nudge = -1e-4 * z * sobol(box.dimension, len(z), 4).points.to(z.device).abs()
     starts, span = torch.cat([z, z + nudge]), t_end - t_start
     x = box.from_reference(starts)
     motion = Motion(field, x, box.half, (t_start, t_end), field.course, field.noise)

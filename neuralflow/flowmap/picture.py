@@ -1,18 +1,31 @@
 """The pictures of a flow map."""
 
-import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from neuralflow.flowmap.cloud import Hull
 from neuralflow.runs.drawing import Panels, array, central_slice, heat
+from neuralflow.runs.track import Lost, Track
 from neuralflow.stepping.stages import Point
+
+_BELOW = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.16),
+    "ncols": 5,
+    "frameon": False,
+    "columnspacing": 1.0,
+    "handlelength": 1.2,
+}
 
 
 def draw(subject: Any, flow: Any, panels: Panels) -> str:
+    if subject.box.dimension > 2 or isinstance(subject.box, Hull):
+        return _trajectories(subject, flow, panels)
     box, t, (left, right) = subject.box, flow.t_end, panels(2)
     z, x = central_slice(box, 201 if box.dimension == 1 else 73)
-    image, exact = array(flow(x)), subject.exact(t, z)
+    image, exact = array(flow(x)), subject.exact(t, box.from_reference(z))
     gap = None if exact is None else np.linalg.norm(image - array(exact).reshape(x.shape), axis=-1)
     if box.dimension == 1:
         left.plot(x, image)
@@ -26,11 +39,48 @@ def draw(subject: Any, flow: Any, panels: Panels) -> str:
             drawn = left.plot(lines[..., 0], lines[..., 1], color=color, linewidth=0.8)
         drawn[0].set_label(label)
     left.legend(loc="upper right")
-    where = " (slice through the centre)" * (box.dimension > 2)
-    left.set(xlabel="$y_0$", ylabel="$y_1$", title=f"Deformed domain{where}")
+    left.set(xlabel="$y_0$", ylabel="$y_1$", title="Deformed domain")
     if gap is not None:
         labels = {"xlabel": "initial $y_0$", "ylabel": "initial $y_1$", "title": "Pointwise error"}
         heat(right, x[..., 0], x[..., 1], gap, **labels)
+    return "flow"
+
+
+def _trajectories(subject: Any, flow: Any, panels: Panels) -> str:
+    (plane, course, errors), box, span = panels(3), subject.box, flow.t_end - flow.t_start
+    x, steps = box.from_reference(subject.some_points(1024, 6)), array(flow.history["t"])
+    first = (steps[0] - flow.t_start) / span if len(steps) else 1.0
+    # A fast start needs a logarithmic axis.
+    stiff = first < 1e-4 and flow.t_start == 0 < span
+    shares = np.geomspace(first / 10, 1, 161) if stiff else np.linspace(0, 1, 161)
+    times = np.append(flow.t_start + span * shares[:-1], flow.t_end)
+    found, half = array(flow.trajectory(x[:32], times)), array(box.half)
+    moving = np.argsort(-(np.ptp(found, axis=0).mean(0) / half).round(1), kind="stable")
+    (i, j), shown = np.sort(np.resize(moving, 2)), np.sort(moving[:4])
+    for points, color, label in ((x, "0.75", "start"), (flow(x), "C0", f"t = {flow.t_end:.4g}")):
+        plane.plot(*array(points)[:, [i, j]].T, ".", color=color, markersize=2, label=label)
+    plane.plot(found[:, :3, i], found[:, :3, j], color="C1", linewidth=1)
+    plane.set(xlabel=f"$y_{{{i}}}$", ylabel=f"$y_{{{j}}}$", title="States, and three trajectories")
+    sizes = np.abs(found[:, 0]).max(0) + 1e-300
+    sizes = np.where(sizes < sizes.max() / 100, 10 ** np.floor(np.log10(sizes / sizes.max())), 1.0)
+    for k in shown:
+        course.plot(
+            times,
+            found[:, 0, k] / sizes[k],
+            label=f"$y_{{{k}}}$" + f" / {sizes[k]:g}" * int(sizes[k] != 1),
+        )
+    with suppress(Lost):
+        track = Track(subject.motion(flow.t_end, x[:32]), 1e-11, stiff=True)
+        exact = np.stack([array(track.at(t)) for t in times.tolist()])
+        dots = course.plot(times[::8], (exact[::8, 0] / sizes)[:, shown], "k.", markersize=4)
+        dots[0].set_label("truth")
+        gaps = np.linalg.norm(found - exact, axis=2)[1:] + 1e-300
+        errors.semilogy(times[1:], gaps.max(1), times[1:], np.sqrt((gaps**2).mean(1)))
+        errors.legend(["largest", "root mean square"], **_BELOW)
+    for axes, title in ((course, "One trajectory"), (errors, "Error of 32 trajectories")):
+        axes.set(xlabel="t", xscale="log" if stiff else "linear", title=title)
+    plane.legend(markerscale=4, **_BELOW)
+    course.legend(**_BELOW)
     return "flow"
 
 
@@ -41,16 +91,18 @@ def sketch(subject: Any, point: Point) -> tuple[str, np.ndarray] | None:
 
     if subject.box.dimension != 2:
         return None
-    t, theta, size = point.t, point.theta, 256
-    side = math.isqrt(len(subject.problem.test.points))
-    z = array(subject.problem.test.values(theta).T).reshape(side, side, 2)
+    rule, images, exact = subject.on_test(point.t, point.theta)
+    side, size = len(rule.points[:, 0].unique()), 256
+    if side**2 != len(images):  # no grid
+        return None
+    z = array(subject.box.to_reference(images)).reshape(side, side, 2)
     low, high = z.min((0, 1)), z.max((0, 1))
     places = ((z - low) / (high - low + 1e-300) * [1, -1] + [0, 1]) * (size - 16) + 8
     image = Image.new("RGB", (2 * size, size), "white")
     pen, chosen = ImageDraw.Draw(image), np.linspace(0, side - 1, 12).round().astype(int)
     for line in (*places[chosen], *places[:, chosen].transpose(1, 0, 2)):
         pen.line(line.ravel().tolist(), "#1f77b4")
-    if (exact := subject.exact_on_test(t)) is not None:
+    if exact is not None:
         gap = np.linalg.norm(z - array(subject.box.to_reference(exact)).reshape(z.shape), axis=-1)
         colors = colormaps["viridis"]((np.log10(gap.T[::-1] + 1e-300) + 8) / 6, bytes=True)
         image.paste(

@@ -20,6 +20,10 @@ from neuralflow.stepping.problem import Hints, Invariants, Problem
 
 #: An axis may spread or drift this many box widths before the norms make allowance for it.
 _SLACK = 4.0
+_REMEDY = (
+    "The model is too small for it: use a larger model, or give rtol and no network, eps or h, "
+    "so that the map sizes itself."
+)
 
 
 def balance(outlook: Outlook) -> Tensor:
@@ -55,7 +59,11 @@ class FlowProblem(WatchedProblem):
         # The mean growth over the interval, if it is exponential.
         growth = (after / before - 1) / math.log(after / before) if after > 1.001 * before else 1.0
         self.hints = Hints(
-            1.2e-4, amplification=growth, sound_until=outlook.sound_until, obstacle=outlook.obstacle
+            1.2e-4,
+            amplification=growth,
+            small_remedy=_REMEDY,
+            sound_until=outlook.sound_until,
+            obstacle=outlook.obstacle,
         )
 
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:

@@ -13,7 +13,8 @@ import torch
 import neuralflow as nf
 from benchmarks.common import PLANE, header, row, spread
 from neuralflow.flowmap import fields
-from neuralflow.flowmap.subject import FlowMapOptions, FlowMapSubject
+from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.flowmap.subject import FlowMapSubject
 from neuralflow.runs.run import Run
 from neuralflow.threads import threads
 
@@ -45,7 +46,12 @@ def _table(cases: dict[str, tuple[int, dict[str, Any]]]) -> None:
 
 
 def seeds() -> None:
-    _table({"defaults": (100, {}), "`eps=1e-5 h=0.0025`": (20, {"eps": 1e-5, "h": 0.0025})})
+    _table(
+        {
+            "defaults": (100, {"hidden": (4, 4, 4)}),
+            "`eps=1e-5 h=0.0025`": (20, {"eps": 1e-5, "h": 0.0025}),
+        }
+    )
     ratios = []
     for seed in range(3):
         subject = FlowMapSubject(FlowMapOptions(PLANE.field, PLANE.domain, seed=seed))

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.func import functional_call, jacrev, vmap
 
 from benchmarks.common import PLANE, header, installed, own_process, row, seconds, spread
-from neuralflow.flowmap.subject import FlowMapOptions, FlowMapSubject
+from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.flowmap.subject import FlowMapSubject
 from neuralflow.parametrizations.mlp import mlp
 from neuralflow.quadrature import Quadrature, gauss
 from neuralflow.stepping.stages import Stager
