@@ -1,0 +1,166 @@
+"""A rough classical solve of many trajectories: where they go, and how errors grow on the way."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralflow.flowmap.cloud import Hull
+from neuralflow.flowmap.sizing import work
+from neuralflow.intake.field import Field
+from neuralflow.quadrature import Box, Rule, dense, sobol
+from neuralflow.runs.reference import Motion
+from neuralflow.runs.track import Lost, Track
+from neuralflow.stepping.settings import Settings
+
+_TOLERANCE, _NUDGE = 1e-5, 1e-6
+#: Extents are noted at the ends of so many slices. Neighbours set out at so many even times.
+_SLICES, _DEPARTURES = 32, 4
+#: A field is stiff if an explicit solver needs this many times LSODA's calls, and so many more.
+_STIFF, _GRACE = 4, 3000
+_MOST_CALLS = 300_000
+#: The points to train on in dimension 1, 2 and beyond, unless one rough solve of them all would
+#: take more than this share of the budget. Each halving then waits for four times that.
+_POINTS, _FEWEST, _SHARE = (512, 2048, 4096), 256, 0.001
+#: In `progress` the solver's steps count for up to this share, and for half of it if they are so
+#: few. Time itself counts for the rest.
+_STEPS, _FEW_STEPS = 0.9, 16
+#: A run that cannot reach `t_end` goes this share of the way to a blow-up, or another obstacle.
+_NEAR = {True: 0.9, False: 0.99}
+
+
+class Survey:
+    """It covers the interval up to `horizon`. If that is not `t_end`, `obstacle` says why."""
+
+    def __init__(
+        self, field: Field, box: Box, settings: Settings, watch: Callable[[], None]
+    ) -> None:
+        self.field, self.box, self.watch = field, box, watch
+        self.t_start, self.horizon, self.stiff = settings.t_start, settings.t_end, False
+        self.obstacle: Lost | None = None
+        while True:
+            try:
+                self._pilot()
+                self._follow()
+                return
+            except Lost as lost:
+                self.obstacle = self.obstacle or lost
+                self.horizon = self.t_start + _NEAR[lost.escaped] * (lost.t - self.t_start)
+                if abs(self.horizon - self.t_start) < 1e-12 * settings.span:
+                    self.horizon = self.t_start
+
+    def track(
+        self, x: Tensor, tol: float, start: float | None = None, end: float | None = None
+    ) -> Track:
+        field = self.field
+        interval = self.t_start if start is None else start, self.horizon if end is None else end
+        motion = Motion(field, x, self.box.half, interval, field.course, field.noise)
+        return Track(motion, tol, self.stiff, self.watch)
+
+    def work(self, calls: int, states: int) -> float:
+        return work.of_solve(self.field, self.stiff, calls, states)
+
+    def extent(self, t: float) -> Tensor:
+        """(d,): the spread of each component at this time, or at the start if that is larger."""
+        return self._between(self._extents, t).exp()
+
+    def scale(self, t: float) -> Tensor:
+        """(d,): errors are divided by this. Half of their norm is then the relative error, and
+        half the mean of each component's own, so that no component hides behind its unit."""
+        squares = self.extent(t).square()
+        return (0.5 / (len(squares) * squares) + 0.5 / squares.sum()).rsqrt()
+
+    def gains(self, t: float) -> Tensor:
+        """(points,): the most that an error made at this time grows later, on the `scale`."""
+        return self._between(self._gains, t).exp()
+
+    def progress(self, t: float) -> float:
+        """From 0 to 1, about as a classical solver's work does, and so fast where much happens."""
+        return float(np.interp((t - self.t_start) / (self.horizon - self.t_start), *self._clock))
+
+    def time_at(self, progress: float) -> float:
+        share = float(np.interp(progress, *self._clock[::-1]))
+        return self.t_start + share * (self.horizon - self.t_start)
+
+    def _between(self, rows: Tensor, t: float) -> Tensor:
+        place = min(1.0, (t - self.t_start) / (self.horizon - self.t_start or 1.0)) * (
+            len(rows) - 1
+        )
+        index = min(int(place), len(rows) - 2)
+        return torch.lerp(rows[index], rows[index + 1], place - index)
+
+    def _pilot(self) -> None:
+        """Few trajectories settle the solver, and how many more can be afforded."""
+        implicit = self._race(True, _MOST_CALLS)
+        explicit = self._race(False, min(_MOST_CALLS, _STIFF * implicit[1] + _GRACE))
+        self.stiff = implicit[0] > 1.01 * explicit[0] or explicit[2] is not None and not implicit[2]
+        _, self.calls, lost = implicit if self.stiff else explicit
+        if lost:
+            raise lost
+        count = _POINTS[min(self.box.dimension, 3) - 1]
+        cost = self.work(self.calls, count) - self.work(self.calls, 0)
+        while count > _FEWEST and cost > _SHARE * work.BUDGET:
+            count, cost = count // 2, cost / 4
+        self.train, self.check, self.test = _rules(self.box, count)
+
+    def _race(self, stiff: bool, most: int) -> tuple[float, int, Lost | None]:
+        """How far a solver gets with so many calls, how many it takes, and what stops it."""
+        self.stiff = stiff
+        track = self.track(self.field.probe, _TOLERANCE)
+
+        def within_limit() -> None:
+            if track.motion.calls > most:
+                t = self.t_start + track.motion.span * track.shares[-1]
+                cause = f"Even a classical solver needs over {most:,} calls to pass t = {t:.6g}."
+                raise Lost(t, f"{cause} Shorten the interval, or smooth the field.", True)
+
+        track.watch = within_limit
+        try:
+            track.at(self.horizon)
+        except Lost as lost:
+            return track.shares[-1], track.motion.calls, lost
+        return 1.0, track.motion.calls, None
+
+    def _follow(self) -> None:
+        x = self.box.from_reference(self.train.points.to(self.box.half))
+        times = np.linspace(self.t_start, self.horizon, _SLICES + 1).tolist()
+        #: The true states of the points to train on.
+        self.states = self.track(x, _TOLERANCE)
+        spreads, departures = [], []
+        for k, t in enumerate(times):
+            spreads.append((y := self.states.at(t))[: len(x) // 2].std(0))
+            departures += [(k, y)] * (k % (_SLICES // _DEPARTURES) == 0)
+        shares = np.array(self.states.shares)
+        trust = _STEPS * len(shares) / (len(shares) + _FEW_STEPS)
+        self._clock = shares, (1 - trust) * shares + trust * np.linspace(0, 1, len(shares))
+        self._extents = torch.stack(spreads).maximum(spreads[0] + 1e-9 * self.box.half).log()
+        self._gains = torch.stack([self._growth(y, times[k:]) for k, y in departures]).log()
+
+    def _growth(self, y: Tensor, times: list[float]) -> Tensor:
+        generator, count = torch.Generator().manual_seed(len(times)), len(y)
+        noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
+        # Inward, since the field may not be defined beyond the extremes.
+        unit = noise.abs() * torch.where(y > y.mean(0), -1, 1) / noise.norm(dim=1, keepdim=True)
+        size = max(_NUDGE, 1e3 * self.field.noise)
+        pairs = self.track(
+            torch.cat([y, y + size * unit * self.scale(times[0])]), _TOLERANCE, times[0]
+        )
+        most = torch.ones_like(y[:, 0])
+        for t in times[1:]:
+            own, other = pairs.at(t).split(count)
+            most = most.maximum(((other - own) / self.scale(t)).norm(dim=1) / size)
+        return most
+
+
+def _rules(box: Box, count: int) -> tuple[Rule, Rule, Rule]:
+    """To train on, to check with, and to measure errors."""
+    d, full = box.dimension, count == _POINTS[min(box.dimension, 3) - 1]
+    if isinstance(box, Hull):
+        train, *held = box.rules(count)
+        check, test = (Rule(r.points[: 2 * count], r.weights[: 2 * count]) for r in held)
+        return train, check, test
+    train = sobol(d, count, 0)
+    # Half of them lean towards the faces, where a fit is least pinned down.
+    train.points[count // 2 :] = torch.sin(train.points[count // 2 :] * (torch.pi / 2))
+    return train, sobol(d, count, 1), dense(d) if full else sobol(d, max(count, 1024), 2)
