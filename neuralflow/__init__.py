@@ -9,8 +9,9 @@ from neuralflow.errors import (
     NeuralFlowError,
     NeuralFlowWarning,
 )
+from neuralflow.flowmap.cloud import Cloud
+from neuralflow.flowmap.entry import train_flow_map
 from neuralflow.flowmap.flow_map import FlowMap
-from neuralflow.flowmap.subject import train_flow_map
 from neuralflow.gaussians.potentials import Polynomial
 from neuralflow.gaussians.subject import solve_schroedinger
 from neuralflow.gaussians.wave_function import WaveFunction
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CheckpointError",
+    "Cloud",
     "DivergenceError",
     "Evolution",
     "FirstFit",

@@ -8,7 +8,7 @@ import torch
 
 from neuralflow.ansatz.subject import AnsatzSubject
 from neuralflow.errors import CheckpointError, NeuralFlowWarning
-from neuralflow.flowmap.subject import FlowMapSubject
+from neuralflow.flowmap.entry import AnyFlowMap
 from neuralflow.gaussians.subject import QuantumSubject
 from neuralflow.lowrank.subject import LowRankSubject
 from neuralflow.optimize.api import BoxDescent
@@ -18,7 +18,7 @@ from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.threads import threads
 
-_ALL = (FlowMapSubject, PDESubject, QuantumSubject, BoxDescent, LowRankSubject, AnsatzSubject)
+_ALL = (AnyFlowMap, PDESubject, QuantumSubject, BoxDescent, LowRankSubject, AnsatzSubject)
 SUBJECTS: dict[str, type[Subject]] = {subject.name: subject for subject in _ALL}
 
 

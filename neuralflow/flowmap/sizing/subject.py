@@ -1,0 +1,216 @@
+"""A flow map that chooses its own links, widths and nodes."""
+
+import math
+from dataclasses import asdict
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralflow.flowmap.base import Carried, FlowSubject
+from neuralflow.flowmap.cloud import Hull
+from neuralflow.flowmap.flow_map import FlowMap
+from neuralflow.flowmap.link import Frame, Link
+from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.flowmap.sizing import work
+from neuralflow.flowmap.sizing.anchored import Anchored, LinkProblem
+from neuralflow.flowmap.sizing.candidate import Candidate
+from neuralflow.flowmap.sizing.planner import Plan, Planner
+from neuralflow.flowmap.sizing.stretch import Stretch, solver_tolerance
+from neuralflow.flowmap.sizing.survey import Survey
+from neuralflow.quadrature import Rule, gauss
+from neuralflow.runs.audit import Visit
+from neuralflow.runs.clock import OutOfTime, out_of_time
+from neuralflow.runs.drawing import array
+from neuralflow.runs.record import Record
+from neuralflow.runs.subject import History
+from neuralflow.runs.track import Lost
+from neuralflow.stepping.path import Layout, Segment
+from neuralflow.stepping.stages import Point
+from neuralflow.stepping.trainer import Trainer
+
+DEFAULT_RTOL = 1e-4
+#: The links aim at this share of the tolerance. The rest is for the times within them, and for
+#: points that training has not seen.
+_SHARE = 0.5
+#: The bound's margin, and its allowance in standard errors of the mean square.
+_MARGIN, _DEVIATIONS = 2.0, 4.0
+#: The error is measured at so many times, and a repeated link is judged on so many points.
+_LOOKS, _JUDGED = 8, 1024
+
+
+class SelfSizing(FlowSubject):
+    """Its first segment is an empty link, which the first real one replaces."""
+
+    problem: LinkProblem
+
+    def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
+        super().__init__(options, stored)
+        self.agree(equation=self.equation(), seed=options.seed)
+        # `max_seconds` may stop the choice of a link, unless a resumed run would then get nowhere.
+        self._may_stop, self._planning = stored is None, False
+        self._stretch: Stretch | None = None
+        survey = self.survey = Survey(self.field, self.box, self.settings, self._watch)
+        self.check, self.test = Carried(self, survey.check), Carried(self, survey.test)
+        size = self.box.root_measure * float(survey.extent(survey.horizon).norm())
+        wanted = min(options.rtol or math.inf, (options.tol or math.inf) / size)
+        self.target = _SHARE * (DEFAULT_RTOL if math.isinf(wanted) else min(wanted, 0.1))
+        self.growth = float(survey.gains(options.t_start).square().mean().sqrt())
+        self.tolerance = solver_tolerance(self.target / self.growth)
+        self.truth = survey.track(self.check.x, self.tolerance)
+        self.reference = survey.track(self.test.x, solver_tolerance(self.tolerance * 30))
+        self.ranks.agree({"equation": [survey.horizon, self.growth]})
+        self.enter(stored or self._empty_link())
+
+    @cached_property
+    def nodes(self) -> Carried:
+        """Those of the integrals that `conserve` keeps."""
+        d = self.box.dimension
+        smooth = d <= 3 and not isinstance(self.box, Hull)
+        return Carried(self, gauss(d, (256, 40, 16)[d - 1])) if smooth else self.check
+
+    def problem_for(self, layout: Layout) -> LinkProblem:
+        return LinkProblem(self, layout)
+
+    def first_fit(self) -> Tensor:
+        return self.box.half.new_zeros(2 * self.box.dimension)
+
+    def first_fit_key(self) -> None:
+        return None
+
+    def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
+        self.path, anchored = path, Anchored(self.settings.direction)
+        return Trainer(self.problem, path, self.settings, state, anchored, anchored)
+
+    def stretch_of(self, facts: dict[str, Any]) -> Stretch:
+        key, last = (facts["start"], facts["turn"], facts["repeats"]), self._stretch
+        if last is not None and key == (last.start, last.turn, last.repeats):
+            return last
+        return Stretch(self.survey, *key, self.target)
+
+    def next_segment(self, point: Point, history: History) -> tuple[Layout, Tensor] | None:
+        survey, t, facts = self.survey, point.t, self.layout["link"]
+        if t != facts["end"]:
+            return None
+        if survey.obstacle and (survey.horizon - t) * self.settings.direction <= 0:
+            raise survey.obstacle.stopping(t) from survey.obstacle.__cause__
+        index = facts["index"] + bool(self.path[-1].steps)
+        plan = Plan(**self.layout["plan"])
+        if facts["horizon"] != survey.horizon:  # an extended run has a budget of its own
+            plan = Plan(spent=plan.spent)
+        earlier = array(self.problem.link.hidden) if index else None
+        judge = None if self.field.course.varies or self.conserve else partial(self._judge, index)
+        seed = [self.options.seed, index]
+        try:
+            with self.ranks.together():
+                self._planning = self._may_stop
+                found = Planner(
+                    survey, self.target, self.ranks, judge, plan, t, seed, earlier
+                ).next_link()
+        except Lost as lost:
+            raise lost.stopping(t) from lost.__cause__
+        finally:
+            self._planning = False
+        link, self._stretch = found.link, found.stretch
+        end = survey.horizon if link.repeats > 1 else link.turn
+        layout = self._layout(link, index, t, end, plan)
+        layout["link"] |= {"eps": found.eps, "within": found.aims[1]}
+        return layout, 0 * found.theta
+
+    def observe(self, point: Point) -> dict[str, float]:
+        self._may_stop = True
+        return {}
+
+    def _watch(self) -> None:
+        if self._planning and out_of_time():
+            raise OutOfTime
+
+    def _layout(self, link: Link, index: int, start: float, end: float, plan: Plan) -> Layout:
+        facts = {"index": index, "start": start, "turn": link.turn, "end": end}
+        facts |= {"repeats": link.repeats, "horizon": self.survey.horizon}
+        own = {"link": facts, "link.hidden": link.hidden, "plan": asdict(plan)}
+        return self.facts | ({} if index else self.first_facts) | link.frame.entries() | own
+
+    def _empty_link(self) -> Layout:
+        half, t = self.box.half, self.settings.t_start
+        first = torch.zeros(1, 1, dtype=torch.long, device=half.device)
+        frame = Frame(first, half.new_zeros(1, 1, 1), half.new_zeros(1, 1, 1), half[:, None])
+        return self._layout(Link(frame, half.new_zeros(1, 0, 2), None, t, 1), 0, t, t, Plan())
+
+    def _judge(self, index: int, candidate: Candidate) -> tuple[float, float]:
+        link, theta, stretch = candidate.link, candidate.theta, candidate.stretch
+        x, done, errors = self.check.to(index)[:_JUDGED], 0, []
+        for count in np.unique(np.linspace(0, link.repeats, 4 * _LOOKS + 1).round().astype(int))[
+            1:
+        ]:
+            x, done = link.repeated(theta, x, count - done), count
+            t = stretch.start + count * (link.turn - stretch.start)
+            gaps = (x - self.truth.at(t)[:_JUDGED]) / self.survey.scale(t)
+            errors.append(float(gaps.norm()) / len(x) ** 0.5)
+        solve = self.survey.work(2 * self.survey.calls, len(self.check.x))
+        return max(errors), solve + link.repeats * work.of_values(
+            len(x), link.hidden[..., 0].numel()
+        )
+
+    def bound(self, t: float, images: Tensor) -> float:
+        """On the root mean square error, from the check points' own."""
+        try:
+            squares = (images - self.truth.at(t)).square().sum(1)
+        except Lost:
+            return math.inf
+        likely = float(squares.mean() + _DEVIATIONS * squares.std() / len(squares) ** 0.5) ** 0.5
+        unseen = max(self.tolerance, self.field.noise, self.truth.motion.rounding) * self.growth
+        return _MARGIN * likely + 10 * unseen * float(self.survey.extent(t).norm())
+
+    def on_test(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
+        start = t == self.settings.t_start
+        images = self.test.x if start else self.problem.images(self.test, t, theta)
+        return self.test.rule, images, self._true(t)
+
+    def _true(self, t: float) -> Tensor | None:
+        try:
+            return self.reference.at(t)
+        except Lost:
+            return None
+
+    def visit(self, problem: LinkProblem, theta: Tensor) -> Visit:
+        return self.visited(problem.link.values(theta, self.check.to(problem.facts["index"])))
+
+    def conclude(self, trainer: Trainer, record: Record) -> list[str]:
+        report, flow = record.report, FlowMap(record)
+        ends = np.concatenate([[flow.t_start], array(record.history["t"])])
+        # Spread as the steps are, and as time is, but never at their ends.
+        places = np.linspace(0, len(ends) - 1, _LOOKS + 1)[1:] - 0.37
+        even = np.linspace(flow.t_start, flow.t_end, _LOOKS + 1)[1:] - 0.037 * (
+            flow.t_end - flow.t_start
+        )
+        times = sorted(
+            [*np.interp(places, range(len(ends)), ends), *even], key=lambda t: abs(t - flow.t_start)
+        )
+        found = flow.trajectory(self.test.x, self.test.x.new_tensor(times))
+        errors = [self.errors(self.test.rule, y, self._true(t)) for t, y in zip(times, found)]
+        shares = [each["relative_error"] for each in (*errors, report)]
+        if None not in shares:
+            report["peak_relative_error"] = peak = float(np.max(shares))
+            if peak > DEFAULT_RTOL and not (self.settings.tol or self.settings.rtol):
+                report["message"] = (
+                    f"The default rtol={DEFAULT_RTOL:g} was out of reach: the relative error is "
+                    f"up to {peak:.2g}."
+                )
+        report["chain"] = [_described(segment) for segment in record.path if segment.steps]
+        sizes = (s.layout["link.hidden"].numel() + s.thetas.shape[1] for s in record.path)
+        report["parameters"] = sum(sizes)
+        return super().conclude(trainer, record)
+
+
+def _described(segment: Segment) -> dict[str, Any]:
+    facts, (networks, width, size) = segment.layout["link"], segment.layout["link.hidden"].shape
+    times = {"t": facts["start"], "length": abs(facts["turn"] - facts["start"])}
+    return times | {
+        "repeats": facts["repeats"],
+        "networks": networks,
+        "inputs": size - 1,
+        "width": width,
+    }
