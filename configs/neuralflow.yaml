@@ -21,7 +21,8 @@ hydra:
 
       Experiments (experiment=NAME)
         flow maps   lotka_volterra (the default), lotka_volterra_paper, lotka_volterra_conserved,
-                    pendulum, van_der_pol, lorenz, pendulum_chain
+                    pendulum, van_der_pol, lorenz, lorenz_attractor, pendulum_chain, robertson,
+                    epidemic, lorenz96
         quantum     double_well, morse, henon_heiles, coupled_oscillators
         descent     fit_function, fit_peak, convex_energy
         PDEs        allen_cahn, kdv, heat, advection_diffusion
@@ -31,7 +32,8 @@ hydra:
         lotka_volterra_h, lotka_volterra_eps, double_well_h, double_well_eps
 
       Main keys
-        tol           the absolute L2 error wanted at the end; eps and h follow from it
+        rtol          the relative error wanted; a flow map sizes itself for it (1e-4 by default)
+        tol           the same for the absolute L2 error at the end
         eps, h        regularization and step size: a number such as 1e-4 or 1/100, or auto
         t_end, seed   the end of the interval, and the seed of the first weights
         method        rk4, dopri5, bosh3, heun, euler, implicit_euler, implicit_midpoint, or auto
@@ -42,7 +44,7 @@ hydra:
         resume        a run folder to continue
 
       Examples
-        neuralflow tol=1e-4 model.hidden=[8,8,8]
+        neuralflow rtol=1e-6 t_end=5
         neuralflow field._target_=my_file.my_field domain=[[-1,1],[-1,1]] t_end=2
         neuralflow experiment=double_well eps=1e-3 h=0.004
         neuralflow -m eps=1e-2,1e-3,1e-4 h=1/10,1/100 hydra/launcher=joblib

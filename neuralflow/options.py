@@ -17,7 +17,8 @@ def option(
     """A dataclass field. `key` is its config key if that is not its name, or None if it has none.
 
     `load` says how the command gets a Python object for it: as a "target" that `_target_` names,
-    as the "member" of its own name in such a target, or from a list of dotted "names".
+    as the "member" of its own name in such a target, or from a list of dotted "names". With
+    "either" it is a target or a plain value.
     """
     return field(default=default, metadata={"doc": doc, "check": check, "key": key, "load": load})
 

@@ -65,6 +65,8 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
             f"first_fit.{key}" for key in ("steps=15", "starts=1", "adam_steps=20", "rk4_steps=5")
         ]
         short += ["first_fit.eps=0.1"]
+    if "dimension: 40" in text:
+        short += ["domain.dimension=4", "rtol=null"]
     short.append(f"monitor.figures={name in DRAWN}")
     outcome = command(f"experiment={name}", *short, "monitor.tensorboard=false", RUN)
     report = result(tmp_path / "run")

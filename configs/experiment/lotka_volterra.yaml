@@ -1,5 +1,6 @@
 # @package _global_
-# Prey and predators, as in the paper, with a 2-4-4-4-2 sigmoid network.
+# Prey and predators, as in the paper, with its step on a 2-4-4-4-2 sigmoid network. With a
+# tolerance, another field or domain, or a time beyond 1, the map sizes itself.
 defaults:
   - /schema: flow_map
   - _self_

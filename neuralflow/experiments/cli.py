@@ -22,6 +22,7 @@ from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.experiments import config_files, report, run_folder, schema, sweeps
 from neuralflow.experiments.console import handling_signals, tolerant_output
 from neuralflow.experiments.job import BAD_INPUT, Job, subject_of
+from neuralflow.experiments.main_job import with_the_papers_network
 from neuralflow.experiments.resuming import resumed_job
 from neuralflow.experiments.targets import search_targets_in
 from neuralflow.experiments.typed_input import flat, plain, quoted, tidy_override
@@ -123,7 +124,7 @@ def _hydra(name: str, arguments: list[str]) -> None:
 
 
 def _task(composed: DictConfig) -> None:
-    state, config = HydraConfig.get(), plain(composed)
+    state, config = HydraConfig.get(), with_the_papers_network(plain(composed))
     keys = ["name", "seed", *(word.partition("=")[0].lstrip("+") for word in state.overrides.task)]
     values = flat(config)
     labels = {
@@ -147,7 +148,7 @@ def _task_config(composed: DictConfig) -> dict[str, Any]:
         raise InputError("The config names no experiment. Start its `defaults` with `neuralflow`.")
     # Hydra lets `+key=...` through, and a misspelt key must not be ignored.
     OmegaConf.merge(OmegaConf.structured(schema.SCHEMAS[config["subject"]]), config)
-    return config
+    return with_the_papers_network(config)
 
 
 def _explained(error: BaseException) -> str:

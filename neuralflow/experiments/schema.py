@@ -71,7 +71,7 @@ def _typed(each: Field) -> tuple[Any, Any]:
     default = omegaconf.MISSING if default is MISSING else default
     if default == ():
         return list[str], field(default_factory=list)
-    if load == "member" or load and each.default is MISSING:
+    if load == "member" or load == "target" and each.default is MISSING:
         return dict[str, Any], omegaconf.MISSING
     # Text is allowed for `auto`, and for numbers such as 1/100.
     if each.metadata["check"] and float in (kind, *get_args(kind)):

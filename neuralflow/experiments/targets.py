@@ -17,11 +17,11 @@ def load_option(each: Field, value: Any, config: dict[str, Any], loaded: dict[st
     key, how = each.metadata["key"] or each.name, each.metadata["load"]
     if how == "names":
         return [_invariant(name, config) for name in value]
-    if not how or value is None:
+    if not how or value is None or how == "either" and not isinstance(value, dict):
         return value
     if key not in loaded:
         loaded[key] = load_target(key, value)
-    if how == "target":
+    if how != "member":
         return loaded[key]
     if each.default is MISSING and not hasattr(loaded[key], each.name):
         raise InputError(f"The {key} lacks `{each.name}`: {each.metadata['doc']}.")

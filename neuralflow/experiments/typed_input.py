@@ -73,7 +73,7 @@ def tidy_override(override: str) -> str:
     if key in PATH_KEYS and value != "null":
         return f"{key}={quoted(value)}"
     items = value.split(",")
-    zero = key in ("eps", "h", "tol") and "0" in items[:-1]
+    zero = key in ("eps", "h", "tol", "rtol") and "0" in items[:-1]
     if zero or any(re.fullmatch(r"0\d+(?:[eE][-+]?\d+)?", item) for item in items[1:]):
         raise _comma_error(key, value)
     return override.replace("^", "**") if all(map(_NUMBER.fullmatch, items)) else override

@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import Any
 
 _LINES = {
+    "relative_error": "relative error",
+    "peak_relative_error": "  at the worst time",
     "error": "error (measured)",
     "error_before_refine": "error before refining",
-    "relative_error": "relative error",
+    "rms_error": "error at a point (rms)",
+    "max_error": "error at a point (max)",
     "truncation_error": "best error at this rank",
     "error_bound": "error bound",
     "local_error_sum": "sum of local errors",
@@ -36,7 +39,7 @@ def summary(report: dict[str, Any], path: Path) -> str:
     for key, label in _LINES.items():
         if report.get(key) is not None and key not in (_NOT_FOR_DESCENTS if descent else hidden):
             lines.append(f"  {label:<24}{report[key]:.2e}")
-    notes = [*report["reasons"], *filter(None, [report.get("message")])]
+    notes = [*_chosen(report), *report["reasons"], *filter(None, [report.get("message")])]
     if report["error"] is None and report["status"] != "interrupted":
         notes.append("The error was not measured, since no reference solution is to be had.")
     lines += [textwrap.fill(note, 100) for note in notes]
@@ -47,6 +50,15 @@ def summary(report: dict[str, Any], path: Path) -> str:
         lines.append(f"Load:   neuralflow.load({str(path / 'checkpoint.safetensors')!r})")
         lines.append(f"Watch:  tensorboard --logdir {shlex.quote(str(path))}")
     return "\n".join(lines)
+
+
+def _chosen(report: dict[str, Any]) -> list[str]:
+    if not (chain := report.get("chain")):
+        return []
+    links, applications = len(chain), sum(link["repeats"] for link in chain)
+    again = f", applied {applications} times in all" * (applications > links)
+    size = f"{report['parameters']:,} parameters"
+    return [f"It sized itself: {links} link{'s' * (links > 1)} with {size}{again}."]
 
 
 def one_line(report: dict[str, Any], path: Path) -> str:

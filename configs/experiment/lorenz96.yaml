@@ -1,0 +1,13 @@
+# @package _global_
+# Lorenz's weather model on its attractor. Each output gets a small network of its own.
+defaults:
+  - /schema: flow_map
+  - _self_
+
+field: {_target_: neuralflow.flowmap.fields.lorenz96, forcing: null}
+domain:
+  _target_: neuralflow.flowmap.fields.lorenz96_attractor
+  dimension: 40
+  forcing: ${field.forcing}
+t_end: 0.1
+rtol: 1.0e-3

@@ -1,0 +1,13 @@
+# @package _global_
+# Lorenz's system on its attractor, for one turn about each wing.
+defaults:
+  - /schema: flow_map
+  - _self_
+
+field: {_target_: neuralflow.flowmap.fields.lorenz, sigma: null, rho: null, beta: null}
+domain:
+  _target_: neuralflow.flowmap.fields.lorenz_attractor
+  sigma: ${field.sigma}
+  rho: ${field.rho}
+  beta: ${field.beta}
+t_end: 1.5
