@@ -264,3 +264,11 @@ def test_a_metric_of_four_doubles_eps():
     plain = train(eps=2e-2, **options)(x)
     for metric in ([4.0] * 62, 4 * torch.eye(62)):
         assert torch.allclose(train(eps=1e-2, metric=metric, **options)(x), plain, atol=1e-10)
+
+
+def test_the_bound_follows_the_linearized_flow_and_not_its_worst_rate():
+    matrix = torch.tensor([[0.0, 9.0], [-1.0, 0.0]], dtype=torch.float64)  # the worst rate is 4
+    flow = train(lambda t, y: y @ matrix.T, [(-1, 1)] * 2, t_end=4.0, hidden=[], eps=1e-2, h=0.02)
+    x = torch.tensor(points_in(flow.domain))
+    error = l2(flow(x) - x @ torch.linalg.matrix_exp(4 * matrix).T, flow.domain)
+    assert error <= flow.error_bound <= 100 * error

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from neuralflow.flowmap.outlook import Outlook
 from neuralflow.intake.field import Field
 from neuralflow.intake.function import UserFunction
+from neuralflow.linalg.kernels import largest_eigenvalues
 from neuralflow.linalg.least_squares import Metric
 from neuralflow.linalg.systems import ROUNDING
 from neuralflow.parametrizations.network import Network
@@ -20,6 +21,8 @@ from neuralflow.stepping.problem import Hints, Invariants, Problem
 
 #: An axis may spread or drift this many box widths before the norms make allowance for it.
 _SLACK = 4.0
+#: Up to this dimension the bound takes a matrix exponential at each node and step.
+_LARGEST_CARRIED = 8
 _REMEDY = (
     "The model is too small for it: use a larger model, or give rtol and no network, eps or h, "
     "so that the map sizes itself."
@@ -82,12 +85,18 @@ class FlowProblem(WatchedProblem):
         return super().inherit(old, theta, moved)
 
     def _growth(self, t: float, value: Tensor, direction: float) -> Tensor:
-        """At each node, the largest eigenvalue of the symmetric part of f'."""
+        """f' where each node is a cell. Else the largest eigenvalue of its symmetric part."""
+        nodes, d = self.nodes, len(value)
+        whole = nodes.cells == len(nodes.rule.weights) and d <= _LARGEST_CARRIED
         with self.ranks.together():
-            parts = (value / self.nodes.root).split(2**14, 1)
+            parts = (value / nodes.root).split(2**14, 1)
             slopes = (direction * self._field_jacobian(t, values) for values in parts)
-            rates = torch.cat([_largest_eigenvalues((s + s.mT) / 2) for s in slopes])
-        return self.nodes.largest(rates)
+            found = torch.cat([s if whole else largest_eigenvalues((s + s.mT) / 2) for s in slopes])
+        if not whole:
+            return nodes.largest(found)
+        every = found.new_zeros(nodes.cells, d, d)
+        every[self.ranks.share(nodes.cells)] = found
+        return self.ranks.sum(every)
 
     def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
         slope = shift * self._field_jacobian(t, self.nodes.values(theta))
@@ -105,15 +114,6 @@ class FlowProblem(WatchedProblem):
     def _field_jacobian(self, t: float, values: Tensor) -> Tensor:
         states = self.box.from_reference(values.T)
         return self.field.jacobian(t, states, self.box.half / self.weights)
-
-
-def _largest_eigenvalues(matrices: Tensor) -> Tensor:
-    """Of symmetric matrices (n, d, d); NaN or infinity where they are not finite."""
-    if matrices.shape[1] == 2:
-        a, b, _, c = matrices.flatten(1).unbind(1)
-        return (a + c) / 2 + torch.hypot((a - c) / 2, b)
-    found = torch.linalg.eigvalsh(matrices.nan_to_num(0.0, 0.0, 0.0))[:, -1]
-    return found + 0 * matrices.sum((1, 2))
 
 
 def _metric(network: Network, scales: Tensor) -> Metric | None:

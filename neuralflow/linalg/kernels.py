@@ -128,3 +128,12 @@ def cholesky(gram: Tensor, shift: float) -> Tensor | None:
     potrf = lapack.zpotrf if gram.is_complex() else lapack.dpotrf
     array, failed = potrf(shifted, overwrite_a=True)
     return None if failed else torch.from_numpy(array)
+
+
+def largest_eigenvalues(matrices: Tensor) -> Tensor:
+    """Of symmetric matrices (n, d, d); NaN or infinity where they are not finite."""
+    if matrices.shape[1] == 2:
+        a, b, _, c = matrices.flatten(1).unbind(1)
+        return (a + c) / 2 + torch.hypot((a - c) / 2, b)
+    found = torch.linalg.eigvalsh(matrices.nan_to_num(0.0, 0.0, 0.0))[:, -1]
+    return found + 0 * matrices.sum((1, 2))

@@ -1,16 +1,18 @@
 """The a posteriori error bound, and the checks of its own assumptions.
 
 In each cell the error obeys eₙ₊₁ ≤ exp(hℓ) eₙ + max(1, exp(hℓ)) (|h|δ + κ + 2τ), with the cell's
-own one-sided Lipschitz constant ℓ. docs/method.md derives this.
+own one-sided Lipschitz constant ℓ. Where f' itself is known, the errors are also carried by the
+linearized flow, and the smaller bound holds. docs/method.md derives both.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
+from neuralflow.linalg.kernels import largest_eigenvalues
 from neuralflow.stepping.attempt import Attempt
 from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.stages import Point
@@ -28,6 +30,10 @@ class Bound:
     off_nodes: float  # the same on the second set of points, where that is larger
     local_errors: float
     defect_integral: float = 0.0
+    #: By cell: f' at the last point; Σ rᵢ Eᵢ Eᵢᵀ for local errors rᵢ and their flows Eᵢ; and Σ rᵢ.
+    slopes: Tensor = field(default_factory=lambda: torch.empty(0))
+    shape: Tensor = field(default_factory=lambda: torch.empty(0))
+    mass: Tensor = field(default_factory=lambda: torch.empty(0))
     lapse = ""  # the last failure of a user's function in these checks; not part of the state
 
     @classmethod
@@ -40,21 +46,25 @@ class Bound:
         off = max(on, checked)
         parts = torch.stack([sizes * (off / on if on else 1.0), 0 * sizes, 0 * sizes])
         bound = cls(parts, sizes, on, off, off)
-        bound.rates = bound._rates(start, direction)
+        bound._look(start, direction)
         return bound
 
     def add(self, attempt: Attempt) -> None:
         problem, h, blind = attempt.start.problem, abs(attempt.h), self._blindness(attempt)
         defects, timing = blind * attempt.defect_sizes(problem), _TIME_SAFETY * attempt.time_sizes
         local = torch.stack([defects, attempt.curvature_sizes, timing])
-        rates = self._rates(attempt.end, math.copysign(1.0, attempt.h))
+        rates, slopes, before = self.rates, self.slopes, self.parts
+        self._look(attempt.end, math.copysign(1.0, attempt.h))
         factor = torch.exp(h * torch.maximum(self.rates, rates).nan_to_num(0.0))
-        parts = factor * self.parts + factor.clamp_min(1) * local
-        self.parts = parts.nan_to_num(math.inf, math.inf)
+        self.parts = (factor * before + factor.clamp_min(1) * local).nan_to_num(math.inf, math.inf)
+        if self.slopes.numel() and slopes.shape == self.slopes.shape:
+            tight = self._carried(h * (slopes + self.slopes) / 2, before.sum(0), local.sum(0))
+            shares = (before + local) / (before + local).sum(0)
+            self.parts = torch.where(tight < self.parts.sum(0), tight * shares, self.parts)
         if carried := problem.checks.carried:
             self.parts = 0 * local
             self.parts[0] = carried(attempt.end.t, attempt.end.linear.value)
-        self.rates = torch.where(self.rates.isnan(), self.rates, rates)  # once unknown, always
+        self.rates = torch.where(rates.isnan(), rates, self.rates)  # once unknown, always
         self.defect_integral += h * attempt.delta
         self.on_nodes += h * attempt.delta
         self.off_nodes += h * attempt.delta * blind
@@ -67,7 +77,8 @@ class Bound:
         self.parts, size = torch.cat([parts[:1] + jump, parts[1:]]), float(jump.norm())
         self.on_nodes, self.off_nodes = self.on_nodes + size, self.off_nodes + size
         self.local_errors += size
-        self.rates = self._rates(new, direction)
+        self.mass = self.mass[:0]
+        self._look(new, direction)
 
     def value(self, problem: Problem) -> float | None:
         """The bound in the user's units, or None if the problem knows no growth rate."""
@@ -106,15 +117,31 @@ class Bound:
             )
         return found
 
-    def _rates(self, point: Point, direction: float) -> Tensor:
-        growth = point.problem.checks.growth
+    def _look(self, point: Point, direction: float) -> None:
+        """Take the rates, and the slopes if there are any, from this point."""
+        growth, like = point.problem.checks.growth, self.parts[0]
+        self.slopes = like.new_empty(0)
         if not callable(growth):
-            return torch.full_like(self.parts[0], math.nan if growth is None else growth)
+            self.rates = torch.full_like(like, math.nan if growth is None else growth)
+            return
         try:
-            return growth(point.t, point.linear.value, direction).nan_to_num(math.inf, math.inf)
+            found = growth(point.t, point.linear.value, direction)
         except Breakdown as failure:
-            self.lapse = str(failure)
-            return torch.full_like(self.parts[0], math.inf)
+            self.lapse, found = str(failure), torch.full_like(like, math.inf)
+        if found.ndim > 1:
+            self.slopes, found = found, largest_eigenvalues((found + found.mT) / 2)
+        self.rates = found.nan_to_num(math.inf, math.inf)
+
+    def _carried(self, exponent: Tensor, before: Tensor, local: Tensor) -> Tensor:
+        """By Cauchy–Schwarz, ‖Σ Eᵢ eᵢ‖² ≤ Σ rᵢ · ‖Σ rᵢ Eᵢ Eᵢᵀ‖ for all errors with ‖eᵢ‖ ≤ rᵢ."""
+        eye = torch.eye(exponent.shape[1], dtype=local.dtype, device=local.device)
+        if self.mass.shape != local.shape:  # of the errors so far only the size is known
+            self.shape, self.mass = before[:, None, None] * eye, before
+        known = exponent.isfinite().all(2, True).all(1, True)
+        flow = torch.linalg.matrix_exp(exponent.where(known, 0.0)).where(known, math.nan)
+        half = local[:, None, None] * eye / 2  # since an error arises anywhere within the step
+        self.shape, self.mass = flow @ (self.shape + half) @ flow.mT + half, self.mass + local
+        return (self.mass * largest_eigenvalues(self.shape)).sqrt()
 
     def _blindness(self, attempt: Attempt) -> float:
         """How many times larger the defect is between the nodes than on them, and at least 1."""

@@ -65,6 +65,7 @@ class Checks:
     """What the bound needs beyond the steps themselves. Without `growth` there is none."""
 
     #: The one-sided Lipschitz constant, or a function of (t, u, direction) that gives it by cell.
+    #: Better still, the function gives each cell's matrix direction · f'.
     growth: float | Callable[[float, Element, float], Tensor] | None = None
     #: θ ↦ the first fit's error by cell, and its norm on a second set of points.
     initial_error: Callable[[Tensor], tuple[Tensor, float]] | None = None

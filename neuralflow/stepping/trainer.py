@@ -221,6 +221,8 @@ class Trainer:
                 value = state.get(f"{owner}.{name}", fresh)
                 value = value.to(fresh) if isinstance(fresh, Tensor) else float(value)
                 setattr(values, name, value)
+        if "bound.slopes" not in state:  # format 1
+            self.bound.slopes = self.bound.slopes[:0]
         self._marks = state["rhs"].view(-1, 2).tolist()  # format 1 has only the last
         for back in reversed(range(0, len(self._marks), 1 + len(self._marks) // _RECOGNIZED)):
             n = last.steps - back
