@@ -5,7 +5,7 @@ The peers come with `pip install ".[bench]"`. One that is not installed is left 
 
 import argparse
 
-from benchmarks import accuracy, fits, growth, inference, race, stage
+from benchmarks import accuracy, fits, growth, inference, race, sizing, stage
 
 PARTS = {
     "stage": stage.main,
@@ -16,6 +16,8 @@ PARTS = {
     "threads": growth.threading,
     "fits": fits.main,
     "stall": fits.stall,
+    "sizing": sizing.tuned,
+    "held_out": sizing.held_out,
     "seeds": accuracy.seeds,
     "tol": accuracy.tolerances,
     "bound": accuracy.honesty,
