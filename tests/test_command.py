@@ -58,6 +58,8 @@ def test_a_run_leaves_its_folder_and_says_where(command, result, tmp_path):
 def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     text = command(f"experiment={name}", "--cfg", "job").text
     short = ["t_end=0.01", "eps=1e-2", "h=0.005", "tol=null"]
+    if name == "robertson":  # explicit steps must resolve its fastest reaction
+        short = ["t_end=1e-5", "eps=1e-2", "h=5e-6"]
     if "subject: descent" in text:
         short = ["max_steps=3"]
     if "first_fit:" in text:

@@ -55,6 +55,8 @@ def test_ranks_agree_fail_together_or_keep_to_themselves(tmp_path):
         assert "DivergenceError" in outcomes["raises"] and "beyond my table" in outcomes["raises"]
         assert "h must be positive" in outcomes["bad input"]
         assert "my callback" in outcomes["callback"]
+        assert outcomes["sized"] == first["sized"] == pytest.approx(0.25, abs=1e-6)
+        assert "differ in their equation" in outcomes["sized, other equation"]
         assert outcomes["threshold"] == pytest.approx(0.5 * math.exp(-0.2), abs=1e-3)
     wanted = [0.5 * math.exp(-0.2 * rate) for rate in (1, 2)]
     assert [first["alone"], second["alone"]] == pytest.approx(wanted, abs=1e-3)

@@ -88,9 +88,9 @@ def test_the_thread_count_reaches_the_blas_of_numpy_and_scipy():
 def test_no_package_reaches_into_anothers_private_names():
     """A subclass may use what its base declares. torch's and TensorBoard's own are listed."""
     foreign = {"_C", "_are_functorch_transforms_active", "_current_level", "_get_file_writer"}
-    foreign |= {"_forward_hooks", "_forward_pre_hooks", "_modules"}
+    foreign |= {"_forward_hooks", "_forward_pre_hooks", "_modules", "_fields"}
     for package in (ROOT / "neuralflow").iterdir():
-        paths = [package] if package.suffix == ".py" else package.glob("*.py")
+        paths = [package] if package.suffix == ".py" else package.rglob("*.py")
         nodes = [n for p in paths for n in ast.walk(ast.parse(p.read_text(encoding="utf-8")))]
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}

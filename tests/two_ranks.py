@@ -47,6 +47,11 @@ def across_the_threshold():
     return flow(eps=1e-6)
 
 
+def sized(speed=1):
+    found = nf.train_flow_map(lambda t, y: -speed * y * y, [(0, 1)], 2.0, rtol=1e-6)
+    return float(found([0.5]))
+
+
 torch.manual_seed(RANK)
 CASES = {
     "other equation": lambda: pde(speed=1 + RANK),
@@ -57,6 +62,8 @@ CASES = {
     "bad input": lambda: flow(h=0.1 - RANK),
     "callback": lambda: flow(callback=failing),
     "alone": lambda: flow(lambda t, y: -(1 + RANK) * y, distributed=False),
+    "sized": sized,
+    "sized, other equation": lambda: sized(1 + RANK),
     "threshold": across_the_threshold,
 }
 outcomes = {}
