@@ -75,7 +75,7 @@ def lorenz96(t: Tensor, y: Tensor, forcing: float = 8.0) -> Tensor:
 
 
 def lorenz_attractor(sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3) -> Cloud:
-    return _attractor(lorenz, (sigma, rho, beta), 3, rho / 2, 10.0)
+    return _attractor(lorenz, (sigma, rho, beta), 3, rho, 30.0)
 
 
 def lorenz96_attractor(dimension: int = 40, forcing: float = 8.0) -> Cloud:

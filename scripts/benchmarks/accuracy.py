@@ -147,6 +147,7 @@ def honesty() -> None:
 EXPERIMENTS = [
     "lotka_volterra",
     *("lotka_volterra_conserved", "pendulum", "van_der_pol", "lorenz", "pendulum_chain"),
+    "epidemic",
     "double_well",
     *(f"double_well eps={eps} h=0.004" for eps in ("1e-3", "1e-4", "1e-5")),
     "double_well eps=1e-7",
