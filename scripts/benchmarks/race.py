@@ -154,7 +154,7 @@ def plane() -> None:
     small, wide = {"hidden": (8, 8), "nodes": 256}, {"hidden": (16, 16), "nodes": 256, "rate": 2e-2}
     entries: list[Entry] = [
         ("neuralflow", ours, {"hidden": (8, 8), "tol": 4e-3}),
-        ("neuralflow", ours, {}),
+        ("neuralflow", ours, {"hidden": (4, 4, 4)}),
         ("the paper's recipe", paper, {"eps": 1e-5, "steps": 320}),
         ("ScimBa", scimba, small | {"epochs": 100, "eps": 3e-5, "steps": 80}),
         ("ScimBa", scimba, small | {"epochs": 200, "eps": 3e-5, "steps": 200}),

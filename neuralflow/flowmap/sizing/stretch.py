@@ -9,13 +9,14 @@ from neuralflow.flowmap.sizing.survey import Survey
 _POOLED = 4
 #: A state whose errors do not grow still weighs this share of the mean.
 _FLOOR = 0.5
+#: No target blurs the states by more than this.
 _BLUR = 1e-3
 #: The classical solves err this many times less than a link may, within these limits.
 _FINER, _TOLERANCES = 300, (1e-13, 1e-6)
 
 
-def solver_tolerance(error: float) -> float:
-    return min(max(error / _FINER, _TOLERANCES[0]), _TOLERANCES[1])
+def solver_tolerance(error: float, finer: float = _FINER) -> float:
+    return min(max(error / finer, _TOLERANCES[0]), _TOLERANCES[1])
 
 
 class Stretch:

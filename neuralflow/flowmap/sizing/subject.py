@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.errors import InputError
 from neuralflow.flowmap.base import Carried, FlowSubject
 from neuralflow.flowmap.cloud import Hull
 from neuralflow.flowmap.flow_map import FlowMap
@@ -32,13 +33,17 @@ from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
 DEFAULT_RTOL = 1e-4
+#: The reference is solved this many times more finely than the check points.
+_FINER = 10
 #: The links aim at this share of the tolerance. The rest is for the times within them, and for
 #: points that training has not seen.
 _SHARE = 0.5
 #: The bound's margin, and its allowance in standard errors of the mean square.
 _MARGIN, _DEVIATIONS = 2.0, 4.0
-#: The error is measured at so many times, and a repeated link is judged on so many points.
-_LOOKS, _JUDGED = 8, 1024
+#: A repeated link is judged at so many times, on so many points.
+_TRIALS, _JUDGED = 32, 1024
+#: The error is measured at twice so many times within the interval, each this far into its part.
+_LOOKS, _ODD = 8, 0.63
 
 
 class SelfSizing(FlowSubject):
@@ -48,6 +53,11 @@ class SelfSizing(FlowSubject):
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
         super().__init__(options, stored)
+        if stored and (stored["link"]["end"] - options.t_end) * self.settings.direction > 0:
+            end = stored["link"]["end"]
+            raise InputError(
+                f"The stored run's last link goes to t = {end:.17g}. Give no earlier t_end."
+            )
         self.agree(equation=self.equation(), seed=options.seed)
         # `max_seconds` may stop the choice of a link, unless a resumed run would then get nowhere.
         self._may_stop, self._planning = stored is None, False
@@ -60,7 +70,7 @@ class SelfSizing(FlowSubject):
         self.growth = float(survey.gains(options.t_start).square().mean().sqrt())
         self.tolerance = solver_tolerance(self.target / self.growth)
         self.truth = survey.track(self.check.x, self.tolerance)
-        self.reference = survey.track(self.test.x, solver_tolerance(self.tolerance * 30))
+        self.reference = survey.track(self.test.x, solver_tolerance(self.tolerance, _FINER))
         self.ranks.agree({"equation": [survey.horizon, self.growth]})
         self.enter(stored or self._empty_link())
 
@@ -103,12 +113,11 @@ class SelfSizing(FlowSubject):
         earlier = array(self.problem.link.hidden) if index else None
         judge = None if self.field.course.varies or self.conserve else partial(self._judge, index)
         seed = [self.options.seed, index]
+        planner = Planner(survey, self.target, self.ranks, judge, plan, t, seed, earlier)
         try:
             with self.ranks.together():
                 self._planning = self._may_stop
-                found = Planner(
-                    survey, self.target, self.ranks, judge, plan, t, seed, earlier
-                ).next_link()
+                found = planner.next_link()
         except Lost as lost:
             raise lost.stopping(t) from lost.__cause__
         finally:
@@ -142,17 +151,14 @@ class SelfSizing(FlowSubject):
     def _judge(self, index: int, candidate: Candidate) -> tuple[float, float]:
         link, theta, stretch = candidate.link, candidate.theta, candidate.stretch
         x, done, errors = self.check.to(index)[:_JUDGED], 0, []
-        for count in np.unique(np.linspace(0, link.repeats, 4 * _LOOKS + 1).round().astype(int))[
-            1:
-        ]:
+        for count in sorted({-(-k * link.repeats // _TRIALS) for k in range(1, _TRIALS + 1)}):
             x, done = link.repeated(theta, x, count - done), count
             t = stretch.start + count * (link.turn - stretch.start)
             gaps = (x - self.truth.at(t)[:_JUDGED]) / self.survey.scale(t)
             errors.append(float(gaps.norm()) / len(x) ** 0.5)
         solve = self.survey.work(2 * self.survey.calls, len(self.check.x))
-        return max(errors), solve + link.repeats * work.of_values(
-            len(x), link.hidden[..., 0].numel()
-        )
+        values = work.of_values(len(x), link.hidden[..., 0].numel())
+        return max(errors), solve + link.repeats * values
 
     def bound(self, t: float, images: Tensor) -> float:
         """On the root mean square error, from the check points' own."""
@@ -181,19 +187,15 @@ class SelfSizing(FlowSubject):
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
         report, flow = record.report, FlowMap(record)
         ends = np.concatenate([[flow.t_start], array(record.history["t"])])
-        # Spread as the steps are, and as time is, but never at their ends.
-        places = np.linspace(0, len(ends) - 1, _LOOKS + 1)[1:] - 0.37
-        even = np.linspace(flow.t_start, flow.t_end, _LOOKS + 1)[1:] - 0.037 * (
-            flow.t_end - flow.t_start
-        )
-        times = sorted(
-            [*np.interp(places, range(len(ends)), ends), *even], key=lambda t: abs(t - flow.t_start)
-        )
+        # Spread as the steps are, and as time is.
+        shares = (np.arange(_LOOKS) + _ODD) / _LOOKS
+        by_steps = np.interp(shares, np.linspace(0, 1, len(ends)), ends)
+        times = [*by_steps, *(flow.t_start + shares * (flow.t_end - flow.t_start))]
+        times.sort(key=lambda t: abs(t - flow.t_start))
         found = flow.trajectory(self.test.x, self.test.x.new_tensor(times))
         errors = [self.errors(self.test.rule, y, self._true(t)) for t, y in zip(times, found)]
-        shares = [each["relative_error"] for each in (*errors, report)]
-        if None not in shares:
-            report["peak_relative_error"] = peak = float(np.max(shares))
+        if None not in (relative := [each["relative_error"] for each in (*errors, report)]):
+            report["peak_relative_error"] = peak = float(np.max(relative))
             if peak > DEFAULT_RTOL and not (self.settings.tol or self.settings.rtol):
                 report["message"] = (
                     f"The default rtol={DEFAULT_RTOL:g} was out of reach: the relative error is "

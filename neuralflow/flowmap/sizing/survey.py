@@ -1,6 +1,7 @@
 """A rough classical solve of many trajectories: where they go, and how errors grow on the way."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,12 @@ _POINTS, _FEWEST, _SHARE = (512, 2048, 4096), 256, 0.001
 _STEPS, _FEW_STEPS = 0.9, 16
 #: A run that cannot reach `t_end` goes this share of the way to a blow-up, or another obstacle.
 _NEAR = {True: 0.9, False: 0.99}
+
+
+class _Race(NamedTuple):
+    share: float  # of the interval that a solver has covered
+    calls: int
+    lost: Lost | None
 
 
 class Survey:
@@ -84,17 +91,19 @@ class Survey:
         return self.t_start + share * (self.horizon - self.t_start)
 
     def _between(self, rows: Tensor, t: float) -> Tensor:
-        place = min(1.0, (t - self.t_start) / (self.horizon - self.t_start or 1.0)) * (
-            len(rows) - 1
-        )
+        share = (t - self.t_start) / (self.horizon - self.t_start or 1.0)
+        place = min(1.0, share) * (len(rows) - 1)
         index = min(int(place), len(rows) - 2)
         return torch.lerp(rows[index], rows[index + 1], place - index)
 
     def _pilot(self) -> None:
         """Few trajectories settle the solver, and how many more can be afforded."""
         implicit = self._race(True, _MOST_CALLS)
-        explicit = self._race(False, min(_MOST_CALLS, _STIFF * implicit[1] + _GRACE))
-        self.stiff = implicit[0] > 1.01 * explicit[0] or explicit[2] is not None and not implicit[2]
+        explicit = self._race(False, min(_MOST_CALLS, _STIFF * implicit.calls + _GRACE))
+        # Where both get lost at about one time, the explicit one has crept closer to the cause.
+        self.stiff = bool(explicit.lost) and (
+            not implicit.lost or implicit.share > 1.01 * explicit.share
+        )
         _, self.calls, lost = implicit if self.stiff else explicit
         if lost:
             raise lost
@@ -104,8 +113,7 @@ class Survey:
             count, cost = count // 2, cost / 4
         self.train, self.check, self.test = _rules(self.box, count)
 
-    def _race(self, stiff: bool, most: int) -> tuple[float, int, Lost | None]:
-        """How far a solver gets with so many calls, how many it takes, and what stops it."""
+    def _race(self, stiff: bool, most: int) -> _Race:
         self.stiff = stiff
         track = self.track(self.field.probe, _TOLERANCE)
 
@@ -119,8 +127,8 @@ class Survey:
         try:
             track.at(self.horizon)
         except Lost as lost:
-            return track.shares[-1], track.motion.calls, lost
-        return 1.0, track.motion.calls, None
+            return _Race(track.shares[-1], track.motion.calls, lost)
+        return _Race(1.0, track.motion.calls, None)
 
     def _follow(self) -> None:
         x = self.box.from_reference(self.train.points.to(self.box.half))
