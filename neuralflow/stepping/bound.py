@@ -6,7 +6,7 @@ linearized flow, and the smaller bound holds. docs/method.md derives both.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -29,11 +29,11 @@ class Bound:
     on_nodes: float  # first fit plus ∫δ dt
     off_nodes: float  # the same on the second set of points, where that is larger
     local_errors: float
-    defect_integral: float = 0.0
     #: By cell: f' at the last point; Σ rᵢ Eᵢ Eᵢᵀ for local errors rᵢ and their flows Eᵢ; and Σ rᵢ.
-    slopes: Tensor = field(default_factory=lambda: torch.empty(0))
-    shape: Tensor = field(default_factory=lambda: torch.empty(0))
-    mass: Tensor = field(default_factory=lambda: torch.empty(0))
+    slopes: Tensor
+    shape: Tensor
+    mass: Tensor
+    defect_integral: float = 0.0
     lapse = ""  # the last failure of a user's function in these checks; not part of the state
 
     @classmethod
@@ -45,7 +45,7 @@ class Bound:
         on = float(torch.linalg.vector_norm(sizes))
         off = max(on, checked)
         parts = torch.stack([sizes * (off / on if on else 1.0), 0 * sizes, 0 * sizes])
-        bound = cls(parts, sizes, on, off, off)
+        bound = cls(parts, sizes, on, off, off, *[sizes[:0]] * 3)
         bound._look(start, direction)
         return bound
 
