@@ -18,7 +18,7 @@ def option(
 
     `load` says how the command gets a Python object for it: as a "target" that `_target_` names,
     as the "member" of its own name in such a target, or from a list of dotted "names". With
-    "either" it is a target or a plain value.
+    "either" it is a target, a target's dotted name, or a plain value.
     """
     return field(default=default, metadata={"doc": doc, "check": check, "key": key, "load": load})
 

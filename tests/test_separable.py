@@ -15,7 +15,7 @@ def test_last_layers_agree_with_the_stacked_problem(seed, eps):
         [[np.kron(f.T, np.eye(3)) * (g == k) for k in range(2)] for g, f in enumerate(features)]
     )
     flat = np.concatenate([part.ravel() for part in np.split(b, 2, 1)])
-    stacked = np.vstack([matrix, eps * np.eye(42)])
+    stacked = np.vstack([matrix, eps * np.diag(np.arange(42) % 21 < 18)])
     v, (square,), *_ = np.linalg.lstsq(stacked, np.append(flat, np.zeros(42)), rcond=None)
     best, columns = solver.solve(eps, torch.tensor(b)), random.normal(size=(42, 2))
     assert np.allclose(best.v, v) and np.allclose(solver.outer(torch.tensor(b)), v)

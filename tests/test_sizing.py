@@ -2,6 +2,7 @@
 
 import io
 import math
+import warnings
 
 import numpy as np
 import onnxruntime
@@ -179,7 +180,7 @@ def test_an_aim_out_of_reach_gives_the_whole_interval_and_says_what_was_reached(
     assert (
         flow.status == "ok" and 1e-4 < reached < 1e-2 and "out of reach" in flow.report["message"]
     )
-    with pytest.warns(nf.NeuralFlowWarning, match="rtol=0.0001 was not met.*budget"):
+    with pytest.warns(nf.NeuralFlowWarning, match="rtol=0.0001 was not met.*no further"):
         assert train(6.0, rtol=1e-4).t_end == 6.0
     with pytest.warns(nf.NeuralFlowWarning, match="unreliable. The relative error is"):
         assert train(30.0).t_end == 30.0
@@ -237,6 +238,45 @@ def test_rollout(forced):
     for each in (forced, later):
         with pytest.raises(nf.InputError, match="does not depend on t"):
             each.rollout([0.0] * len(each.domain), 2)
+
+
+def test_a_rollout_warns_of_a_field_that_only_looks_at_t():
+    flow = nf.train_flow_map(lambda t, y: -y + (5 < t < 8), [(0, 1)])
+    with pytest.warns(nf.NeuralFlowWarning, match="may depend on t"):
+        flow.rollout([0.5], 8)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-6])
+def test_a_small_box_that_travels_far(width):
+    domain = [(1, 1 + width), (0, width)]
+    flow = nf.train_flow_map(lambda t, y: y.flip(-1) * doubles(1, -1), domain, 3.0, rtol=1e-4)
+    x = points_in(domain)
+    for t in np.linspace(0.1, 3, 23):
+        turn = np.array([[math.cos(t), -math.sin(t)], [math.sin(t), math.cos(t)]])
+        assert relative(flow(x, t), x @ turn, x) <= 1e-4
+
+
+@pytest.mark.parametrize("start", [0.3, 0.85])
+def test_a_rectangular_dose(start):
+    flow = nf.train_flow_map(lambda t, y: -y + 20.0 * (start <= t < start + 0.05), [(0, 1)])
+    exact = (0.5 + 20 * math.exp(start) * math.expm1(0.05)) / math.e
+    assert float(flow([0.5])) == pytest.approx(exact, abs=3e-5)
+
+
+def test_a_field_that_stalls_any_solver_ends_the_run(monkeypatch):
+    monkeypatch.setattr(work, "BUDGET", 0.1)
+    with pytest.raises(nf.DivergenceError, match="classical solver needs|singular") as caught:
+        nf.train_flow_map(lambda t, y: -y.sign(), [(0.5, 1)], 3.0)
+    assert float(caught.value.partial([0.8], 0.3)) == pytest.approx(0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cloud_is_right_on_its_own_points_or_unreliable(seed):
+    x = np.vstack([np.random.default_rng(seed).normal(size=(300, 2)) / 10, [2.0, 1.0]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        flow = nf.train_flow_map(fields.pendulum, nf.Cloud(np.roll(x, seed, 0)), rtol=1e-4)
+    assert flow.status == "unreliable" or worst(flow, fields.pendulum, x, [1.0]) <= 1.5e-4
 
 
 def circle(count, seed):

@@ -17,6 +17,8 @@ def load_option(each: Field, value: Any, config: dict[str, Any], loaded: dict[st
     key, how = each.metadata["key"] or each.name, each.metadata["load"]
     if how == "names":
         return [_invariant(name, config) for name in value]
+    if how == "either" and isinstance(value, str):  # unlike a dict, text can override a list
+        value = {"_target_": value}
     if not how or value is None or how == "either" and not isinstance(value, dict):
         return value
     if key not in loaded:

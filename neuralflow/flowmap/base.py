@@ -1,12 +1,13 @@
 """What all ways to a flow map share: the field, the domain, and the measured errors."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from neuralflow import checks
-from neuralflow.errors import UserError
+from neuralflow.errors import InputError, UserError
 from neuralflow.flowmap import picture
 from neuralflow.flowmap.cloud import Cloud, Hull
 from neuralflow.flowmap.flow_map import FlowMap
@@ -52,7 +53,10 @@ class FlowSubject(NetworkSubject):
     def box_of(self, domain: Any) -> Box:
         if isinstance(domain, Cloud):
             return Hull(domain, checks.usable_device(self.options.device))
-        return super().box_of(domain)
+        try:
+            return super().box_of(domain)
+        except InputError as error:
+            raise InputError(f"{error} Typical states are given as Cloud(points).") from None
 
     def some_points(self, count: int, seed: int) -> Tensor:
         """Reference points of the domain."""
@@ -101,14 +105,17 @@ class FlowSubject(NetworkSubject):
         few = states[:: 1 + len(states) // 4] if self.field.slow else states
         return Visit(self.field, few, lambda some: [some])
 
-    def _autonomous(self) -> bool:
+    def _autonomous(self) -> bool | None:
+        """None if the field looks at t, and no effect of that has been seen."""
         field, (start, end) = self.field, (self.settings.t_start, self.settings.t_end)
+        if field.ignores_time([field.probe]):
+            return True
         later = (field.at_probe(start + share * (end - start)) for share in _LATER)
-        try:
+        with suppress(UserError):
             first = field.at_probe(start)
-            return not (field.course.varies or any(probes.differ(first, f, 1e-12) for f in later))
-        except UserError:
-            return False
+            if not (field.course.varies or any(probes.differ(first, f, 1e-12) for f in later)):
+                return None
+        return False
 
 
 class Carried:

@@ -10,12 +10,12 @@ from neuralflow.errors import InputError
 from neuralflow.quadrature import Box, Rule
 from neuralflow.stepping.path import Layout
 
+#: A lone point scatters by up to this many times its gap, to reach the tails of other parts.
+_LONE = 3.0
 _FEWEST, _MOST, _LANDMARKS = 32, 8192, 512
 #: A point is far if no landmark is within this many times the distance that covers the cloud,
-#: nor within this share of the half widths.
+#: nor within this share of the half widths; or if it is that share beyond the box.
 _FAR, _NEAR = 2.0, 0.1
-#: Points to train on scatter by at most this share of the cloud's own spread.
-_SCATTER = 0.15
 
 
 class Cloud:
@@ -62,16 +62,23 @@ class Hull(Box):
         own, *held = self.parts
         generator = torch.Generator().manual_seed(0)
         # They scatter by the gap to a neighbour, which fills the gaps and reaches into the tails.
+        # Half are drawn by that gap, since a lone point stands for much room.
         gaps = torch.cat(
-            [torch.cdist(part, own).topk(2, largest=False).values[:, 1] for part in own.split(512)]
+            [
+                torch.cdist(p, own.unique(dim=0)).topk(3, largest=False).values[:, 2]
+                for p in own.split(512)
+            ]
         )
-        chosen = torch.arange(count, device=own.device) % len(own)
+        chances = (gaps / gaps.sum() + 1 / len(own)).cumsum(0) / 2
+        order = torch.randperm(count, generator=generator, device="cpu").to(own)
+        chosen = torch.searchsorted(chances, (order + 0.5) / count).clamp_max(len(own) - 1)
         noise = torch.randn(
             count, self.dimension, generator=generator, dtype=own.dtype, device="cpu"
-        ).to(own)
-        blurred = own[chosen] + noise * torch.minimum(
-            gaps[chosen, None] / self.dimension**0.5, _SCATTER * own.std(0)
         )
+        # In high dimension a neighbour is about as far away as any point, and says too much.
+        sizes = gaps[chosen, None] * (own.std(0) / gaps.median()).clamp_max(1.0)
+        sizes *= (gaps[chosen, None] / gaps.median()).clamp(1.0, _LONE**2).sqrt()
+        blurred = own[chosen] + noise.to(own) * sizes / self.dimension**0.5
         train, check, test = (
             Rule(z, z.new_full((len(z),), 2.0**self.dimension / len(z)))
             for z in (blurred.clamp(-1, 1), *held)
@@ -94,4 +101,6 @@ class Hull(Box):
 def is_far(z: Tensor, layout: Layout) -> bool:
     """Whether any of the reference points z (n, d) is far from the cloud of this layout."""
     marks, reach = layout["cloud.landmarks"], layout["cloud.reach"]
+    if z.abs().max() > 1 + _NEAR:
+        return True
     return any(bool(torch.cdist(part, marks).amin(1).max() > reach) for part in z.split(1024))

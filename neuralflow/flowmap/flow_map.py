@@ -44,7 +44,7 @@ class FlowMap(Solution):
     def rollout(self, x: Any, n: int) -> Tensor:
         """x and its images under 1 to n applications of the map, with shape (n + 1, ..., d)."""
         if (autonomous := self._record.path[-1].layout.get("autonomous")) is None:
-            message = "This file does not say whether its field uses t. If so, a rollout is wrong."
+            message = "This map's field may depend on t. If it does, a rollout is wrong."
             warnings.warn(message, NeuralFlowWarning, stacklevel=2)
         elif not autonomous:
             raise InputError(

@@ -1,7 +1,8 @@
 """Least squares for one tanh layer and a linear one, whose outputs all share the features.
 
 For given features F, the last layer W solves min ‖F W − B‖² + ε² ‖W‖². One factorization serves
-any number of outputs. The hidden layer is fitted by variable projection: Gauss–Newton on what that
+any number of outputs. The last feature is a constant, whose weight is free of ε.
+ The hidden layer is fitted by variable projection: Gauss–Newton on what that
 minimum leaves, in Kaufman's approximation, whose matrix also costs the same for any number.
 """
 
@@ -27,7 +28,8 @@ class Ridge:
 
     def __init__(self, features: np.ndarray, eps: float, ranks: Ranks = ALONE) -> None:
         (size, count), self.eps, self.ranks = features.shape, eps, ranks
-        q, self.r = _qr(np.hstack([features, np.eye(size) * (eps * (ranks.index == 0))]).T)
+        damping = np.diag([eps * (ranks.index == 0)] * (size - 1) + [0.0])
+        q, self.r = _qr(np.hstack([features, damping]).T)
         if ranks.count > 1:
             triangles = ranks.gather(torch.from_numpy(self.r).to(ranks.device))
             joint, self.r = _qr(torch.cat(triangles).cpu().numpy())
@@ -91,7 +93,7 @@ def improved(
         features = features_of(hidden, z)
         ridge = Ridge(features * roots, eps, ranks)
         outer, residual = ridge.solve(targets)
-        cost = sum(ranks.numbers(np.vdot(residual, residual))) + eps**2 * np.vdot(outer, outer)
+        cost = sum(ranks.numbers(np.vdot(residual, residual))) + eps**2 * (outer[:-1] ** 2).sum()
         return _Fit(hidden, features[:m], ridge, outer[:m], residual, float(cost))
 
     fit = fitted(hidden)
@@ -137,7 +139,7 @@ class LastLayers(LeastSquares):
         v, residual = (
             torch.from_numpy(a).to(b.device) for a in (np.stack(outers), np.hstack(residuals))
         )
-        speed = float(v.norm())
+        speed = float(v[:, :-1].norm())
         return Minimizer(
             v.flatten(), float(np.hypot(float(residual.norm()), eps * speed)), speed, b - residual
         )

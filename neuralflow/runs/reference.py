@@ -23,6 +23,7 @@ _LARGEST_STIFF = 512
 #: Before SciPy 1.17 LSODA keeps its state in globals.
 _LSODA = threading.RLock() if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else nullcontext()
 ESCAPED = 1e12
+_FINEST = 3e-14  # SciPy warns of less
 
 #: f(t, y) for a batch y of shape (n, d), whose rows are independent.
 Rate = Callable[[float, Tensor], Tensor]
@@ -54,7 +55,10 @@ class Motion:
             if self.span and (end - t_start) / self.span > 0
         ]
         self.rounding = 1e-15 * float((x.abs() / scale).max())
+        self.corners = bool(course and course.corners)
         self.failure: Breakdown | None = None
+        #: Of a `walk`'s tolerance, the share that is relative to the distance travelled.
+        self.relative = 1.0
         self._flats: dict[bool, tuple[np.ndarray, np.ndarray, Any]] = {}
 
     def __call__(self, tau: Tensor | float, w: Tensor) -> Tensor:
@@ -125,8 +129,8 @@ class Motion:
     def walk(
         self, tol: float, stiff: bool, start: float, flat: np.ndarray, step: float = 1.0
     ) -> Iterator[Any]:
-        """SciPy's LSODA or DOP853 after each of its steps, until it fails or a state escapes."""
-        from scipy.integrate import DOP853, LSODA
+        """SciPy's solver after each of its steps, until it fails or a state escapes."""
+        from scipy.integrate import DOP853, LSODA, RK45
 
         _, scale, order = self._flat(stiff)
         factor = (self.span / torch.from_numpy(scale)).numpy()
@@ -143,8 +147,13 @@ class Motion:
                 return np.full_like(flat, np.nan)  # which gets it to try a shorter step
 
         tol, band = max(tol, self.noise), self.x.shape[1] - 1
-        options = {"rtol": tol, "atol": max(tol, self.rounding)}
-        kind = partial(LSODA, lband=band, uband=band) if stiff else DOP853
+        options = {
+            "rtol": max(tol * self.relative, self.noise, _FINEST),
+            "atol": max(tol, self.rounding),
+        }
+        # DOP853 squares its estimate of the error, and so lets some steps across a jump pass.
+        explicit = RK45 if self.corners else DOP853
+        kind = partial(LSODA, lband=band, uband=band) if stiff else explicit
         with _LSODA if stiff else nullcontext():
             for end, longest in (piece for piece in self.pieces if piece[0] > start):
                 most = longest / 2 if longest < 1 else 1.0  # LSODA samples only its steps' ends

@@ -1,5 +1,6 @@
 """The classical solution of a batch of states, at any time that is asked for."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable
 from contextlib import closing
@@ -18,30 +19,42 @@ _LEG = {False: 32, True: 400}
 _KEPT, _FIRST_STEP = 2**21, 0.25
 #: A blow-up shortens the steps to this share of the time, with states this many widths away.
 _COLLAPSED, _GROWN = 1e-6, 1e3
+#: The way is clear for this share of the time to a blow-up or a stall, and to another failure.
+_CLEAR, _CLEARER = 0.9, 0.99
 
 
 class Lost(Exception):
-    """No solver got beyond the time `t`."""
+    """No solver got beyond the time `t`. Up to `safe` the way is clear."""
 
-    def __init__(self, t: float, cause: str, escaped: bool) -> None:
+    def __init__(self, t: float, safe: float, cause: str) -> None:
         super().__init__(cause)
-        self.t, self.escaped = t, escaped
+        self.t, self.safe = t, safe
 
     def stopping(self, t: float) -> DivergenceError:
         return DivergenceError(f"The run stopped at t = {t:.6g}. {self}")
+
+
+class Stalled(Lost):
+    """It has used up its steps."""
 
 
 class Track:
     """It is solved in legs, of which only the starts and the last few are kept.
 
     So memory is bounded, and no state depends on what was asked before. `watch` is called after
-    each step, and may raise.
+    each step, and may raise. It is lost with the leg that passes `steps`.
     """
 
     def __init__(
-        self, motion: Motion, tol: float, stiff: bool, watch: Callable[[], None] = lambda: None
+        self,
+        motion: Motion,
+        tol: float,
+        stiff: bool,
+        watch: Callable[[], None] = lambda: None,
+        steps: float = math.inf,
     ) -> None:
         self.motion, self.tol, self.stiff, self.watch = motion, tol, stiff, watch
+        self.steps = steps
         #: Where the steps so far end, as shares of the interval.
         self.shares = [0.0]
         self._starts, self._ended = [np.zeros(motion.x.numel())], False
@@ -53,7 +66,7 @@ class Track:
             return motion.x
         share = min(1.0, (t - motion.t_start) / motion.span)
         while self.shares[-1] < share:
-            if self._ended:
+            if self._ended or len(self.shares) > self.steps:
                 raise self._lost()
             self._leg(len(self._starts) - 1)
         leg, step = divmod(bisect_left(self.shares, share, 1) - 1, size)
@@ -81,15 +94,24 @@ class Track:
         return pieces
 
     def _lost(self) -> Lost:
-        motion, size = self.motion, np.abs(self._starts[-1]).max()
-        t = motion.t_start + motion.span * self.shares[-1]
-        collapsed = np.diff(self.shares[-2:]).sum() <= _COLLAPSED * self.shares[-1]
+        motion, size, share = self.motion, np.abs(self._starts[-1]).max(), self.shares[-1]
+
+        def time(share: float) -> float:
+            return motion.t_start + motion.span * share
+
+        t, collapsed = time(share), np.diff(self.shares[-2:]).sum() <= _COLLAPSED * share
         if size > ESCAPED or collapsed and size > _GROWN:
             fate = "blow up" if collapsed else f"pass {ESCAPED:g} times its width"
-            remedy = "Choose an earlier t_end or a smaller domain."
-            return Lost(t, f"Solutions from the domain {fate} near t = {t:.6g}. {remedy}", True)
-        cause = motion.failure or f"The field is NaN, infinite or singular near t = {t:.6g}"
+            cause = f"Solutions from the domain {fate} near t = {t:.6g}."
+            return Lost(
+                t, time(_CLEAR * share), f"{cause} Choose an earlier t_end or a smaller domain."
+            )
+        if not self._ended:
+            cause = f"A classical solver needs over {self.steps:,.0f} steps to pass t = {t:.6g}."
+            safe = time(_CLEAR * self.shares[len(self.shares) // 4])
+            return Stalled(t, safe, f"{cause} Shorten the interval, or smooth the field.")
+        cause = str(motion.failure or f"The field is NaN, infinite or singular near t = {t:.6g}")
         remedy = "Mend that function, or choose an interval and a domain on which it is defined."
-        lost = Lost(t, f"{cause}. {remedy}", False)
+        lost = Lost(t, time(_CLEARER * share), f"{cause}. {remedy}")
         lost.__cause__ = motion.failure and motion.failure.__cause__
         return lost

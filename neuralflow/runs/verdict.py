@@ -7,7 +7,7 @@ from neuralflow.stepping.control import VANISHED
 from neuralflow.stepping.trainer import Trainer
 
 #: Relative errors that are never `ok`: if the product chose everything, and whoever did.
-_USELESS, _WRONG = 0.01, 0.3
+USELESS, _WRONG = 0.01, 0.3
 
 
 def relative(error: float, norm: float, size: float) -> float:
@@ -23,9 +23,12 @@ def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list
     harmless = math.inf if controlled else 1e-6 * trainer.size
     found = trainer.bound.doubts(harmless, error and error / problem.unit)
     if error is not None and bound is not None and not error <= bound:
+        remedy = "Use more nodes or a smaller h."
+        if problem.checks.carried:
+            remedy = "A few points are far off, or the field is not smooth; see max_error."
         found.append(
             f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
-            "bound's assumptions fails. Use more nodes or a smaller h."
+            f"bound's assumptions fails. {remedy}"
         )
     evidence = {"error": error, "error bound": bound, "local error sum": report["local_error_sum"]}
     name, reached = next(item for item in evidence.items() if item[1] is not None)
@@ -35,7 +38,7 @@ def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list
     if share is None:
         share = relative(reached / problem.unit, now, trainer.size)
     unasked = settings.eps == settings.h == "auto" and not (settings.tol or settings.rtol)
-    if sizes_itself and unasked and not likely <= _USELESS:
+    if sizes_itself and unasked and not likely <= USELESS:
         found.append(f"The relative error is {likely:.2g}. {problem.hints.small_remedy}")
     elif not found and likely > _WRONG:
         found.append(

@@ -37,8 +37,8 @@ _SAFETY, _CHANGES = 0.8, (0.1, 5.0)
 _STRIDES = 8
 _FEW = 32
 _REMEDY = (
-    "Self-sizing got no further within its budget: use a larger tolerance, a shorter interval, or "
-    "a smaller domain, such as a Cloud."
+    "Self-sizing got no further: use a larger tolerance or a shorter interval, or leave the "
+    "hardest states out of the domain. A Cloud may need more points near its lone ones."
 )
 
 

@@ -1,7 +1,7 @@
 """A flow map that chooses its own links, widths and nodes."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,11 +28,14 @@ from neuralflow.runs.drawing import array
 from neuralflow.runs.record import Record
 from neuralflow.runs.subject import History
 from neuralflow.runs.track import Lost
+from neuralflow.runs.verdict import USELESS
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
 DEFAULT_RTOL = 1e-4
+#: The check points may miss a tolerance by this factor, which is within their own noise.
+_LEEWAY = 1.5
 #: The reference is solved this many times more finely than the check points.
 _FINER = 10
 #: The links aim at this share of the tolerance. The rest is for the times within them, and for
@@ -60,9 +63,14 @@ class SelfSizing(FlowSubject):
             )
         self.agree(equation=self.equation(), seed=options.seed)
         # `max_seconds` may stop the choice of a link, unless a resumed run would then get nowhere.
-        self._may_stop, self._planning = stored is None, False
+        self._may_stop = self._planning = stored is None and options.resume is None
         self._stretch: Stretch | None = None
-        survey = self.survey = Survey(self.field, self.box, self.settings, self._watch)
+        try:
+            survey, self._surveyed = Survey(self.field, self.box, self.settings, self._watch), True
+        except OutOfTime:
+            nothing = replace(self.settings, t_end=options.t_start)
+            survey, self._surveyed = Survey(self.field, self.box, nothing, lambda: None), False
+        self.survey, self._planning = survey, False
         self.check, self.test = Carried(self, survey.check), Carried(self, survey.test)
         size = self.box.root_measure * float(survey.extent(survey.horizon).norm())
         wanted = min(options.rtol or math.inf, (options.tol or math.inf) / size)
@@ -87,8 +95,9 @@ class SelfSizing(FlowSubject):
     def first_fit(self) -> Tensor:
         return self.box.half.new_zeros(2 * self.box.dimension)
 
-    def first_fit_key(self) -> None:
-        return None
+    def first_fit_key(self) -> list[Any] | None:
+        """A survey that was cut short is like such a first fit: a resumed run starts again."""
+        return None if self._surveyed else []
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
         self.path, anchored = path, Anchored(self.settings.direction)
@@ -204,7 +213,23 @@ class SelfSizing(FlowSubject):
         report["chain"] = [_described(segment) for segment in record.path if segment.steps]
         sizes = (s.layout["link.hidden"].numel() + s.thetas.shape[1] for s in record.path)
         report["parameters"] = sum(sizes)
-        return super().conclude(trainer, record)
+        return super().conclude(trainer, record) or self._seen_by_the_check(trainer)
+
+    def _seen_by_the_check(self, trainer: Trainer) -> list[str]:
+        """A few points can hold most of the error, and need not be among those of the report."""
+        t, check, settings = trainer.point.t, self.check, self.settings
+        images = self.problem.images(check, t, trainer.point.theta)
+        found = self.errors(check.rule, images, self.truth.at(t) if trainer.steps else images)
+        wanted = {
+            "relative_error": settings.rtol or (None if settings.tol else USELESS),
+            "error": settings.tol,
+        }
+        return [
+            f"On the check points the {key.replace('_', ' ')} is {found[key]:.2g}, since a few of "
+            f"them are far off. {self.problem.hints.small_remedy}"
+            for key, most in wanted.items()
+            if most and not found[key] <= _LEEWAY * most
+        ]
 
 
 def _described(segment: Segment) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A rough classical solve of many trajectories: where they go, and how errors grow on the way."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from neuralflow.flowmap.sizing import work
 from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box, Rule, dense, sobol
 from neuralflow.runs.reference import Motion
-from neuralflow.runs.track import Lost, Track
+from neuralflow.runs.track import Lost, Stalled, Track
 from neuralflow.stepping.settings import Settings
 
 _TOLERANCE, _NUDGE = 1e-5, 1e-6
@@ -20,21 +20,15 @@ _TOLERANCE, _NUDGE = 1e-5, 1e-6
 _SLICES, _DEPARTURES = 32, 4
 #: A field is stiff if an explicit solver needs this many times LSODA's calls, and so many more.
 _STIFF, _GRACE = 4, 3000
-_MOST_CALLS = 300_000
+#: A rough solve may take this share of the budget, and a fine one so many times that, but so many
+#: steps in any case. A step takes so many calls, explicit and stiff.
+_TRACK_SHARE, _FINE, _LEAST_STEPS, _CALLS = 0.03, 10, 1000, {False: 15, True: 2}
 #: The points to train on in dimension 1, 2 and beyond, unless one rough solve of them all would
 #: take more than this share of the budget. Each halving then waits for four times that.
 _POINTS, _FEWEST, _SHARE = (512, 2048, 4096), 256, 0.001
 #: In `progress` the solver's steps count for up to this share, and for half of it if they are so
 #: few. Time itself counts for the rest.
 _STEPS, _FEW_STEPS = 0.9, 16
-#: A run that cannot reach `t_end` goes this share of the way to a blow-up, or another obstacle.
-_NEAR = {True: 0.9, False: 0.99}
-
-
-class _Race(NamedTuple):
-    share: float  # of the interval that a solver has covered
-    calls: int
-    lost: Lost | None
 
 
 class Survey:
@@ -46,14 +40,13 @@ class Survey:
         self.field, self.box, self.watch = field, box, watch
         self.t_start, self.horizon, self.stiff = settings.t_start, settings.t_end, False
         self.obstacle: Lost | None = None
+        self._relative = 1.0
         while True:
             try:
-                self._pilot()
-                self._follow()
+                self._follow_as_many_as_possible(self._pilot())
                 return
             except Lost as lost:
-                self.obstacle = self.obstacle or lost
-                self.horizon = self.t_start + _NEAR[lost.escaped] * (lost.t - self.t_start)
+                self.obstacle, self.horizon = lost, lost.safe
                 if abs(self.horizon - self.t_start) < 1e-12 * settings.span:
                     self.horizon = self.t_start
 
@@ -63,7 +56,9 @@ class Survey:
         field = self.field
         interval = self.t_start if start is None else start, self.horizon if end is None else end
         motion = Motion(field, x, self.box.half, interval, field.course, field.noise)
-        return Track(motion, tol, self.stiff, self.watch)
+        motion.relative, share = self._relative, _TRACK_SHARE * (1 if tol >= _TOLERANCE else _FINE)
+        steps = share * work.BUDGET / self.work(_CALLS[self.stiff], len(x))
+        return Track(motion, tol, self.stiff, self.watch, max(_LEAST_STEPS, steps))
 
     def work(self, calls: int, states: int) -> float:
         return work.of_solve(self.field, self.stiff, calls, states)
@@ -96,39 +91,48 @@ class Survey:
         index = min(int(place), len(rows) - 2)
         return torch.lerp(rows[index], rows[index + 1], place - index)
 
-    def _pilot(self) -> None:
+    def _pilot(self) -> int:
         """Few trajectories settle the solver, and how many more can be afforded."""
-        implicit = self._race(True, _MOST_CALLS)
-        explicit = self._race(False, min(_MOST_CALLS, _STIFF * implicit.calls + _GRACE))
+        implicit, stiff_loss = self._race(True, math.inf)
+        most = (_STIFF * implicit.motion.calls + _GRACE) / _CALLS[False]
+        explicit, loss = self._race(False, math.inf if stiff_loss else most)
         # Where both get lost at about one time, the explicit one has crept closer to the cause.
-        self.stiff = bool(explicit.lost) and (
-            not implicit.lost or implicit.share > 1.01 * explicit.share
-        )
-        _, self.calls, lost = implicit if self.stiff else explicit
-        if lost:
-            raise lost
+        further = implicit.shares[-1] > 1.01 * explicit.shares[-1]
+        self.stiff = bool(loss) and (not stiff_loss or further)
+        track, loss = (implicit, stiff_loss) if self.stiff else (explicit, loss)
+        if loss:
+            raise loss
+        # Errors count against the states' spread, however far they travel together.
+        times = np.linspace(self.t_start, self.horizon, _SLICES + 1).tolist()
+        moves = torch.stack([track.at(t) - track.motion.x for t in times]) / self.box.half
+        self._relative = float(((1 + moves.std(1)) / (1 + moves.abs().amax(1))).min())
+        self.calls = track.motion.calls
         count = _POINTS[min(self.box.dimension, 3) - 1]
         cost = self.work(self.calls, count) - self.work(self.calls, 0)
         while count > _FEWEST and cost > _SHARE * work.BUDGET:
             count, cost = count // 2, cost / 4
-        self.train, self.check, self.test = _rules(self.box, count)
+        return count
 
-    def _race(self, stiff: bool, most: int) -> _Race:
+    def _follow_as_many_as_possible(self, count: int) -> None:
+        """States that each have their own hard moment can take far more steps than the pilot."""
+        self.train, self.check, self.test = _rules(self.box, count)
+        try:
+            self._follow()
+        except Stalled:
+            if count <= _FEWEST:
+                raise
+            self._follow_as_many_as_possible(max(count // 4, _FEWEST))
+
+    def _race(self, stiff: bool, steps: float) -> tuple[Track, Lost | None]:
+        """One solver's try with at most so many steps, and what has stopped it."""
         self.stiff = stiff
         track = self.track(self.field.probe, _TOLERANCE)
-
-        def within_limit() -> None:
-            if track.motion.calls > most:
-                t = self.t_start + track.motion.span * track.shares[-1]
-                cause = f"Even a classical solver needs over {most:,} calls to pass t = {t:.6g}."
-                raise Lost(t, f"{cause} Shorten the interval, or smooth the field.", True)
-
-        track.watch = within_limit
+        track.steps = min(track.steps, steps)
         try:
             track.at(self.horizon)
         except Lost as lost:
-            return _Race(track.shares[-1], track.motion.calls, lost)
-        return _Race(1.0, track.motion.calls, None)
+            return track, lost
+        return track, None
 
     def _follow(self) -> None:
         x = self.box.from_reference(self.train.points.to(self.box.half))
@@ -150,7 +154,7 @@ class Survey:
         noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
         # Inward, since the field may not be defined beyond the extremes.
         unit = noise.abs() * torch.where(y > y.mean(0), -1, 1) / noise.norm(dim=1, keepdim=True)
-        size = max(_NUDGE, 1e3 * self.field.noise)
+        size = max(_NUDGE, 1e3 * self.field.noise, 1e3 * self.states.motion.rounding)
         pairs = self.track(
             torch.cat([y, y + size * unit * self.scale(times[0])]), _TOLERANCE, times[0]
         )
