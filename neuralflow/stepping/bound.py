@@ -45,7 +45,7 @@ class Bound:
         on = float(torch.linalg.vector_norm(sizes))
         off = max(on, checked)
         parts = torch.stack([sizes * (off / on if on else 1.0), 0 * sizes, 0 * sizes])
-        bound = cls(parts, sizes, on, off, off, *[sizes[:0]] * 3)
+        bound = cls(parts, sizes, on, off, off, sizes[:0], sizes[:0], sizes[:0])
         bound._look(start, direction)
         return bound
 

@@ -145,13 +145,9 @@ class Candidate:
         """The larger of the errors, each over its aim."""
         return max(error / aim for error, aim in zip(self.errors, self.aims))
 
-    @property
-    def hope(self) -> float:
-        """The factor by which the rounds that it is granted may lower the present errors."""
-        return (
-            min(1.0, sum(ROUNDS[: max(1, self.rounds)]) / sum(ROUNDS[: self.granted]))
-            ** _CONVERGENCE
-        )
+    def hope(self, rounds: int) -> float:
+        """The factor by which so many rounds in all may lower the present errors."""
+        return min(1.0, sum(ROUNDS[: max(1, self.rounds)]) / sum(ROUNDS[:rounds])) ** _CONVERGENCE
 
     def improve(self, hopeless: float) -> None:
         """One round. The first ends early if a few networks promise a miss above `hopeless`."""
@@ -166,7 +162,7 @@ class Candidate:
             if count > 1 and (g or costs):
                 self._borrow(g)
             self._descend(g, iterations)
-            if not costs and g + 1 >= _SCOUTS and self.miss * self.hope > hopeless:
+            if not costs and g + 1 >= _SCOUTS and self.miss * self.hope(self.granted) > hopeless:
                 return
 
     def _borrow(self, g: int) -> None:

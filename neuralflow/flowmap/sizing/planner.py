@@ -68,7 +68,13 @@ class _Try:
 
     @property
     def promise(self) -> float:
-        return self.miss * self.candidate.hope
+        """The miss to expect after the rounds that it is granted."""
+        return self.miss * self.candidate.hope(self.candidate.granted)
+
+    @property
+    def potential(self) -> float:
+        """The same after all rounds, by which tries with different grants compare."""
+        return self.miss * self.candidate.hope(len(ROUNDS))
 
     @property
     def met(self) -> bool:
@@ -118,7 +124,7 @@ class Planner:
         self.plan.denied = allowed
         # It must cover more room, and its errors add up in step, so it starts at a higher pace.
         found = self._climb(min(math.ceil(_RISES[0] * repeats), MOST_REPEATS), True, allowed)
-        better = not single.met and found.promise < min(single.promise, _JUDGED)
+        better = not single.met and found.promise <= _JUDGED and found.potential < single.potential
         return found if found.met or better else None
 
     def _climb(self, count: int, repeated: bool, allowed: float) -> _Try:
@@ -126,7 +132,7 @@ class Planner:
         end, best = self.plan.work + allowed, None
         while not (last := self._try(count, repeated, end - self.plan.work)).met:
             candidate, useless = last.candidate, max(last.candidate.errors) > _USEFUL
-            best = last if best is None or useless or last.promise < best.promise else best
+            best = last if best is None or useless or last.potential < best.potential else best
             count = math.ceil(count * min(max(_change(last), _RISES[0]), _RISES[1]))
             networks, k = candidate.frame.inputs.shape
             least = candidate.cost(min(_WIDTH[networks > 1] * k, candidate.hidden.shape[1]), _BRIEF)
