@@ -1,5 +1,6 @@
 """Flow maps that size themselves. Errors are measured anew, with SciPy at random points."""
 
+import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -46,7 +47,11 @@ class Outcome:
             seconds, found = time.perf_counter() - began, flow.trajectory(x, times).numpy()
 
         def rate(t: float, y: np.ndarray) -> np.ndarray:
-            return np.asarray(field(t, torch.from_numpy(y.reshape(x.shape)))).ravel()
+            states = torch.from_numpy(y.reshape(x.shape))
+            try:
+                return np.asarray(field(t, states)).ravel()
+            except ValueError:  # it takes one state at a time
+                return np.concatenate([field(t, state) for state in states])
 
         solver = (
             {"method": "LSODA", "lband": d - 1, "uband": d - 1} if stiff else {"method": "DOP853"}
@@ -115,6 +120,15 @@ def _chaotic(name: str, systems: list[Attractor | None]) -> None:
         try:
             done[system.name] = Outcome.of(
                 system.field, system.box, system.facts["period"] / 10, rtol=1e-4
+            )
+            each = done[system.name]
+            print(
+                system.name,
+                each.flow.status,
+                each.relative,
+                each.ratio,
+                each.seconds,
+                file=sys.stderr,
             )
         except nf.NeuralFlowError as error:
             failed[system.name] = str(error)

@@ -40,18 +40,15 @@ class Stretch:
         shares = (early / early.sum() + 1 / repeats) * (_POOLED / 2)
         for share, before, after in zip(shares.tolist(), times, times[1:]):
             count = min(total, int(share * total) + 1)
-            chosen = torch.randperm(total, generator=generator, device="cpu")[:count].to(
-                self.scale.device
-            )
+            order = torch.randperm(total, generator=generator, device="cpu")
+            chosen = order[:count].to(self.scale.device)
             gains = survey.gains(after)[chosen] * self.strictness(after)
             states.append(survey.states.at(before)[chosen])
             squares.append(gains.square() / (count * repeats))
             squares[-1] += _FLOOR**2 * squares[-1].mean()
         x, weights = torch.cat(states), torch.cat(squares)
-        self.gain, self.roots = (
-            float(weights.sum() / (1 + _FLOOR**2)) ** 0.5,
-            (weights / weights.sum()).sqrt(),
-        )
+        self.gain = float(weights.sum() / (1 + _FLOOR**2)) ** 0.5
+        self.roots = (weights / weights.sum()).sqrt()
         noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
         blur = min(target, _BLUR) * self.scale / x.shape[1] ** 0.5
         self.x = (x + noise * blur).clamp(x.amin(0), x.amax(0))
