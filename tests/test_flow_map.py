@@ -271,4 +271,5 @@ def test_the_bound_follows_the_linearized_flow_and_not_its_worst_rate():
     flow = train(lambda t, y: y @ matrix.T, [(-1, 1)] * 2, t_end=4.0, hidden=[], eps=1e-2, h=0.02)
     x = torch.tensor(points_in(flow.domain))
     error = l2(flow(x) - x @ torch.linalg.matrix_exp(4 * matrix).T, flow.domain)
-    assert error <= flow.error_bound <= 100 * error
+    # No error ever grows more than 3 times, and the margin is 1.5. The worst rate would give e¹⁶.
+    assert error <= flow.error_bound <= 3 * 1.5 * flow.report["local_error_sum"]

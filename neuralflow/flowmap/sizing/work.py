@@ -10,11 +10,10 @@ BUDGET = 80.0
 _FLOP, _ENTRY, _CALL = 2.5e-11, 4e-9, 6e-5
 #: A solver's work for each component at each call of the field, explicit and stiff.
 _COMPONENT = {False: 1.2e-8, True: 6e-8}
-_LONE_STATE = 1.5e-5
 
 
 def of_solve(field: Field, stiff: bool, calls: int, states: int) -> float:
-    each = field.probe.shape[1] * _COMPONENT[stiff] + field.slow * _LONE_STATE
+    each = field.probe.shape[1] * _COMPONENT[stiff] + field.slow * _CALL
     return calls * (_CALL + states * each)
 
 
