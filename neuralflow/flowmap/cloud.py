@@ -63,12 +63,9 @@ class Hull(Box):
         generator = torch.Generator().manual_seed(0)
         # They scatter by the gap to a neighbour, which fills the gaps and reaches into the tails.
         # Half are drawn by that gap, since a lone point stands for much room.
-        gaps = torch.cat(
-            [
-                torch.cdist(p, own.unique(dim=0)).topk(3, largest=False).values[:, 2]
-                for p in own.split(512)
-            ]
-        )
+        different = own.unique(dim=0)
+        nearest = (torch.cdist(part, different).topk(3, largest=False) for part in own.split(512))
+        gaps = torch.cat([each.values[:, 2] for each in nearest])
         chances = (gaps / gaps.sum() + 1 / len(own)).cumsum(0) / 2
         order = torch.randperm(count, generator=generator, device="cpu").to(own)
         chosen = torch.searchsorted(chances, (order + 0.5) / count).clamp_max(len(own) - 1)

@@ -49,9 +49,9 @@ class PaperChain(FlowMapSubject):
 
         def after_the_others(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             # Each set of nodes is carried on from link to link, and known by its values.
-            fresh = Carried(self, Rule(z, z.new_ones(len(z))))
-            x = self._carried.setdefault(hash(z.cpu().numpy().tobytes()), fresh)
-            states = x.to(min(layout["link"]["index"], len(self.path)))
+            if (key := hash(z.cpu().numpy().tobytes())) not in self._carried:
+                self._carried[key] = Carried(self, Rule(z, z.new_ones(len(z))))
+            states = self._carried[key].to(min(layout["link"]["index"], len(self.path)))
             mask = (frame.scale / box.half[:, None]).expand(-1, len(z))
             return frame.inward(states)[0].T, mask, box.to_reference(states).T
 

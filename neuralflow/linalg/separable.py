@@ -2,8 +2,9 @@
 
 For given features F, the last layer W solves min ‖F W − B‖² + ε² ‖W‖². One factorization serves
 any number of outputs. The last feature is a constant, whose weight is free of ε.
- The hidden layer is fitted by variable projection: Gauss–Newton on what that
-minimum leaves, in Kaufman's approximation, whose matrix also costs the same for any number.
+
+The hidden layer is fitted by variable projection: Gauss–Newton on what that minimum leaves, in
+Kaufman's approximation, whose matrix also costs the same for any number of outputs.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,7 @@ class Ridge:
     """[F; εI] = QR for features of shape (p, this rank's nodes). `q` has the nodes' rows."""
 
     def __init__(self, features: np.ndarray, eps: float, ranks: Ranks = ALONE) -> None:
-        (size, count), self.eps, self.ranks = features.shape, eps, ranks
+        (size, count), self.ranks = features.shape, ranks
         damping = np.diag([eps * (ranks.index == 0)] * (size - 1) + [0.0])
         q, self.r = _qr(np.hstack([features, damping]).T)
         if ranks.count > 1:
