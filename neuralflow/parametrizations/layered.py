@@ -64,12 +64,12 @@ class Layered:
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """(outputs, nodes) for x of shape (nodes, inputs). Differentiable."""
         with np.errstate(all="ignore"):
-            return _tensor(self._states(*_cheapest(theta, x))[0][-1])
+            return tensor_of(self._states(*cheapest(theta, x))[0][-1])
 
     def jacobian(self, theta: Tensor, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and a (P + 1, outputs, nodes) block that starts with scale · ∂u/∂θ."""
         result = scratch((len(theta) + 1, len(self.eye), len(x)), theta)
-        flat, points, scale, eye, block = _cheapest(theta, x, scale, self.eye, result)
+        flat, points, scale, eye, block = cheapest(theta, x, scale, self.eye, result)
         multiply = torch.mul if isinstance(block, Tensor) else np.multiply
         with np.errstate(all="ignore"):
             states, weights = self._states(flat, points)
@@ -89,11 +89,11 @@ class Layered:
                 if offset == 0:
                     break
                 back = (weights.pop().T @ back.reshape(rows, -1)).reshape(target.shape[1:])
-        return _tensor(states[-1]), result
+        return tensor_of(states[-1]), result
 
     def tangent(self, theta: Tensor, v: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and their derivative along v."""
-        flat, direction, points = _cheapest(theta, v, x)
+        flat, direction, points = cheapest(theta, v, x)
         with np.errstate(all="ignore"):
             states, weights = self._states(flat, points)
             change = 0 * states[0]
@@ -102,7 +102,7 @@ class Layered:
                     change = weights.pop(0) @ change + _affine(direction, layer, before)[0]
                 else:
                     change *= _slope(layer, before, after)
-        return _tensor(states[-1]), _tensor(change)
+        return tensor_of(states[-1]), tensor_of(change)
 
     def _states(self, theta: _Array, x: _Array) -> tuple[list[_Array], list[_Array]]:
         states, weights = [x.T], []
@@ -111,12 +111,12 @@ class Layered:
                 state, weight = _affine(theta, layer, states[-1])
                 weights.append(weight)
             else:
-                state = _like(layer.forward(_tensor(states[-1])), theta)
+                state = _like(layer.forward(tensor_of(states[-1])), theta)
             states.append(state)
         return states, weights
 
 
-def _cheapest(*tensors: Tensor) -> list[_Array]:
+def cheapest(*tensors: Tensor) -> list[_Array]:
     """As NumPy arrays, unless the device, autograd or a tracer needs tensors."""
     plain = all(type(t) is Tensor and t.is_cpu and not t.requires_grad for t in tensors)
     watched = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
@@ -125,7 +125,7 @@ def _cheapest(*tensors: Tensor) -> list[_Array]:
     return list(tensors)
 
 
-def _tensor(array: _Array) -> Tensor:
+def tensor_of(array: _Array) -> Tensor:
     return array if isinstance(array, Tensor) else torch.from_numpy(array)
 
 
@@ -150,5 +150,5 @@ def _slope(activation: nn.Module, before: _Array, after: _Array) -> _Array:
     if type(activation) is nn.Tanh:
         return 1 - after * after
     with torch.enable_grad():
-        leaf = _tensor(before).detach().requires_grad_()
+        leaf = tensor_of(before).detach().requires_grad_()
         return _like(torch.autograd.grad(activation(leaf).sum(), leaf)[0], after)

@@ -1,0 +1,134 @@
+"""Truncated Taylor series in several variables, at many points at once.
+
+A series is a tensor or a NumPy array with one *channel* for each kept derivative on its first axis.
+The leading channels of a series are a series too.
+"""
+
+import math
+from collections.abc import Iterable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+#: A derivative, by its sorted axes: (0, 0, 1) is ∂₀²∂₁.
+Axes = tuple[int, ...]
+Series = Any
+
+#: σ' = a + bσ − σ² for these activations, as (a, b).
+_QUADRATIC: dict[type, tuple[float, float]] = {nn.Tanh: (1.0, 0.0), nn.Sigmoid: (0.0, 1.0)}
+
+
+class Orders:
+    """The wanted derivatives and all below them, by rising order."""
+
+    def __init__(self, wanted: Iterable[Axes]) -> None:
+        below = {part for axes in (*wanted, ()) for part in _parts(axes)}
+        self.axes = sorted(below, key=lambda axes: (len(axes), axes))
+        self.index = {axes: channel for channel, axes in enumerate(self.axes)}
+        #: A derivative is its Taylor coefficient times this.
+        self.factorials = [
+            math.prod(math.factorial(axes.count(axis)) for axis in set(axes)) for axes in self.axes
+        ]
+        #: For each channel, the pairs whose product falls into it. The first is (0, itself).
+        self.pairs = [
+            [(self.index[part], self.index[_without(axes, part)]) for part in _parts(axes)]
+            for axes in self.axes
+        ]
+        #: The chain rule along a channel's first axis: σ(z) has Σ weight · z[a] · σ'(z)[b] there.
+        self.chain = [
+            [
+                (times / axes.count(axes[0]), a, b)
+                for a, b in pairs
+                if (times := self._times(a, axes))
+            ]
+            for axes, pairs in zip(self.axes, self.pairs)
+        ]
+
+    def product(self, left: Series, right: Series) -> Series:
+        """With as many channels as `right` has."""
+        result = left[0] * right
+        for channel, pairs in enumerate(self.pairs[: len(right)]):
+            for a, b in pairs[1:]:
+                result[channel] += left[a] * right[b]
+        return result
+
+    def pull_back(self, left: Series, weights: Series) -> Series:
+        """The transpose of `product` with this left factor."""
+        result = left[0] * weights
+        for channel, pairs in enumerate(self.pairs[: len(weights)]):
+            for a, b in pairs[1:]:
+                result[b] += left[a] * weights[channel]
+        return result
+
+    def compose(self, activation: nn.Module, z: Series) -> tuple[Series, Series]:
+        """The series of σ(z) and of σ'(z)."""
+        if type(activation) not in _QUADRATIC:
+            return self._compose_any(activation, z)
+        constant, linear = _QUADRATIC[type(activation)]
+        value, slope = _empty_like(z), _empty_like(z)
+        value[0] = _activated(activation, z[0])
+        slope[0] = constant + value[0] * (linear - value[0])
+        bend = linear - 2 * value[0]
+        for channel in range(1, len(z)):
+            value[channel] = self._chained(channel, z, slope)
+            slope[channel] = bend * value[channel]
+            for a, b in self.pairs[channel][1:-1]:
+                slope[channel] -= value[a] * value[b]
+        return value, slope
+
+    def _compose_any(self, activation: nn.Module, z: Series) -> tuple[Series, Series]:
+        top = len(self.axes[len(z) - 1]) + 1
+        levels = [_empty_like(z) for _ in range(top + 1)]  # the series of σ, σ', σ'', ...
+        with torch.enable_grad():
+            leaf = (z[0] if isinstance(z, Tensor) else torch.from_numpy(z[0])).requires_grad_()
+            found = activation(leaf)
+            for level in levels:
+                level[0] = found.detach() if isinstance(z, Tensor) else found.detach().numpy()
+                found = gradient(found, leaf)
+        for channel in range(1, len(z)):
+            for depth in range(top + 1 - len(self.axes[channel])):
+                levels[depth][channel] = self._chained(channel, z, levels[depth + 1])
+        return levels[0], levels[1]
+
+    def _chained(self, channel: int, z: Series, slope: Series) -> Series:
+        total = z[channel] * slope[0]
+        for weight, a, b in self.chain[channel][:-1]:
+            total += weight * z[a] * slope[b]
+        return total
+
+    def _times(self, channel: int, axes: Axes) -> int:
+        return self.axes[channel].count(axes[0]) if axes else 0
+
+
+def gradient(values: Tensor, leaf: Tensor) -> Tensor:
+    """Of values that each depend on their own row of `leaf` alone. It can be repeated."""
+    if not values.requires_grad:
+        return torch.zeros_like(leaf)
+    return torch.autograd.grad(values.sum(), leaf, create_graph=True, materialize_grads=True)[0]
+
+
+def _parts(axes: Axes) -> list[Axes]:
+    found = {part for count in range(len(axes) + 1) for part in combinations(axes, count)}
+    return sorted(found, key=lambda part: (len(part), part))
+
+
+def _without(axes: Axes, part: Axes) -> Axes:
+    left = list(axes)
+    for axis in part:
+        left.remove(axis)
+    return tuple(left)
+
+
+def _empty_like(z: Series) -> Series:
+    return torch.empty_like(z) if isinstance(z, Tensor) else np.empty_like(z)
+
+
+def _activated(activation: nn.Module, z: Series) -> Series:
+    if isinstance(z, Tensor):
+        return activation.forward(z)
+    if type(activation) is nn.Tanh:
+        return np.tanh(z)
+    return activation.forward(torch.from_numpy(z)).numpy()
