@@ -79,6 +79,10 @@ class Rows:
             start += block.shape[-1]
         return self.ranks.sum(reduce(torch.add, parts).conj_physical())
 
+    def summed(self) -> Tensor:
+        """The sum of this rank's rows of A."""
+        return reduce(torch.add, (block[:-1].flatten(1).sum(1) for block in self.blocks()))
+
     def transformed(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         """The system whose transposed matrix is `change(Aᵀ)`."""
 
