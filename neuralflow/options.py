@@ -18,7 +18,8 @@ def option(
 
     `load` says how the command gets a Python object for it: as a "target" that `_target_` names,
     as the "member" of its own name in such a target, or from a list of dotted "names". With
-    "either" it is a target, a target's dotted name, or a plain value.
+    "either" it is a target, a target's dotted name, or a plain value. With "nested" it may hold
+    such names and targets at any depth, and a name may start with an earlier target's key.
     """
     return field(default=default, metadata={"doc": doc, "check": check, "key": key, "load": load})
 

@@ -12,13 +12,13 @@ from neuralflow.flowmap.entry import AnyFlowMap
 from neuralflow.gaussians.subject import QuantumSubject
 from neuralflow.lowrank.subject import LowRankSubject
 from neuralflow.optimize.api import BoxDescent
-from neuralflow.pde.subject import PDESubject
+from neuralflow.pde.entry import AnyPDE
 from neuralflow.runs.record import Record, refusing
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.threads import threads
 
-_ALL = (AnyFlowMap, PDESubject, QuantumSubject, BoxDescent, LowRankSubject, AnsatzSubject)
+_ALL = (AnyFlowMap, AnyPDE, QuantumSubject, BoxDescent, LowRankSubject, AnsatzSubject)
 SUBJECTS: dict[str, type[Subject]] = {subject.name: subject for subject in _ALL}
 
 

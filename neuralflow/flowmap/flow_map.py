@@ -99,7 +99,8 @@ class FlowMap(Solution):
 
     def _warn_if_far(self, points: Tensor, given: Any) -> None:
         if "cloud.reach" not in (layout := self._record.path[0].layout):
-            return warn_if_outside(points, self._box, given, depth=1)
+            warn_if_outside(points, self._box, given, depth=1)
+            return
         z = self._box.to_reference(points.detach()).reshape(-1, self._box.dimension)
         with suppress(RuntimeError):  # under vmap the values cannot be looked at
             if len(z) and not torch.compiler.is_compiling() and is_far(z, layout):

@@ -64,6 +64,20 @@ class Course:
 STEADY = Course([(0.0, 0.0, math.inf)], 0.0, np.zeros(0))
 
 
+def joined(courses: Sequence[Course]) -> Course:
+    """The course of several functions together, on one interval."""
+    varying = [course for course in courses if course.varies] or courses[:1]
+    first, (start, _, _) = varying[0], varying[0].pieces[0]
+    every = [piece for course in varying for piece in course.pieces]
+    ends = sorted({end for _, end, _ in every}, key=lambda end: abs(end - start))
+    pieces = [
+        (a, b, min(most for c, d, most in every if min(c, d) <= (a + b) / 2 <= max(c, d)))
+        for a, b in pairwise([start, *ends])
+    ]
+    corners = sorted(corner for course in varying for corner in course.corners)
+    return Course(pieces, first.odd_time, first.blends, corners)
+
+
 def scan(
     function: Callable[[float], Tensor], t_start: float, t_end: float, steady: bool = False
 ) -> Course:

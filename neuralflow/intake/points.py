@@ -11,11 +11,16 @@ _SOLVER_ERROR = 1e-2
 
 
 def of_points(
-    name: str, function: Any, x: Tensor, args: Any = (), time: float | None = None
+    name: str,
+    function: Any,
+    x: Tensor,
+    args: Any = (),
+    interval: tuple[float, float] | None = None,
+    complex: bool = False,
 ) -> UserFunction:
     """A function from points (n, d) to finite values, (n,) or (n, m). It is tried at x.
 
-    With `time` it is a function of a float and the points.
+    With an `interval` it is a function of a float and the points.
     """
 
     def shaped(values: Tensor, x: Tensor) -> Tensor:
@@ -27,9 +32,8 @@ def of_points(
         return values
 
     form = (
-        f"It must map x of shape (n, {x.shape[1]}) to real values with one row for each point; "
-        "x[:, 0] is the first coordinate."
+        f"It must map x of shape (n, {x.shape[1]}) to {'real ' * (not complex)}values with one row "
+        "for each point; x[:, 0] is the first coordinate."
     )
-    role = Role(name, form, shaped, mixing=_SOLVER_ERROR, floats=True)
-    interval = None if time is None else (time, time)
+    role = Role(name, form, shaped, mixing=_SOLVER_ERROR, floats=True, complex=complex)
     return UserFunction(role, function, x, x.amax(0) - x.amin(0), interval, args)

@@ -11,7 +11,6 @@ import torch
 from neuralflow.errors import Breakdown, DivergenceError
 from neuralflow.optimize.energies import GradientFlow, Misfit
 from neuralflow.stepping.attempt import Attempt
-from neuralflow.stepping.problem import Velocity
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point, Stager
 
@@ -21,11 +20,6 @@ _FAILURES = 25
 
 class GeodesicEuler:
     """An Euler step, bent so as to cancel the curvature term to second order."""
-
-    error_order = 2
-
-    def trial(self, start: Point, h: float, eps: float) -> Velocity:
-        return start.free_velocity(eps)
 
     def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
         problem, h = stager.problem, t - start.t

@@ -47,6 +47,8 @@ def _leaves(module: nn.Module) -> list[nn.Module]:
 class Layered:
     def __init__(self, layers: list[nn.Module]) -> None:
         self.plan: list[nn.Module | _Place] = []
+        #: Whether its slopes are closed forms, through which derivatives pass.
+        self.plain = all(type(layer) in (nn.Linear, nn.Sigmoid, nn.Tanh) for layer in layers)
         offset = 0
         for layer in layers:
             if isinstance(layer, nn.Linear):

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from neuralflow import checks
 from neuralflow.errors import InputError
@@ -19,7 +20,7 @@ ACTIVATIONS: dict[str, type[nn.Module]] = {
 }
 
 
-def linear(weight: torch.Tensor, bias: torch.Tensor, trainable: bool = True) -> nn.Linear:
+def linear(weight: Tensor, bias: Tensor, trainable: bool = True) -> nn.Linear:
     """A layer with these values. Making it draws nothing from the global generator."""
     layer = nn.Linear(weight.shape[1], weight.shape[0], device="meta")
     layer.weight = nn.Parameter(weight.clone(), trainable)
@@ -72,3 +73,31 @@ def describe(module: nn.Module) -> dict[str, Any] | None:
         "outputs": shapes[-1][0],
         "activation": names[0],
     }
+
+
+def widened(
+    old: dict[str, Any], new: dict[str, Any], vectors: Tensor, first: Tensor, x: Tensor, seed: Any
+) -> Tensor:
+    """Rows θ, w, ... for a network with wider layers, and the same Φ(θ) and Φ'(θ) w.
+
+    `old` and `new` are descriptions, and `first` holds weights and bias of the first layer's new
+    neurons. Each other one is as steep as its layer, and centred on one of the inputs x.
+    """
+    random, activation = np.random.default_rng(seed), ACTIVATIONS[old["activation"]]()
+    before, after = ([each["inputs"], *each["hidden"], each["outputs"]] for each in (old, new))
+    parts = iter(vectors.split([k for m, n in pairwise(before) for k in (m * n, n)], 1))
+    found: list[Tensor] = []
+    for (columns, rows), (wider, taller) in zip(pairwise(before), pairwise(after)):
+        weight, bias = (vectors.new_zeros(len(vectors), taller, k) for k in (wider, 1))
+        weight[:, :rows, :columns] = next(parts).view(-1, rows, columns)
+        bias[:, :rows, 0] = next(parts)
+        if found:
+            slopes = x.new_tensor(random.standard_normal((taller - rows, wider)))
+            weight[0, rows:] = slopes = slopes * weight[0, :rows, :columns].square().mean().sqrt()
+            centres = x[random.integers(len(x), size=taller - rows).tolist()]
+            bias[0, rows:, 0] = -(slopes * centres).sum(1)
+        else:
+            weight[0, rows:], bias[0, rows:] = first[:, :-1], first[:, -1:]
+        x = activation(x @ weight[0].T + bias[0].T)
+        found += [weight.flatten(1), bias.flatten(1)]
+    return torch.cat(found, 1)

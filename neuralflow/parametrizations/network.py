@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, jacrev, vmap
+from torch.func import functional_call, jacrev, vjp, vmap
 
 from neuralflow import checks
 from neuralflow.errors import InputError, UserError
@@ -102,6 +102,15 @@ class Network:
         if self.tuned:
             return self.tuned.tangent(theta, v, x)
         return torch.autograd.functional.jvp(lambda theta: self.values(theta, x), theta, v)
+
+    def carried(self, theta: Tensor, w: Tensor, x: Tensor) -> Tensor:
+        """Φ(θ) + Φ'(θ) w. Differentiable in all three."""
+        if self.tuned and self.tuned.plain:
+            values, change = self.tuned.tangent(theta, w, x)
+            return values + change
+        # Two reverse passes, since not every module has a forward mode.
+        values, pull = vjp(lambda theta: self.values(theta, x), theta)[:2]
+        return values + vjp(lambda weights: pull(weights)[0], torch.zeros_like(values))[1](w)[0]
 
     def module_at(self, theta: Tensor) -> nn.Module:
         """A fresh copy of the module with these parameters."""

@@ -14,7 +14,7 @@ from neuralflow.parametrizations.sample import Adjust, Sample
 from neuralflow.stepping.problem import Checks, Linearization, Problem
 
 #: The bound's allowance for what a network does between its nodes.
-_MARGIN = 1.5
+MARGIN = 1.5
 
 
 class NodeProblem(Problem):
@@ -57,7 +57,7 @@ class WatchedProblem(NodeProblem):
     def __init__(self, samples: Sequence[Sample], growth: float | Callable | None) -> None:
         super().__init__(samples[0])
         self.check, self.test = samples[1:]
-        self.checks = Checks(growth, self._initial_error, self._defect, _MARGIN)
+        self.checks = Checks(growth, self._initial_error, self._defect, MARGIN)
 
     @abstractmethod
     def initial(self, sample: Sample) -> Tensor:

@@ -25,6 +25,19 @@ Ansatz = Callable[[Tensor], tuple[Tensor, Tensor | None, Tensor | None]]
 Adjust = Callable[[Tensor, slice], None]
 
 
+def blocks_of(nodes: int, most: int, parameters: int, rows: int) -> list[slice]:
+    """A rank's nodes in blocks, for so many rows at each.
+
+    `most` is the largest share, since all ranks must take the same way through the solver.
+    """
+    per_node = 8 * (parameters + 1) * rows
+    size = max(BLOCK_BYTES // per_node, 4 * (parameters + 1) // rows, 1)
+    if most * per_node <= WHOLE_BYTES or most <= size:
+        return [slice(0, nodes)]
+    size = min(size, -(-nodes // 2))
+    return [slice(start, start + size) for start in range(0, nodes, size)]
+
+
 class Sample:
     """Values have shape (outputs, nodes). Times `root` they are elements of the function space."""
 
@@ -52,14 +65,9 @@ class Sample:
         self.cell_of: Tensor | None = None
         if total > CELLS or ranks.count > 1:
             self.cell_of = torch.arange(mine.start, mine.stop, device=device) * self.cells // total
-        columns, nodes = len(network.theta0) + 1, len(self.points)
-        per_node = 8 * columns * network.outputs
-        size = max(BLOCK_BYTES // per_node, 4 * columns // network.outputs, 1)
-        # By the largest share, since all ranks must take the same way through the solver.
         most = -(-total // ranks.count)
-        self.whole = most * per_node <= WHOLE_BYTES or most <= size
-        size = nodes if self.whole else size
-        self.blocks = [slice(start, start + size) for start in range(0, nodes, size)]
+        self.blocks = blocks_of(len(self.points), most, len(network.theta0), network.outputs)
+        self.whole = len(self.blocks) == 1
 
     def values(self, theta: Tensor) -> Tensor:
         if self.whole:

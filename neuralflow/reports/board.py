@@ -44,9 +44,11 @@ class Board:
 
     def measured(self, error: float | None) -> None:
         self.scalars("measured", {"error": error})
-        if self.run.trainer.problem.ranks.count > 1:  # the spectrum would need the others' help
+        point = self.run.trainer.point
+        # With several ranks the spectrum would need the others' help.
+        if point.problem.ranks.count > 1 or point.linear.system is None:
             return
-        values = self.run.trainer.point.solver.singular_values.cpu().numpy().clip(1e-30, 1e30)
+        values = point.solver.singular_values.cpu().numpy().clip(1e-30, 1e30)
         self.writer.add_histogram("jacobian/log10_singular_values", np.log10(values), self.now, 30)
         ends = {"largest_singular_value": values[0], "smallest_singular_value": values[-1]}
         self.scalars("jacobian", ends)

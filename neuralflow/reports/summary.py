@@ -9,6 +9,8 @@ _LINES = {
     "relative_error": "relative error",
     "peak_relative_error": "  at the worst time",
     "error": "error (measured)",
+    "relative_error_estimate": "relative error (est.)",
+    "error_estimate": "error (estimated)",
     "error_before_refine": "error before refining",
     "rms_error": "error at a point (rms)",
     "max_error": "error at a point (max)",
@@ -40,7 +42,8 @@ def summary(report: dict[str, Any], path: Path) -> str:
         if report.get(key) is not None and key not in (_NOT_FOR_DESCENTS if descent else hidden):
             lines.append(f"  {label:<24}{report[key]:.2e}")
     notes = [*_chosen(report), *report["reasons"], *filter(None, [report.get("message")])]
-    if report["error"] is None and report["status"] != "interrupted":
+    known = report["error"] is not None or "error_estimate" in report
+    if not known and report["status"] != "interrupted":
         notes.append("The error was not measured, since no reference solution is to be had.")
     lines += [textwrap.fill(note, 100) for note in notes]
     lines.append(f"Folder: {path}  (result.json, steps.csv, checkpoint.safetensors, figures)")
@@ -53,6 +56,9 @@ def summary(report: dict[str, Any], path: Path) -> str:
 
 
 def _chosen(report: dict[str, Any]) -> list[str]:
+    if "runs" in report:
+        size = f"{report['parameters']:,} parameters on {report['nodes']:,} nodes"
+        return [f"Rosenbrock steps, ending with {size}. The estimate took {report['runs']} runs."]
     if not (chain := report.get("chain")):
         return []
     links, applications = len(chain), sum(link["repeats"] for link in chain)

@@ -48,17 +48,20 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
     return inside + (times - plain)  # clamped, with the derivative of t itself
 
 
-def warn_if_outside(points: Tensor, box: Box, given: Any, depth: int = 0) -> None:
+def warn_if_outside(points: Tensor, box: Box, given: Any, depth: int = 0) -> bool:
+    """Returns whether it has warned."""
     bounds = box.bounds.tolist() if (found := _extremes(points.detach())) else []
     for (least, most), (low, high) in zip(found or [], bounds):
         room = slack(given, low, high)
         if not (low - room <= least and most <= high + room):
-            return warnings.warn(
+            warnings.warn(
                 f"Some points lie outside the trained domain {bounds}. Their values are "
                 "extrapolated, and the error bound does not cover them.",
                 NeuralFlowWarning,
                 stacklevel=5 + depth,
             )
+            return True
+    return False
 
 
 def slack(given: Any, low: float, high: float) -> float:

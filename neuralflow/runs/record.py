@@ -60,9 +60,10 @@ class Record:
         for k, layout in enumerate(header["segments"]):
             times, thetas, bulges = map(group(f"segment.{k}.").pop, ("times", "thetas", "bulges"))
             steps, parameters = len(times) - 1, thetas.shape[1]
-            checks.limit_parameters(parameters)
+            jumps = bulges.shape[1:2] == (4,)
+            checks.limit_parameters(parameters // (1 + jumps))
             checks.limit_steps(max(steps, header["report"]["steps"]), parameters)
-            if len(thetas) != steps + 1 or bulges.shape != (steps, 3, parameters):
+            if len(thetas) != steps + 1 or bulges.shape != (steps, 3 + jumps, parameters):
                 raise ValueError("the path's tensors do not fit together")
             path.append(Segment(layout | group(f"segment.{k}.layout."), times, thetas, bulges))
         history = {name: history[name] for name in header["columns"]}

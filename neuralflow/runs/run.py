@@ -15,6 +15,7 @@ from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import digests
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import History, Subject
+from neuralflow.stepping.control import Outgrown
 from neuralflow.stepping.path import Segment, host_tensor
 from neuralflow.stepping.trainer import Step
 from neuralflow.threads import threads
@@ -74,15 +75,18 @@ class Run:
             self.seconds += time.perf_counter() - began
 
     def __iter__(self) -> Iterator[Step]:
-        subject, trainer, steps = self.subject, self.trainer, iter(self.trainer)
+        subject, trainer = self.subject, self.trainer
         while not (trainer.done or subject.finished(self.history) or self.late):
             with self.computing():
                 try:
                     self._hand_over()
+                    step = next(iter(trainer))
                 except OutOfTime:
                     self.late = True
                     return
-                step = next(steps)
+                except Outgrown:
+                    self.late = out_of_time()
+                    continue
                 row = {name: getattr(step, name) for name in COLUMNS}
                 row |= subject.observe(trainer.point)
                 for name in [name for name in row if name not in self.history]:
@@ -130,7 +134,7 @@ class Run:
             "h": self._typical("h"),
             "tol": self.subject.settings.tol,
             "rtol": self.subject.settings.rtol,
-            "parameters": len(trainer.point.theta),
+            "parameters": len(problem.weights_in(trainer.point.theta)),
             "segments": len(trainer.path),
             "solvers": dict(self.solvers),
             "seconds": self.seconds,
@@ -147,12 +151,15 @@ class Run:
             return self.snapshot(reasons=("max_seconds is used up." + more * self.unfitted,))
         record = self.snapshot("diverged", (str(failure),)) if failure else self.snapshot("ok")
         report = record.report
-        with self.computing():
-            report.update(self.measure())
-            if not failure:
-                report["reasons"] += self.subject.conclude(self.trainer, record)
-                if report["status"] == "ok" and report["reasons"]:
-                    report["status"] = "unreliable"
+        try:
+            with self.computing():
+                report.update(self.measure())
+                reasons = [] if failure else self.subject.conclude(self.trainer, record)
+        except OutOfTime:
+            return self.snapshot(reasons=("max_seconds is used up before the error is checked.",))
+        report["reasons"] += reasons
+        if report["status"] == "ok" and report["reasons"]:
+            report["status"] = "unreliable"
         report["seconds"] = self.seconds
         return record
 

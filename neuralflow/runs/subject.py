@@ -70,7 +70,7 @@ class Subject(ABC):
     #: Whether t is physical, and the run ends at `t_end`. Else only `finished` ends it.
     timed: ClassVar[bool] = True
     #: Whether it can choose its own Φ, so that a large error needs no excuse of a small model.
-    sizes_itself: ClassVar[bool] = False
+    sizes_itself: bool = False
     #: The user's own Φ, which a result needs beside its record.
     model: Any = None
 
@@ -129,7 +129,10 @@ class Subject(ABC):
         return False
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
-        """Last work on a run that reached its end. Returns the reasons to doubt its result."""
+        """Last work on a run that reached its end. Returns the reasons to doubt its result.
+
+        It may put a better run in the record's place, and long work may raise `OutOfTime`.
+        """
 
         def visit(segment: Segment, theta: Tensor) -> Visit | None:
             last = segment is trainer.path[-1]

@@ -30,10 +30,12 @@ def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list
             f"The measured error {error:.3g} is above the bound {bound:.3g}, so one of the "
             f"bound's assumptions fails. {remedy}"
         )
-    evidence = {"error": error, "error bound": bound, "local error sum": report["local_error_sum"]}
+    evidence = {"error": error, "error estimate": report.get("error_estimate")}
+    evidence |= {"error bound": bound, "local error sum": report["local_error_sum"]}
     name, reached = next(item for item in evidence.items() if item[1] is not None)
     now = problem.norm(trainer.point.linear.value)
     share = report.get("peak_relative_error", report.get("relative_error"))
+    share = report.get("relative_error_estimate") if share is None else share
     likely = trainer.bound.local_errors / max(trainer.size, now) if share is None else share
     if share is None:
         share = relative(reached / problem.unit, now, trainer.size)
@@ -59,6 +61,8 @@ def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list
 def _remedy(trainer: Trainer, report: dict[str, Any], wanted: float) -> str:
     if wanted < 100 * trainer.problem.noise:
         return "The equation computes in float32, which is too coarse: use float64."
+    if "error_estimate" in report:
+        return trainer.problem.hints.small_remedy
     if fixed := [key for key in ("eps", "h") if getattr(trainer.settings, key) != "auto"]:
         return f"Leave {' and '.join(fixed)} on auto, or use a larger model or tolerance."
     defects = report["defect_integral"] + report["initial_error"]

@@ -26,6 +26,7 @@ class Attempt:
     curvature_sizes: Tensor  # of Φ(θₙ₊₁) − Φ(θₙ) − h Σ bᵢ Φ'(θₙ,ᵢ) vᵢ
     time_sizes: Tensor  # of the method's own error
     lasting: float = 1.0  # the share of these two that a stiff problem does not damp at once
+    solver: str = ""  # the factorization, if it is not the start's own
 
     @property
     def h(self) -> float:
@@ -59,14 +60,18 @@ class Attempt:
 
 
 class Method(Protocol):
+    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
+        """One step from `start` to the time t."""
+
+
+class Tunable(Method, Protocol):
+    """A method without a control of its own, for which the core chooses h and ε."""
+
     #: Curvature and time error together fall like h to this power.
     error_order: int
 
     def trial(self, start: Point, h: float, eps: float) -> Velocity:
         """The first stage at this ε. The choice of ε looks at its δ and speed."""
-
-    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
-        """One step from `start` to the time t."""
 
 
 def sampled_integral(problem: Problem, start: Point, end: Point, bulge: Tensor) -> Element:

@@ -1,12 +1,13 @@
 """Conserved quantities: the constrained velocity, and the correction after a step."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.linalg.least_squares import LeastSquares, speed_of
+from neuralflow.linalg.least_squares import speed_of
 from neuralflow.linalg.systems import ROUNDING
 from neuralflow.stepping.problem import Invariants, Linearization, Problem, Velocity
 
@@ -21,13 +22,12 @@ class Constraints:
         problem: Problem,
         theta: Tensor,
         linear: Linearization,
-        solver: LeastSquares,
-        eps: float,
+        inverse: Callable[[Tensor], Tensor],
     ) -> None:
         assert problem.invariants is not None
         self.problem, self.linear = problem, linear
         self.gradients = problem.ranks.sum(_gradients(problem.invariants, theta, linear))
-        self.directions = solver.inverse(eps, self.gradients)
+        self.directions = inverse(self.gradients)
         self.coupling = (self.gradients.mH @ self.directions).real
         self.scale = self.coupling.diagonal().sqrt()
         cosines = self.coupling / self.scale / self.scale[:, None]

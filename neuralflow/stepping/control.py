@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from neuralflow.errors import Breakdown
-from neuralflow.stepping.attempt import Attempt, Method
+from neuralflow.stepping.attempt import Attempt, Tunable
 from neuralflow.stepping.diagnosis import diverged
 from neuralflow.stepping.regularization import EpsState, Regularization
 from neuralflow.stepping.settings import Settings
@@ -18,6 +18,10 @@ _LOW_ORDER_ACCURACY = {1: 2e-2, 2: 2e-3}  # without `tol`; more would take these
 _PRIOR_STEPS, _PRIOR_SHARE = 20, 0.1  # imagined steps and their defect, to steady the first prices
 VANISHED = 1e-3  # a relative error refers to at least this share of the first size
 _RUINOUS = 10  # times the solution's size: no later step can make up for such an error
+
+
+class Outgrown(Exception):
+    """A control's verdict that no step will do in this segment. The subject must start another."""
 
 
 class Control(Protocol):
@@ -42,7 +46,7 @@ class _State(EpsState, StepState):
 class ErrorControl:
     """Joins the controllers of h and ε. The problem is each point's own, so it may change."""
 
-    def __init__(self, settings: Settings, method: Method, size: float) -> None:
+    def __init__(self, settings: Settings, method: Tunable, size: float) -> None:
         h = settings.span / FIRST_STEPS if isinstance(settings.h, str) else settings.h
         self.settings, self.method, self.state = settings, method, _State(h, size=size)
         self.h = StepSize(self.state, settings, method.error_order)

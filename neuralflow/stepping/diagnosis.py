@@ -13,6 +13,10 @@ _SUDDEN = 10.0
 _THEIRS = "Mend that function, or choose an interval and a domain on which it is defined."
 
 
+class Stalled(Breakdown):
+    """A control's verdict that the end is out of reach. The message is the symptom."""
+
+
 def diverged(start: Point, failure: Breakdown) -> DivergenceError:
     """The error for a failed step whose size was given."""
     if _is_theirs(failure):
@@ -20,6 +24,7 @@ def diverged(start: Point, failure: Breakdown) -> DivergenceError:
     return DivergenceError(
         f"The run diverged after t = {start.t:.6g}: {failure}. Use a smaller h or a "
         f"larger eps, or leave both on auto. If it is stiff, {start.problem.hints.stiff_remedy}."
+        f"{start.problem.hints.note}"
     )
 
 
@@ -32,6 +37,8 @@ def stalled(
         return diverged(start, last)
     if now > _GROWN * size and lost < now / 10 and _blows_up(start, t_start, now / size):
         cause = "The solution seems to blow up; choose an earlier t_end."
+    elif problem.hints.stall_cause and isinstance(last, Attempt | Stalled):
+        cause = problem.hints.stall_cause
     elif not isinstance(last, Attempt):
         cause = f"The last attempt failed: {last}. Check that the equation is defined there."
     elif now > _GROWN * size:
@@ -51,6 +58,7 @@ def stalled(
             "The time error limits the step: the equation may be not smooth, or stiff (then "
             f"{problem.hints.stiff_remedy}). Else use a larger eps, tol or max_steps."
         )
+    cause += problem.hints.note
     return DivergenceError(f"The run stopped at t = {start.t:.6g}: {symptom}. {cause}")
 
 

@@ -33,7 +33,8 @@ class Segment:
     """A stretch of a run with one Φ and one set of nodes, which only `layout` knows about.
 
     times (n + 1), thetas (n + 1, P) and bulges (n, 3, P) each lie in one block of memory with room
-    to grow, so a snapshot or a file needs no copy.
+    to grow, so a snapshot or a file needs no copy. If steps do not start from the θ before them,
+    their own start is a fourth row of the bulge.
     """
 
     def __init__(self, layout: Layout, times: Tensor, thetas: Tensor, bulges: Tensor) -> None:
@@ -64,6 +65,8 @@ class Segment:
         return {"times": self.times, "thetas": self.thetas, "bulges": self.bulges}
 
     def append(self, t: float, theta: Tensor, bulge: Tensor) -> None:
+        if not self.steps:
+            self._blocks[2] = bulge.new_empty(0, *bulge.shape)
         if self.steps == len(self._blocks[2]):
             for index, old in enumerate(self._blocks):
                 self._blocks[index] = old.new_empty(len(old) + self.steps + 16, *old.shape[1:])
@@ -82,5 +85,6 @@ class Segment:
         before, last = times[n - 1], thetas[n]
         tau = ((t - before) / (times[n] - before))[:, None]
         tau = tau + (tau.clamp(0, 1) - tau).detach()  # a time of another segment gets an end
-        theta = interpolate(thetas[n - 1], last, self.bulges[n - 1].transpose(0, 1), tau)
+        bulge = self.bulges[n - 1].transpose(0, 1)
+        theta = interpolate(bulge[3] if len(bulge) > 3 else thetas[n - 1], last, bulge, tau)
         return torch.where(tau == 1, last + (theta - theta.detach()), theta)

@@ -25,7 +25,8 @@ Element = Any
 class Linearization:
     value: Element  # u = Φ(θ)
     rhs: Element  # f(t, u)
-    system: Rows | Gram | LeastSquares  # Φ'(θ) v ≈ f, or a solver that many points share
+    #: Φ'(θ) v ≈ f, or a solver that many points share, or None if each step makes its own.
+    system: Rows | Gram | LeastSquares | None
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ class Hints:
     stride: float = 1.0
     stiff_remedy: str = "use method=implicit_midpoint or implicit_euler"
     small_remedy: str = "The model is too small for it: use a larger model, tolerance or max_steps."
+    #: Why a run stalls, if the causes that hold for the paper's step do not.
+    stall_cause: str = ""
+    #: What to add to any explanation of a stall.
+    note: str = ""
     #: A time up to which the true solution is known not to blow up.
     sound_until: float | None = None
     #: A time beyond which no solution can be had, and why.
@@ -122,6 +127,10 @@ class Problem(ABC):
         best = solver.solve(eps)
         slope = self.tangent(linear, best.v) if best.image is None else best.image
         return Velocity(best.v, slope, best.delta, best.speed)
+
+    def weights_in(self, theta: Tensor) -> Tensor:
+        """The parameters of Φ, where θ holds more than those."""
+        return theta
 
     def norm(self, element: Element) -> float:
         return float(torch.linalg.vector_norm(element))

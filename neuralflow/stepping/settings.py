@@ -1,7 +1,8 @@
 """How to integrate. Everything is checked on construction."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 from neuralflow.checks import among, finite, limit_steps, one_of, positive, positive_or_auto, whole
@@ -11,6 +12,8 @@ from neuralflow.options import Declared, option
 from neuralflow.stepping.regularization import EPS_RULES
 from neuralflow.stepping.tableaux import TABLEAUX, Tableau
 
+ROSENBROCK = "rosenbrock"
+
 
 def method_among(name: str, value: Any, names: tuple[str, ...] = ("auto",)) -> str | Tableau:
     if isinstance(value, dict):
@@ -19,6 +22,12 @@ def method_among(name: str, value: Any, names: tuple[str, ...] = ("auto",)) -> s
         except TypeError as error:
             raise InputError(f"A tableau needs the keys a, b and order ({error}).") from None
     return value if isinstance(value, Tableau) else one_of(name, value, (*names, *TABLEAUX))
+
+
+def method_or_rosenbrock() -> Any:
+    """For subjects that bring the Rosenbrock step."""
+    check = partial(method_among, names=("auto", ROSENBROCK))
+    return option("auto", "a method's name, rosenbrock too, or a tableau", check)
 
 
 def end_time() -> Any:
@@ -51,6 +60,8 @@ class TimeOptions(StepOptions):
 @dataclass(frozen=True)
 class Settings(TimeOptions):
     t_end: float = end_time()
+    _: KW_ONLY
+    method: str | Tableau = method_or_rosenbrock()
 
     def __post_init__(self) -> None:
         super().__post_init__()

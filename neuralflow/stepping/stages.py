@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from neuralflow.errors import Breakdown
 from neuralflow.linalg.kernels import squared_norm
 from neuralflow.linalg.least_squares import LeastSquares
+from neuralflow.linalg.systems import Gram, Rows
 from neuralflow.stepping.constraints import Constraints, invariants_of
 from neuralflow.stepping.problem import Element, Implicit, Linearization, Problem, Velocity
 
@@ -33,6 +34,7 @@ class Point:
     def solver(self) -> LeastSquares:
         if isinstance(system := self.linear.system, LeastSquares):
             return system
+        assert system is not None, "this problem's steps make their own systems"
         return LeastSquares(system, self.solver_name, self.problem.metric)
 
     def free_velocity(self, eps: float) -> Velocity:
@@ -53,7 +55,9 @@ class Point:
 
     def constraints(self, eps: float) -> Constraints:
         if self._constraints is None or self._constraints[0] != eps:
-            made = Constraints(self.problem, self.theta, self.linear, self.solver, eps)
+            made = Constraints(
+                self.problem, self.theta, self.linear, partial(self.solver.inverse, eps)
+            )
             self._constraints = eps, made
         return self._constraints[1]
 
@@ -84,8 +88,9 @@ class Stager:
 
     def check(self, point: Point) -> None:
         """Raise `Breakdown` now if no step could start here."""
-        point.free_velocity(1.0)
-        if self.conserved is not None:
+        if isinstance(system := point.linear.system, Rows | Gram):
+            point.free_velocity(1.0)
+        if self.conserved is not None and system is not None:
             point.constraints(1e-3)
 
     def stage(self, point: Point, eps: float) -> Stage:

@@ -64,15 +64,15 @@ class StepSize:
         rounding = _NORM_ULPS * problem.precision * problem.norm(attempt.start.linear.value)
         allowed = _DEFECT_SHARE * max(h * max(min(deltas), aim), share) + rounding or math.ulp(0)
         if self.settings.h_rule == "paper":
-            return self._adapt(h, attempt.time_error / (_PAPER_SLACK * allowed), grow=False)
+            return self.adapt(h, attempt.time_error / (_PAPER_SLACK * allowed), grow=False)
         unconverged = h * max(s.velocity.delta - _CONVERGED * d for s, d in zip(stages, deltas))
         error = attempt.lasting * (attempt.curvature + attempt.time_error) + max(0.0, unconverged)
-        return self._adapt(h, error / allowed, grow=True)
+        return self.adapt(h, error / allowed, grow=True)
 
     def back_off(self) -> None:
         self.state.h, self.state.retried = self.state.h * _BREAKDOWN_SHRINK, 1.0
 
-    def _adapt(self, h: float, excess: float, grow: bool) -> bool:
+    def adapt(self, h: float, excess: float, grow: bool) -> bool:
         state, power, excess = self.state, 1 / max(self.error_order - 1, 1), max(excess, _NIL)
         if excess > 1:
             state.h, state.retried = h * max(_RETRY_SHRINK, _RETRY_SAFETY * excess**-power), 1.0

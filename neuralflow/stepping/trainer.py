@@ -3,17 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import Breakdown, DivergenceError, InputError
 from neuralflow.linalg.least_squares import Metric
-from neuralflow.stepping.attempt import Attempt, Method
+from neuralflow.stepping.attempt import Attempt, Method, Tunable
 from neuralflow.stepping.bound import Bound
 from neuralflow.stepping.control import Control, ErrorControl
-from neuralflow.stepping.diagnosis import stalled
+from neuralflow.stepping.diagnosis import Stalled, stalled
 from neuralflow.stepping.implicit import ImplicitRungeKutta
 from neuralflow.stepping.path import Layout, Segment, host_tensor
 from neuralflow.stepping.problem import Implicit, Problem
@@ -51,6 +51,12 @@ class Step:
     parameters: int = 0
 
 
+def _of_the_tableau(settings: Settings, problem: Problem) -> Method:
+    if settings.tableau.implicit and not isinstance(problem, Implicit):
+        raise InputError("This problem takes explicit methods only, such as rk4 or dopri5.")
+    return (ImplicitRungeKutta if settings.tableau.implicit else RungeKutta)(settings.tableau)
+
+
 class Trainer:
     """Iterating yields a `Step` for each accepted step, and may be left and taken up again.
 
@@ -70,10 +76,7 @@ class Trainer:
         self.settings, self.path, self.rejected = settings, path, 0
         self._failure: tuple[int, Breakdown] | None = None
         self.steps = sum(segment.steps for segment in path)
-        if settings.tableau.implicit and not isinstance(problem, Implicit):
-            raise InputError("This problem takes explicit methods only, such as rk4 or dopri5.")
-        kind = ImplicitRungeKutta if settings.tableau.implicit else RungeKutta
-        self.method: Method = method or kind(settings.tableau)
+        self.method: Method = method or _of_the_tableau(settings, problem)
         with threads(settings.threads):
             try:
                 self._enter(*self._start_of(problem, path[-1]))
@@ -82,7 +85,7 @@ class Trainer:
             size = max(problem.norm(self.point.linear.value), problem.hints.least_size) or 1.0
             self.size = float((state or {}).get("size", size))
             self.bound = Bound.begin(self.point, settings.direction)
-            self.control = control or ErrorControl(settings, self.method, self.size)
+            self.control = control or ErrorControl(settings, cast(Tunable, self.method), self.size)
             self.progress = Progress(settings.t_start)
             if state is not None:
                 self._restore(state)
@@ -118,7 +121,7 @@ class Trainer:
 
     def _start_of(self, problem: Problem, segment: Segment) -> tuple[Stager, Point]:
         theta = segment.thetas[0].clone()
-        checks.limit_parameters(len(theta))
+        checks.limit_parameters(len(problem.weights_in(theta)))
         checks.limit_steps(self.settings.fixed_steps, len(theta))
         if self.settings.metric is not None:
             problem.metric = Metric.of(self.settings.metric, theta)
@@ -136,6 +139,8 @@ class Trainer:
         while True:
             try:
                 t, eps = self.control.propose(start)
+            except Stalled as verdict:
+                self._stall(str(verdict), verdict)
             except Breakdown as failure:
                 self._stall("no step can be tried", failure)
             self._mind_obstacle(t)
@@ -173,12 +178,13 @@ class Trainer:
                 self._stall(symptom, last)
 
     def _record(self, attempt: Attempt) -> Step:
-        solver = attempt.start.solver.solver_for(attempt.eps)
+        solver = attempt.solver or attempt.start.solver.solver_for(attempt.eps)
         self.bound.add(attempt)
         self.point = attempt.end
         self._marks.append(self._fingerprint())
         self.path[-1].append(attempt.end.t, attempt.end.theta, attempt.bulge)
         self.steps += 1
+        weights = self.problem.weights_in(attempt.end.theta)
         return Step(
             step=self.steps,
             t=attempt.end.t,
@@ -193,9 +199,9 @@ class Trainer:
             error_bound=self.bound.value(self.problem),
             rejected_steps=self.rejected,
             solver=solver,
-            theta=attempt.end.theta.clone(),
+            theta=weights.clone(),
             segment=len(self.path) - 1,
-            parameters=len(attempt.end.theta),
+            parameters=len(weights),
         )
 
     def _fingerprint(self) -> list[float]:

@@ -80,10 +80,6 @@ class LinkProblem(Problem):
             rates[:_FEW] = self.subject.field(t, y[:_FEW]).nan_to_num(0.0, 0.0, 0.0) / box.half
         return Linearization(box.to_reference(y) * roots, rates * roots, self.solver)
 
-    def velocity(self, linear: Linearization, solver: Any, eps: float) -> Velocity:
-        """f gives none here. The steps take theirs from the classical solution."""
-        return Velocity(linear.rhs.new_zeros(0), 0 * linear.rhs, 0.0, 0.0)
-
     def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
         before = self.subject.check.to(self.facts["index"])
         return self.box.to_reference(before) * self._roots, errors
@@ -134,9 +130,6 @@ class Anchored:
             count = round((start.t - facts["start"]) / period) + math.ceil(link.repeats / _STRIDES)
             t = facts["end"] if count >= link.repeats else facts["start"] + count * period
         return t, facts["eps"]
-
-    def trial(self, start: Point, h: float, eps: float) -> Velocity:
-        return start.free_velocity(eps)
 
     def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
         problem, theta = cast(LinkProblem, start.problem), start.theta
