@@ -19,8 +19,10 @@ from neuralflow.lowrank.subject import LowRankSolution, solve_low_rank
 from neuralflow.optimize.api import fit, fit_samples, minimize
 from neuralflow.optimize.descent import Minimum
 from neuralflow.optimize.first_fit import FirstFit
+from neuralflow.pde.conditions import Dirichlet, Neumann, Robin
+from neuralflow.pde.entry import solve_pde
+from neuralflow.pde.region import Region
 from neuralflow.pde.solution import PDESolution
-from neuralflow.pde.subject import solve_pde
 from neuralflow.quadrature import Quadrature
 from neuralflow.stepping.tableaux import Tableau
 from neuralflow.stepping.trainer import Step
@@ -31,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CheckpointError",
     "Cloud",
+    "Dirichlet",
     "DivergenceError",
     "Evolution",
     "FirstFit",
@@ -40,9 +43,12 @@ __all__ = [
     "Minimum",
     "NeuralFlowError",
     "NeuralFlowWarning",
+    "Neumann",
     "PDESolution",
     "Polynomial",
     "Quadrature",
+    "Region",
+    "Robin",
     "Step",
     "Tableau",
     "WaveFunction",

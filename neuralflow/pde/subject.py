@@ -2,119 +2,150 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from neuralflow import checks
 from neuralflow.errors import InputError, NeuralFlowWarning
-from neuralflow.intake.course import DWARFS
 from neuralflow.intake.function import UserFunction
 from neuralflow.intake.points import of_points
-from neuralflow.network_subject import NetworkOptions, NetworkSubject
-from neuralflow.options import REQUIRED, option
-from neuralflow.parametrizations.options import box
+from neuralflow.network_subject import NetworkSubject
+from neuralflow.parametrizations.layouts import restored
+from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.sample import Sample
 from neuralflow.pde import picture
-from neuralflow.pde.boundary import Boundary
+from neuralflow.pde.collocation import Collocation
 from neuralflow.pde.equation import Equation
-from neuralflow.pde.problem import PDEProblem
+from neuralflow.pde.form import Form, packed
+from neuralflow.pde.options import PDEOptions
+from neuralflow.pde.problem import OnNodes, PDEProblem
+from neuralflow.pde.region import Domain
 from neuralflow.pde.solution import PDESolution
+from neuralflow.pde.start import MISMATCH
+from neuralflow.quadrature import Quadrature, Rule, dense
 from neuralflow.runs.audit import Visit
-from neuralflow.runs.entry import solve, taking
-from neuralflow.runs.subject import lipschitz_constant
 from neuralflow.runs.verdict import relative
 from neuralflow.stepping.path import Layout
-from neuralflow.stepping.settings import end_time
-
-_MEMBER: Any = {"key": "equation", "load": "member"}
-
-
-@dataclass(frozen=True)
-class PDEOptions(NetworkOptions):
-    rhs: Callable[..., Any] = option(REQUIRED, "u_t from (t, x, u, d), point by point", **_MEMBER)
-    initial: Callable[..., Any] = option(REQUIRED, "u at the start, from x", **_MEMBER)
-    domain: Any = box()
-    t_end: float = end_time()
-    _: KW_ONLY
-    reference: Callable[..., Any] | None = option(None, "the true u, from (t, x)", **_MEMBER)
-    boundary: str | Sequence[str] = option("periodic", "or dirichlet, or one for each axis")
-    lipschitz: float | None = lipschitz_constant()
-
-
-@taking(PDEOptions)
-def solve_pde(options: PDEOptions) -> PDESolution:
-    """Solve u_t = rhs(t, x, u, d) on a box.
-
-    x is (n, dimension); u is (n,), or (n, m) for a system; `d(0, 0)` is ∂²u/∂x₀², and
-    `d.laplacian()` the Laplacian.
-    """
-    return solve(PDESubject, options)
+from neuralflow.stepping.step_size import FEWEST_STEPS
 
 
 class PDESubject(NetworkSubject):
+    """The paper's step on one network."""
+
     name, Options, Result = "pde", PDEOptions, PDESolution
-    problem: PDEProblem
+    problem: OnNodes
+    box: Domain
     draw = picture.draw
+    #: How far Dirichlet values may be from those that the mask holds, as a share of the scale.
+    slack: ClassVar[float] = MISMATCH
+    #: How many times larger than usual a Jacobian may be, and still be kept whole.
+    room: ClassVar[int] = 1
 
     def __init__(self, options: PDEOptions, stored: Layout | None = None) -> None:
         super().__init__(options, stored)
-        self.equation = equation = Equation(options, self.box)
-        boundary, drive = equation.boundary, equation.drive()
-        boundary = boundary.rescaled(drive) if drive > DWARFS * equation.size else boundary
-        self.at_rest = drive == equation.size == 0
-        self.reference = None if options.reference is None else self._reference(boundary.scale)
-        layout = self.set_up(boundary.inputs, equation.components, (10, 10))
-        self.enter(stored or layout | vars(boundary) | {"scalar": equation.scalar})
-        values = [each.course.blends for each in (equation.rhs, *equation.conserve)]
-        own = {"initial function": equation.first(equation.z), "boundary": vars(boundary)}
+        self.equation = equation = Equation(options, self.box, self.slack)
+        form = equation.form
+        self.reference = None if options.reference is None else self._reference()
+        layout = self.set_up(form.inputs, form.components, self.first_widths())
+        self.enter(stored or layout | vars(form) | self.first_entries())
+        functions = (equation.rhs, *equation.conserve, *(wall.g for wall in equation.walls))
+        values = [each.course.blends for each in functions]
+        own = {"initial function": equation.start.values(equation.z, form), "boundary": vars(form)}
         self.agree(**own, equation=[values, options.lipschitz])
 
-    def problem_for(self, layout: Layout) -> PDEProblem:
-        boundary, rate = Boundary.stored(layout), self.settings.growth_rate(self.options.lipschitz)
-        return PDEProblem(self.equation, boundary, self.samples(layout, boundary), rate)
+    def box_of(self, domain: Any) -> Domain:
+        return Domain(domain, checks.usable_device(self.options.device))
+
+    def first_widths(self) -> list[int]:
+        return [10, 10]
+
+    def first_entries(self) -> Layout:
+        """What the first layout holds beside the network and the form."""
+        settings = self.settings
+        longest = settings.span / FEWEST_STEPS if isinstance(settings.h, str) else settings.h
+        rate = settings.direction / (max(longest, settings.span / FEWEST_STEPS) or 1.0)
+        return {"relaxation": rate} | ({"region": self.box.pixels()} if self.box.curved else {})
+
+    def problem_for(self, layout: Layout) -> OnNodes:
+        rate = self.settings.growth_rate(self.options.lipschitz)
+        return PDEProblem(self.collocations(layout), rate, layout.get("relaxation", 0.0))
+
+    def collocations(self, layout: Layout) -> list[Collocation]:
+        """To train on, to check the nodes with, and to measure errors."""
+        network = self.network_of(layout)
+        train, check, test = self.rules_of(layout, network)
+        at = partial(Collocation, self.equation, Form.stored(layout), network, room=self.room)
+        return [at(train, self.ranks), at(check, self.ranks, 1), at(test, seed=None)]
+
+    def network_of(self, layout: Layout) -> Network:
+        return restored(layout, self.model, self.options.jacobian)
+
+    def rules_of(self, layout: Layout, network: Network) -> tuple[Rule, Rule, Rule]:
+        given = Quadrature(**layout["quadrature"]) if "quadrature" in layout else self.quadrature
+        parameters = round(len(network.theta0) / self.box.share)
+        return given.rules(self.box.dimension, parameters, network.outputs)
 
     def first_fit(self) -> Tensor:
-        problem, options = self.problem, self.options
+        options, least = self.options, self.problem.hints.least_size
         # Only an exact zero stays there if the equation is unstable.
-        if self.at_rest and (silent := self.network.silenced()) is not None:
+        if self.equation.at_rest and (silent := self.network.silenced()) is not None:
             return silent
-        target, least = problem.initial(problem.nodes), problem.hints.least_size
-        return self.fit.run(problem.nodes, target, options.seed, options.threads, least=least)
+        return self.fit.run(*self._to_fit(), options.seed, options.threads, least=least)
 
-    def first_fit_key(self) -> list[Any]:
-        nodes = self.problem.nodes
-        values = torch.cat([self.problem.initial(nodes), nodes.values(self.network.theta0)])
+    def first_fit_key(self) -> Any:
+        nodes, target = self._to_fit()
+        values = torch.cat([target, nodes.values(self.network.theta0)])
         digest = hashlib.sha256(values.cpu().numpy().tobytes()).hexdigest()
-        return [*super().first_fit_key(), digest, self.at_rest]
+        return [*super().first_fit_key(), digest, self.equation.at_rest]
 
     def exact(self, t: float, x: Tensor) -> Tensor | None:
-        """The true solution, (n, components), if it is known."""
-        known = self.equation.initial if t == self.settings.t_start else self.reference
+        """The true solution, if it is known."""
+        known = self.equation.start.initial if t == self.settings.t_start else self.reference
         try:
-            return None if known is None else known(t, x).reshape(len(x), -1)
+            return None if known is None else known(t, x)
         except InputError as error:  # the run itself is still good
             warnings.warn(f"No error is measured at t = {t:g}. {error}", NeuralFlowWarning, 1)
             return None
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        test, scale = self.problem.test, self.problem.boundary.scale
-        if (exact := self.exact(t, self.box.from_reference(test.points))) is None:
+        test, form = self.problem.test, self.problem.form
+        found = form.unpacked(self.problem.series(test, theta, 1)[0])
+        return self.errors(found, self.exact(t, self.box.at(test.z)))
+
+    def errors(self, found: Tensor, exact: Tensor | None) -> dict[str, Any]:
+        """From values at the present test points."""
+        if exact is None:
             return {"error": None, "relative_error": None}
-        error = test.norm((scale * test.values(theta) - exact.T) * test.root)
-        share = relative(error, test.norm(exact.T * test.root), scale * self.problem.usual)
-        return {"error": error * self.box.root_volume, "relative_error": share}
+        error, norm = self.norm(found - exact.reshape(found.shape)), self.norm(exact)
+        usual = self.problem.unit * self.problem.usual
+        return {"error": error, "relative_error": relative(error, norm, usual)}
 
-    def visit(self, problem: PDEProblem, theta: Tensor) -> Visit:
-        return Visit(self.equation.rhs, problem.test.points, partial(problem.state, theta))
+    def norm(self, values: Tensor) -> float:
+        """The L² norm in the user's units, from values at the present test points."""
+        test = self.problem.test
+        return self.box.root_volume * test.norm(packed(values, False).T * test.root)
 
-    def _reference(self, scale: float) -> UserFunction:
-        x, start = self.equation.initial.probe[:64], self.settings.t_start
-        found = of_points("reference(t, x)", self.options.reference, x, time=start)
-        values, first = found(start, x).flatten(), self.equation.initial(start, x).flatten()
-        if len(values) != len(first) or not torch.allclose(values, first, 1e-6, 1e-6 * scale):
+    def visit(self, problem: OnNodes, theta: Tensor) -> Visit:
+        rule, network = dense(self.box.dimension), problem.nodes.network
+        nodes = Collocation(self.equation, problem.form, network, rule, seed=None)
+        state = partial(nodes.state, problem.series(nodes, theta))
+        return Visit(self.equation.rhs, torch.arange(nodes.inner, device=theta.device), state)
+
+    def _to_fit(self) -> tuple[Sample, Tensor]:
+        nodes = self.problem.nodes
+        sample = Sample(nodes.network, nodes.rule, self.ranks, nodes.form)
+        return sample, self.equation.start.values(sample.points, nodes.form)
+
+    def _reference(self) -> UserFunction:
+        initial, start = self.equation.start.initial, self.settings.t_start
+        x, name = initial.probe[:64], "reference(t, x)"
+        found = of_points(name, self.options.reference, x, interval=(start, start), complex=True)
+        values, first = (each(start, x).flatten() + 0j for each in (found, initial))
+        room = 1e-6 * self.equation.form.scale
+        if len(values) != len(first) or not torch.allclose(values, first, 1e-6, room):
             raise InputError(
                 "reference(t_start, x) is not initial(x), so it solves another problem. Mend it, "
                 "or leave t_start at 0."

@@ -1,0 +1,19 @@
+"""The way in: which step a call for a PDE gets."""
+
+from neuralflow.pde.options import PDEOptions
+from neuralflow.pde.solution import PDESolution
+from neuralflow.pde.subject import PDESubject as AnyPDE
+from neuralflow.runs.entry import solve, taking
+
+
+@taking(PDEOptions)
+def solve_pde(options: PDEOptions) -> PDESolution:
+    """Solve u_t = rhs(t, x, u, d) on a box or a `Region`; with `velocity`, u_tt = rhs.
+
+    x is (n, dimension); u is (n,), or (n, m) for a system, and may be complex; `d(0, 0)` is
+    ∂²u/∂x₀², and `d.laplacian()` the Laplacian.
+
+    It sizes itself to meet `rtol` or `tol`. The default `rtol` is 1e-5 in one dimension, 1e-4 in
+    two, and 1e-3 above. A given `eps`, `h` or `method` gets the paper's step instead.
+    """
+    return solve(AnyPDE, options)

@@ -1,0 +1,39 @@
+"""The options of a PDE, and which step they ask for."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from neuralflow.network_subject import NetworkOptions
+from neuralflow.options import REQUIRED, option
+from neuralflow.runs.subject import lipschitz_constant
+from neuralflow.stepping.settings import ROSENBROCK, end_time, method_or_rosenbrock
+from neuralflow.stepping.tableaux import Tableau
+
+_MEMBER: Any = {"key": "equation", "load": "member"}
+
+
+@dataclass(frozen=True)
+class PDEOptions(NetworkOptions):
+    rhs: Callable[..., Any] = option(REQUIRED, "u_t from (t, x, u, d), point by point", **_MEMBER)
+    initial: Callable[..., Any] = option(REQUIRED, "u at the start, from x", **_MEMBER)
+    domain: Any = option(REQUIRED, "a [low, high] pair for each axis, or a `Region`", load="nested")
+    t_end: float = end_time()
+    _: KW_ONLY
+    method: str | Tableau = method_or_rosenbrock()
+    reference: Callable[..., Any] | None = option(None, "the true u, from (t, x)", **_MEMBER)
+    boundary: Any = option(
+        "periodic",
+        "or dirichlet, neumann, open or a condition with data; or one for each axis or side",
+        load="nested",
+    )
+    velocity: Callable[..., Any] | float | None = option(
+        None, "u_t at the start, from x; with it, rhs gives u_tt", load="nested"
+    )
+    lipschitz: float | None = lipschitz_constant()
+
+    def ask_for_rosenbrock(self) -> bool:
+        """By its name, or by setting nothing that only the paper's step could honour."""
+        open_ = self.eps == self.h == self.method == "auto" and self.metric is None
+        usual = (self.eps_rule, self.h_rule) == ("newton", "error")
+        return self.method == ROSENBROCK or (open_ and usual)
