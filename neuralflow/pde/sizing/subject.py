@@ -1,0 +1,208 @@
+"""A PDE under the Rosenbrock step. It chooses the network and the nodes, unless they are given."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralflow.errors import NeuralFlowWarning
+from neuralflow.linalg.balanced import Balanced
+from neuralflow.optimize.first_fit import FirstFit
+from neuralflow.parametrizations.layouts import layout_of
+from neuralflow.parametrizations.mlp import mlp, widened
+from neuralflow.parametrizations.network import Network
+from neuralflow.pde.collocation import Collocation, apply
+from neuralflow.pde.options import PDEOptions
+from neuralflow.pde.sizing import mesh
+from neuralflow.pde.sizing.control import Aim, SizingControl, size_of
+from neuralflow.pde.sizing.problem import FLOOR, CarriedProblem
+from neuralflow.pde.sizing.refit import FIRST_DAMPING, Refit
+from neuralflow.pde.sizing.resizing import Resizer, cells_for, wider, work_of
+from neuralflow.pde.sizing.step import Rosenbrock
+from neuralflow.pde.subject import PDESubject
+from neuralflow.quadrature import Quadrature, Rule, sobol
+from neuralflow.runs.clock import out_of_time
+from neuralflow.runs.record import Record
+from neuralflow.runs.subject import History
+from neuralflow.stepping.control import VANISHED
+from neuralflow.stepping.path import Layout, Segment
+from neuralflow.stepping.stages import Point
+from neuralflow.stepping.trainer import Trainer
+
+DEFAULT_RTOL = {1: 1e-5, 2: 1e-4, 3: 1e-3}
+#: The first layers in one dimension, and in more. Depth serves fronts better than width.
+_FIRST = (7, 7, 7), (10, 10, 10, 10)
+#: The work that one run may spend on growing, without a tolerance and with one.
+_BUDGETS = 30.0, 90.0
+#: The first fit may miss this share of the tolerance. It takes rounds of so many iterations.
+_FIT, _ROUNDS, _ITERATIONS = 0.15, 30, 15
+#: It stops after so many rounds that each leave this share of the least error.
+_PATIENCE, _STALLED = 3, 0.8
+#: A first fit costs about so many steps, and a run after it at least so many.
+_STEPS_IN_A_ROUND, _STEPS_AHEAD = 6, 40
+#: The initial functions are searched for narrow features at so many points.
+_SEARCHED = 8192
+#: A first fit that misses the tolerance by this factor deserves a warning before the long wait.
+_ROUGH = 10.0
+_UNFITTED = (
+    "initial(x) could be fitted to a relative error of {:.2g} only, so the run may be slow and "
+    "miss its tolerance. If it has a jump or a kink, smooth that, for example by a tanh."
+)
+
+
+class SelfSizing(PDESubject):
+    """A layout's `sizing` holds the factor on the tolerance, and `cells` the nodes if they move."""
+
+    problem: CarriedProblem
+    slack = 1e-10
+    room = 16
+    #: Only the run that the user has started does.
+    warns = True
+    _last: tuple[Any, Network] | None
+    #: The first fit's work, and its error over the tolerance.
+    _fit_work: float
+    _fit_miss: float
+
+    def __init__(self, options: PDEOptions, stored: Layout | None = None) -> None:
+        self.automatic = options.method == "auto"
+        self._open(options)
+        super().__init__(options, stored)
+        asked = options.tol or options.rtol
+        usual = math.inf if asked else DEFAULT_RTOL[min(self.box.dimension, 3)]
+        self.wanted = Aim(options.rtol or usual, options.tol or math.inf)
+        self.resizer.budget, self.twin = _BUDGETS[bool(asked)], False
+
+    def restart(self, options: PDEOptions, fineness: float, twin: bool) -> None:
+        """Prepare a new run of the same equation, with this factor on the tolerance."""
+        self.options, self.twin, self.warns = options, twin, False
+        form, budget = self.equation.form, self.resizer.budget
+        self._open(options)
+        self.resizer.budget = budget
+        layout = self.set_up(form.inputs, form.components, self.first_widths()) | vars(form)
+        self.enter(layout | self.first_entries() | {"sizing": fineness})
+
+    @property
+    def aim(self) -> Aim:
+        return replace(self.wanted, factor=self.layout["sizing"], twin=self.twin)
+
+    def first_norm(self) -> float:
+        """Of the initial function, or of what is to come if that is nearly nothing."""
+        problem = self.problem
+        first = self.norm(self.equation.start.initial(0.0, self.box.at(problem.test.z)))
+        return max(
+            first, problem.unit * problem.usual * VANISHED, problem.unit * problem.hints.least_size
+        )
+
+    def first_widths(self) -> list[int]:
+        return list(_FIRST[self.box.dimension > 1]) if self.automatic else super().first_widths()
+
+    def first_entries(self) -> Layout:
+        entries, box = super().first_entries() | {"sizing": 1.0}, self.box
+        if not self.resizer.moves:
+            return entries
+        z = sobol(box.dimension, _SEARCHED).points.to(box.half)
+        count = cells_for(len(self.network.theta0) / box.share, self.equation.form, box.dimension)
+        return entries | {"cells": mesh.split(z, torch.ones_like(z[:, 0]), count)}
+
+    def network_of(self, layout: Layout) -> Network:
+        """Segments that differ in their nodes alone share it."""
+        if self._last is None or self._last[0] != layout["model"]:
+            self._last = layout["model"], super().network_of(layout)
+        return self._last[1]
+
+    def rules_of(self, layout: Layout, network: Network) -> tuple[Rule, Rule, Rule]:
+        moving = "cells" in layout
+        return mesh.rules_in(layout["cells"]) if moving else super().rules_of(layout, network)
+
+    def problem_for(self, layout: Layout) -> CarriedProblem:
+        rate = self.settings.growth_rate(self.options.lipschitz)
+        return CarriedProblem(self.collocations(layout), rate, self.resizer.grows)
+
+    def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
+        fit, clash = (self._fit_work, self._fit_miss), bool(self.equation.clash)
+        self.control = control = SizingControl(self.settings, self.aim, self.resizer, fit, clash)
+        method = Rosenbrock(self.settings, control)
+        return Trainer(self.problem, path, self.settings, state, method, control)
+
+    def first_fit_key(self) -> list[Any] | None:
+        """The fit chooses a layout too, so it is not cached. If it is cut short, it is redone."""
+        return [] if self._cut_short else None
+
+    def first_fit(self) -> Tensor:
+        given = self.options.first_fit not in (None, FirstFit()) or self.equation.at_rest
+        weights = super().first_fit() if given else self.network.theta0
+        damping, least, stalled, resizer = FIRST_DAMPING, math.inf, 0, self.resizer
+        for rounds in range(1, _ROUNDS + 1):
+            problem, nodes = self.problem, self.problem.nodes
+            size = size_of(problem, nodes.first)
+            goal = self.aim.relative(problem, size) * size
+            refit = Refit(nodes, self.equation.start.values(nodes.points, nodes.form), damping)
+            weights = refit.run(weights, goal, 0 if given else _ITERATIONS)
+            expansion, damping = nodes.expand(weights, nodes.mass.shape[1]), refit.damping
+            rows = expansion.rows(nodes.mass, nodes.first - apply(nodes.mass, expansion.values))
+            solver = Balanced(rows, self.aim.eps(problem, size), FLOOR)
+            theta = torch.cat([weights, solver.solve(rows.b)])
+            pool = resizer.pool(nodes, _SEARCHED) if resizer.moves else problem.test
+            on, off = (self._missed(each, theta) for each in (nodes, pool))
+            error, self._fit_work = (
+                pool.norm(off),
+                self._fit_work + _STEPS_IN_A_ROUND * work_of(nodes),
+            )
+            stalled, least = (stalled + 1) * (error > _STALLED * least), min(error, least)
+            self._fit_miss, self._cut_short = error / goal, out_of_time()
+            if error <= _FIT * goal or stalled == _PATIENCE or rounds == _ROUNDS or self._cut_short:
+                break
+            affordable = resizer.affords(nodes, self._fit_work, _STEPS_AHEAD)
+            wide = resizer.grows and affordable and rounds > 1 and error < 2 * nodes.norm(on)
+            neurons = resizer.neurons(nodes, weights, on) if wide else theta[:0]
+            cells = theta[:0]
+            if resizer.moves:
+                need = off.norm(dim=0) * pool.root
+                need = need / need.sum() + 2 * resizer.leverage(
+                    pool, weights, pool.mass, nodes, solver
+                )
+                cells = resizer.cells(pool, need / 3, wide)
+            layout, theta = self._resized(theta, neurons, cells)
+            self.enter(layout)
+            weights = self.problem.weights_in(theta)
+        if self._fit_miss > _ROUGH and self.sizes_itself and self.warns and not self._cut_short:
+            warnings.warn(_UNFITTED.format(error / size), NeuralFlowWarning, stacklevel=6)
+        return theta
+
+    def next_segment(self, point: Point, history: History) -> tuple[Layout, Tensor] | None:
+        state = self.control.state
+        neurons, cells = state.neurons.to(point.theta), state.cells.to(point.theta)
+        state.neurons = state.cells = point.theta.new_zeros(0)
+        return self._resized(point.theta, neurons, cells) if len(neurons) or len(cells) else None
+
+    def conclude(self, trainer: Trainer, record: Record) -> list[str]:
+        nodes, report = self.problem.nodes, record.report
+        hidden = (nodes.network.description or {}).get("hidden")
+        report |= {"hidden": hidden, "nodes": len(nodes.rule.weights)}
+        return super().conclude(trainer, record)
+
+    def _open(self, options: PDEOptions) -> None:
+        grows = self.automatic and options.hidden is None and options.model is None
+        moves = self.automatic and options.quadrature in (None, Quadrature())
+        self.resizer = Resizer(grows, moves, 0.0, options.seed, lambda: self.layout)
+        self.sizes_itself = grows and moves
+        self._last = None
+        self._fit_work, self._fit_miss, self._cut_short = 0.0, 0.0, False
+
+    def _missed(self, nodes: Collocation, theta: Tensor) -> Tensor:
+        return nodes.first - apply(
+            nodes.mass, self.problem.series(nodes, theta, nodes.mass.shape[1])
+        )
+
+    def _resized(self, theta: Tensor, neurons: Tensor, cells: Tensor) -> tuple[Layout, Tensor]:
+        layout, nodes = self.layout | ({"cells": cells} if len(cells) else {}), self.problem.nodes
+        if not len(neurons) or (old := nodes.network.description) is None:
+            return layout, theta
+        new, x = wider(old), nodes.form(nodes.rule.points)[0]
+        network = Network(mlp(**new), old["inputs"], device=theta.device)
+        seed = [self.options.seed, len(theta)]
+        theta = widened(old, new, theta.view(2, -1), neurons, x, seed).flatten()
+        return layout | layout_of(network), theta
