@@ -1,12 +1,14 @@
 import json
 import sys
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import neuralflow as nf
 from neuralflow.flowmap.fields import lotka_volterra
+from neuralflow.runs import clock
 
 torch.set_num_threads(1)
 
@@ -47,3 +49,11 @@ def result():
         raise AssertionError(f"{constant} is not strict JSON")
 
     return lambda folder: json.loads((folder / "result.json").read_text(), parse_constant=refuse)
+
+
+@pytest.fixture
+def now(monkeypatch):
+    """A made-up clock for `max_seconds`."""
+    hands = SimpleNamespace(perf_counter=lambda: 0.0)
+    monkeypatch.setattr(clock, "time", hands)
+    return hands

@@ -17,6 +17,15 @@ RUNS = {
     "pde": lambda: nf.solve_pde(
         lambda t, x, u, d: d(0), lambda x: x[:, 0].sin(), [(0, 2 * torch.pi)], **OPTIONS, **FIT
     )([1.0]),
+    "sized pde": lambda: nf.solve_pde(
+        lambda t, x, u, d: d(0, 0),
+        lambda x: (-40 * x[:, 0] ** 2).exp(),
+        nf.Region(lambda x: x[:, 0].abs() - 1, [(-2, 2)]),
+        0.01,
+        boundary=nf.Neumann(0),
+        rtol=1e-2,
+        device="cpu",
+    )([0.1]),
     "grid": lambda: nf.solve_schroedinger(nf.Polynomial({2: 0.5}), 1, gaussians=3, **OPTIONS)(
         [1.0]
     ),

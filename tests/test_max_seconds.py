@@ -2,7 +2,6 @@
 
 import math
 from itertools import count
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,7 +9,6 @@ from helpers import QUICK, ROUGH_FIT
 
 import neuralflow as nf
 from neuralflow.parametrizations.mlp import mlp
-from neuralflow.runs import clock
 
 SMALL = {"hidden": [3], "first_fit": ROUGH_FIT, "quadrature": nf.Quadrature(order=24)}
 CIRCLE = [(0, 2 * math.pi)]
@@ -45,13 +43,6 @@ FORCED = SMALL | {
 @pytest.fixture(scope="module")
 def stored():
     return nf.solve_pde(**FORCED, t_end=0.5)
-
-
-@pytest.fixture
-def now(monkeypatch):
-    hands = SimpleNamespace(perf_counter=lambda: 0.0)
-    monkeypatch.setattr(clock, "time", hands)
-    return hands
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -56,7 +56,7 @@ CASES = {
     "flow": (lambda: nf.train_flow_map(decay, LINE), lambda x, t: x * torch.exp(-t)[..., None]),
     "model": (own_model, lambda x, t: x * torch.exp(-t)[..., None]),
     "pde": (
-        lambda: nf.solve_pde(lambda t, x, u, d: -d(0), lambda x: x[:, 0].sin(), CIRCLE, hidden=[6]),
+        lambda: nf.solve_pde(lambda t, x, u, d: -d(0), lambda x: x[:, 0].sin(), CIRCLE),
         lambda x, t: (x[..., 0] - t).sin(),
     ),
     "wave": (

@@ -52,6 +52,19 @@ def sized(speed=1):
     return float(found([0.5]))
 
 
+def sized_pde():
+    def rhs(t, x, u, d):
+        return 0.01 * d(0, 0) - u * d(0)
+
+    def front(t, x):
+        return -(x[:, 0] / 0.02).tanh()
+
+    found = nf.solve_pde(
+        rhs, lambda x: -x[:, 0], [(-1, 1)], 4, boundary=nf.Dirichlet(front), rtol=1e-3
+    )
+    return [float(found(0.01)), found.report["segments"]]
+
+
 torch.manual_seed(RANK)
 CASES = {
     "other equation": lambda: pde(speed=1 + RANK),
@@ -64,6 +77,7 @@ CASES = {
     "alone": lambda: flow(lambda t, y: -(1 + RANK) * y, distributed=False),
     "sized": sized,
     "sized, other equation": lambda: sized(1 + RANK),
+    "sized pde": sized_pde,
     "threshold": across_the_threshold,
 }
 outcomes = {}

@@ -1,9 +1,28 @@
 """The way in: which step a call for a PDE gets."""
 
+import warnings
+
+from neuralflow.errors import NeuralFlowWarning
 from neuralflow.pde.options import PDEOptions
+from neuralflow.pde.sizing.checked import Checked
+from neuralflow.pde.sizing.subject import SelfSizing
 from neuralflow.pde.solution import PDESolution
-from neuralflow.pde.subject import PDESubject as AnyPDE
+from neuralflow.pde.subject import PDESubject
 from neuralflow.runs.entry import solve, taking
+from neuralflow.runs.subject import Subject
+from neuralflow.stepping.path import Layout
+
+
+class AnyPDE(PDESubject):
+    @classmethod
+    def chosen(cls, options: PDEOptions, stored: Layout | None) -> Subject:
+        """A stored run goes on with the step that it began with."""
+        carried = "sizing" in stored if stored else options.ask_for_rosenbrock()
+        kind = PDESubject if not carried else Checked if options.method == "auto" else SelfSizing
+        subject = kind(options, stored)
+        if subject.equation.clash:
+            warnings.warn(subject.equation.clash, NeuralFlowWarning, stacklevel=6)
+        return subject
 
 
 @taking(PDEOptions)
