@@ -25,19 +25,21 @@ hydra:
                     epidemic, lorenz96
         quantum     double_well, morse, henon_heiles, coupled_oscillators
         descent     fit_function, fit_peak, convex_energy
-        PDEs        allen_cahn, kdv, heat, advection_diffusion
+        PDEs        allen_cahn, burgers, kdv, kuramoto_sivashinsky, cubic_schroedinger,
+                    plucked_string, heat, heat_disc, allen_cahn_2d, advection_diffusion
         matrices    low_rank
 
       The paper's figures (sweep=NAME)
         lotka_volterra_h, lotka_volterra_eps, double_well_h, double_well_eps
 
       Main keys
-        rtol          the relative error wanted; a flow map sizes itself for it (1e-4 by default)
+        rtol          the relative error wanted; flow maps and PDEs size themselves for it
         tol           the same for the absolute L2 error at the end
         eps, h        regularization and step size: a number such as 1e-4 or 1/100, or auto
         t_end, seed   the end of the interval, and the seed of the first weights
         method        rk4, dopri5, bosh3, heun, euler, implicit_euler, implicit_midpoint, or auto
         domain        the box, such as [[0.5,2.5],[0.5,2.5]]
+        boundary      of a PDE: periodic, dirichlet, neumann, or a list by axis
         model.hidden  the hidden layers, such as [8,8,8]
         refine        true ends a flow map with a fit to ODE solutions
         max_seconds   stop after so many seconds, with a state that can be resumed

@@ -69,7 +69,9 @@ class Monitor:
         self.bar.close()
         try:
             self.folder.write_checkpoint(record)
-            self.folder.write_steps(self.run.history)
+            history = {name: column.tolist() for name, column in record.history.items()}
+            # A finer run may have taken this one's place.
+            self.folder.write_steps(history, anew=history["t"] != self.run.history["t"])
         finally:
             record.report["monitor_seconds"] = self.seconds + time.perf_counter() - began
             self.folder.write_result(record.report)

@@ -60,9 +60,9 @@ class RunFolder:
             (self.path / RESULT).unlink(missing_ok=True)
             yield
 
-    def write_steps(self, history: dict[str, list[float]]) -> None:
+    def write_steps(self, history: dict[str, list[float]], anew: bool = False) -> None:
         """Bring steps.csv up to the history. A resumed run starts it anew, so no row doubles."""
-        done, self._rows = self._rows, None
+        done, self._rows = None if anew else self._rows, None
         rows = zip(*(column[done:] for column in history.values()))
         text = "".join(",".join(map(_cell, history, row)) + "\n" for row in rows)
         if done:

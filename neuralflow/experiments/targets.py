@@ -4,7 +4,7 @@ import inspect
 import os
 import sys
 from dataclasses import MISSING, Field
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from hydra.utils import get_object, instantiate
@@ -17,6 +17,8 @@ def load_option(each: Field, value: Any, config: dict[str, Any], loaded: dict[st
     key, how = each.metadata["key"] or each.name, each.metadata["load"]
     if how == "names":
         return [_invariant(name, config) for name in value]
+    if how == "nested":
+        return _nested(key, value, loaded)
     if how == "either" and isinstance(value, str):  # unlike a dict, text can override a list
         value = {"_target_": value}
     if not how or value is None or how == "either" and not isinstance(value, dict):
@@ -28,6 +30,24 @@ def load_option(each: Field, value: Any, config: dict[str, Any], loaded: dict[st
     if each.default is MISSING and not hasattr(loaded[key], each.name):
         raise InputError(f"The {key} lacks `{each.name}`: {each.metadata['doc']}.")
     return getattr(loaded[key], each.name, each.default)
+
+
+def _nested(key: str, value: Any, loaded: dict[str, Any]) -> Any:
+    """The value with objects in place of its dotted names and its `_target_`s, at any depth."""
+    if isinstance(value, list):
+        return [_nested(key, each, loaded) for each in value]
+    if isinstance(value, dict):
+        parts = {k: v if k[:1] == "_" else _nested(key, v, loaded) for k, v in value.items()}
+        return load_target(key, parts)
+    first, *rest = value.split(".") if isinstance(value, str) else [""]
+    if not rest or not all(part.isidentifier() for part in (first, *rest)):
+        return value
+    if first not in loaded:
+        return load_target(key, {"_target_": value})
+    try:
+        return reduce(getattr, rest, loaded[first])
+    except AttributeError:
+        raise InputError(f"{key} is {value}, but the {first} has no such member.") from None
 
 
 def _invariant(name: str, config: dict[str, Any]) -> Any:
@@ -56,8 +76,9 @@ def load_target(key: str, spec: Any) -> Any:
     arguments = {k: v for k, v in spec.items() if not k.startswith("_")}
     try:
         target = get_object(name)
-        if inspect.isclass(target):
-            return instantiate(spec, _convert_="all")
+        if inspect.isclass(target):  # Hydra would take a callable dataclass apart
+            made = any(callable(each) for each in arguments.values())
+            return target(**arguments) if made else instantiate(spec, _convert_="all")
         if not inspect.isfunction(target) and not arguments:
             return target
         signature = inspect.signature(target)

@@ -1,0 +1,9 @@
+# @package _global_
+# A complex equation: one period of a breather, against its closed form.
+defaults:
+  - /schema: pde
+  - _self_
+
+equation: {_target_: neuralflow.pde.equations.CubicSchroedinger}
+domain: [[-18, 18]]
+t_end: 1.5707963267948966
