@@ -5,7 +5,7 @@ The peers come with `pip install ".[bench]"`. One that is not installed is left 
 
 import argparse
 
-from benchmarks import accuracy, fits, growth, inference, race, sizing, stage
+from benchmarks import accuracy, fits, growth, inference, pdes, race, sizing, stage
 
 PARTS = {
     "stage": stage.main,
@@ -18,6 +18,9 @@ PARTS = {
     "stall": fits.stall,
     "sizing": sizing.tuned,
     "held_out": sizing.held_out,
+    "pde": pdes.tuned,
+    "pde_held_out": pdes.held_out,
+    "pde_honesty": pdes.honesty,
     "seeds": accuracy.seeds,
     "tol": accuracy.tolerances,
     "bound": accuracy.honesty,

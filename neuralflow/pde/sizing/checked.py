@@ -61,7 +61,6 @@ class Checked(SelfSizing):
                     return finer.report["reasons"]
                 doubts = self._report(report, estimate)
         report["runs"] = self.runs
-        report["work"] = self.spent
         return super().conclude(trainer, record) or doubts
 
     def _estimate(self, looks: Looks) -> Distance:

@@ -10,7 +10,7 @@ from neuralflow.errors import Breakdown
 from neuralflow.linalg.balanced import CHOLESKY_FROM
 from neuralflow.pde.sizing.problem import Carried, CarriedProblem
 from neuralflow.pde.sizing.refit import Refit
-from neuralflow.pde.sizing.resizing import Resizer, work_of
+from neuralflow.pde.sizing.resizing import Resizer, crowded, work_of
 from neuralflow.pde.sizing.step import Fitted, Trial
 from neuralflow.stepping import rosenbrock
 from neuralflow.stepping.attempt import Attempt
@@ -30,7 +30,7 @@ _TWIN = 3.0, 1.25
 _WAVES = 4.0, 10.0
 #: A step longer than this share of the interval is shortened, which is cheaper than to grow, if
 #: it adds this share of the allowance to the residual.
-_SHORT, _LATE = 0.01, 0.2
+_SHORT, _LATE = 0.01, 0.5
 #: Even the shortest step may err by this share of that, as a transient needs.
 _SHARE = 0.01
 #: The relative tolerances that are worth aiming at. Rounding limits the error to about 1e-9.
@@ -43,8 +43,6 @@ _LEAST_EPS = 1e-10
 _NASCENT = 0.1
 #: The nodes move if the check nodes see this many times their defect.
 _BLIND = 1.5
-#: If that is not enough, their number grows by this factor, up to so many times the usual one.
-_CROWDING, _MOST_CROWDED = 1.25, 4.0
 #: Below this share of its allowance a residual does not matter; above this many, the step is void.
 _SLIGHT, _GROSS = 0.1, 8.0
 #: One step may be void so often, and new neurons get so many steps to settle.
@@ -55,6 +53,8 @@ _FIRST_STEPS = 300
 #: Rough data start with a layer that no network resolves, and most of the errors in it decay. Up
 #: to this share of the interval, the tolerance then falls as this power of the time.
 _LAYER, _FALL = 0.05, 1.5
+#: Data are rough if they clash, or if the first fit misses the tolerance by this factor.
+ROUGH = 10.0
 #: The first step in a layer, as a share of the interval.
 _THINNEST = 1e-4
 #: Progress is looked at after each so much work. A run stalls if, so many times in a row, its pace
@@ -90,6 +90,15 @@ def size_of(problem: CarriedProblem, value: Tensor, peak: float = 0.0) -> float:
     return max(problem.norm(value), VANISHED * peak, _NASCENT * problem.hints.least_size) or 1.0
 
 
+@dataclass
+class Fit:
+    """What a run takes over from its first fit."""
+
+    work: float = 0.0
+    miss: float = 0.0  # its error over the tolerance
+    crowding: float = 1.0
+
+
 def _none() -> Tensor:
     return field(default_factory=lambda: host_tensor([]))
 
@@ -120,18 +129,18 @@ class _State(StepState):
 
 class SizingControl:
     def __init__(
-        self, settings: Settings, aim: Aim, resizer: Resizer, fit: tuple[float, float], clash: bool
+        self, settings: Settings, aim: Aim, resizer: Resizer, fit: Fit, clash: bool
     ) -> None:
-        """`fit` holds the first fit's work, and its error over the tolerance."""
         self.settings, self.aim, self.resizer, self.clash = settings, aim, resizer, clash
-        self.state = state = _State(0.0, work=fit[0], looked=fit[0], first=fit[1])
+        self.state = state = _State(0.0, work=fit.work, first=fit.miss, crowding=fit.crowding)
+        state.looked = fit.work
         first = settings.span * (_THINNEST if self.rough else 1 / _FIRST_STEPS) * (1 + aim.twin)
         state.h = first if isinstance(settings.h, str) else settings.h
         self.h = StepSize(state, settings, rosenbrock.ORDER)
 
     @property
     def rough(self) -> bool:
-        return self.clash or self.state.first > 1
+        return self.clash or self.state.first > ROUGH
 
     @property
     def overdrawn(self) -> float:
@@ -222,7 +231,7 @@ class SizingControl:
             state.age = 0.0
         if resizer.moves and (wide or blind and (affordable or state.steps > state.moved + 1)):
             if blind and affordable and state.steps <= state.moved + 1:  # moving was not enough
-                state.crowding = min(state.crowding * _CROWDING, _MOST_CROWDED)
+                state.crowding = crowded(state.crowding)
             state.cells, state.moved = (
                 resizer.cells_for_step(trial, wide, state.crowding),
                 state.steps,

@@ -25,6 +25,8 @@ from neuralflow.stepping.path import Layout
 _NODES, _EVEN = 3.5, 0.25
 #: They are at most so many times denser than if even, lest they all chase a jump.
 _DENSEST = 200.0
+#: If moving them is not enough, their number grows by this factor, up to so many times the usual.
+_CROWDING, _MOST_CROWDED = 1.25, 4.0
 #: The leverage is found from so many random right-hand sides, at so many points for each node.
 _DRAWS, _POOLED = 8, 2
 #: New neurons are the best of so many. The steepest has this slope over the nodes' spacing.
@@ -44,6 +46,10 @@ def work_of(nodes: Collocation) -> float:
     """Of one step."""
     rows, columns = len(nodes.rule.weights) * len(nodes.mass), len(nodes.network.theta0)
     return _STEP + rows * columns * (_ENTRY + _PRODUCT * columns)
+
+
+def crowded(crowding: float) -> float:
+    return min(crowding * _CROWDING, _MOST_CROWDED)
 
 
 def wider(shape: dict[str, Any]) -> dict[str, Any]:

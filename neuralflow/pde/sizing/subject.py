@@ -17,10 +17,10 @@ from neuralflow.parametrizations.network import Network
 from neuralflow.pde.collocation import Collocation, apply
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.sizing import mesh
-from neuralflow.pde.sizing.control import Aim, SizingControl, size_of
+from neuralflow.pde.sizing.control import ROUGH, Aim, Fit, SizingControl, size_of
 from neuralflow.pde.sizing.problem import FLOOR, CarriedProblem
 from neuralflow.pde.sizing.refit import FIRST_DAMPING, Refit
-from neuralflow.pde.sizing.resizing import Resizer, cells_for, wider, work_of
+from neuralflow.pde.sizing.resizing import Resizer, cells_for, crowded, wider, work_of
 from neuralflow.pde.sizing.step import Rosenbrock
 from neuralflow.pde.subject import PDESubject
 from neuralflow.quadrature import Quadrature, Rule, sobol
@@ -37,16 +37,19 @@ DEFAULT_RTOL = {1: 1e-5, 2: 1e-4, 3: 1e-3}
 _FIRST = (7, 7, 7), (10, 10, 10, 10)
 #: The work that one run may spend on growing, without a tolerance and with one.
 _BUDGETS = 30.0, 90.0
-#: The first fit may miss this share of the tolerance. It takes rounds of so many iterations.
-_FIT, _ROUNDS, _ITERATIONS = 0.15, 30, 15
+#: The first fit may miss this share of the tolerance, that much more for each unit of its work,
+#: and this share at the most.
+_FIT, _LAXEST = 0.15, 0.7
+#: It takes up to so many rounds of so many iterations.
+_ROUNDS, _ITERATIONS = 30, 15
 #: It stops after so many rounds that each leave this share of the least error.
 _PATIENCE, _STALLED = 3, 0.8
 #: A first fit costs about so many steps, and a run after it at least so many.
 _STEPS_IN_A_ROUND, _STEPS_AHEAD = 6, 40
 #: The initial functions are searched for narrow features at so many points.
 _SEARCHED = 8192
-#: A first fit that misses the tolerance by this factor deserves a warning before the long wait.
-_ROUGH = 10.0
+#: The nodes, and not the network, are at fault if they see less than one part in so many of it.
+_BLIND = 2.0
 _UNFITTED = (
     "initial(x) could be fitted to a relative error of {:.2g} only, so the run may be slow and "
     "miss its tolerance. If it has a jump or a kink, smooth that, for example by a tanh."
@@ -62,9 +65,7 @@ class SelfSizing(PDESubject):
     #: Only the run that the user has started does.
     warns = True
     _last: tuple[Any, Network] | None
-    #: The first fit's work, and its error over the tolerance.
-    _fit_work: float
-    _fit_miss: float
+    _fit: Fit
 
     def __init__(self, options: PDEOptions, stored: Layout | None = None) -> None:
         self.automatic = options.method == "auto"
@@ -122,7 +123,7 @@ class SelfSizing(PDESubject):
         return CarriedProblem(self.collocations(layout), rate, self.resizer.grows)
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
-        fit, clash = (self._fit_work, self._fit_miss), bool(self.equation.clash)
+        fit, clash = self._fit, bool(self.equation.clash)
         self.control = control = SizingControl(self.settings, self.aim, self.resizer, fit, clash)
         method = Rosenbrock(self.settings, control)
         return Trainer(self.problem, path, self.settings, state, method, control)
@@ -134,41 +135,36 @@ class SelfSizing(PDESubject):
     def first_fit(self) -> Tensor:
         given = self.options.first_fit not in (None, FirstFit()) or self.equation.at_rest
         weights = super().first_fit() if given else self.network.theta0
-        damping, least, stalled, resizer = FIRST_DAMPING, math.inf, 0, self.resizer
+        damping, least, stalled, resizer, fit = FIRST_DAMPING, math.inf, 0, self.resizer, self._fit
         for rounds in range(1, _ROUNDS + 1):
             problem, nodes = self.problem, self.problem.nodes
             size = size_of(problem, nodes.first)
             goal = self.aim.relative(problem, size) * size
             refit = Refit(nodes, self.equation.start.values(nodes.points, nodes.form), damping)
             weights = refit.run(weights, goal, 0 if given else _ITERATIONS)
-            expansion, damping = nodes.expand(weights, nodes.mass.shape[1]), refit.damping
-            rows = expansion.rows(nodes.mass, nodes.first - apply(nodes.mass, expansion.values))
-            solver = Balanced(rows, self.aim.eps(problem, size), FLOOR)
-            theta = torch.cat([weights, solver.solve(rows.b)])
+            theta, solver = self._carrying(weights, self.aim.eps(problem, size))
             pool = resizer.pool(nodes, _SEARCHED) if resizer.moves else problem.test
             on, off = (self._missed(each, theta) for each in (nodes, pool))
-            error, self._fit_work = (
-                pool.norm(off),
-                self._fit_work + _STEPS_IN_A_ROUND * work_of(nodes),
-            )
+            error, damping = pool.norm(off), refit.damping
             stalled, least = (stalled + 1) * (error > _STALLED * least), min(error, least)
-            self._fit_miss, self._cut_short = error / goal, out_of_time()
-            if error <= _FIT * goal or stalled == _PATIENCE or rounds == _ROUNDS or self._cut_short:
+            fit.work, fit.miss = fit.work + _STEPS_IN_A_ROUND * work_of(nodes), error / goal
+            self._cut_short = out_of_time()
+            done = fit.miss <= min(_FIT * max(fit.work, 1.0), _LAXEST)
+            if done or stalled == _PATIENCE or rounds == _ROUNDS or self._cut_short:
                 break
-            affordable = resizer.affords(nodes, self._fit_work, _STEPS_AHEAD)
-            wide = resizer.grows and affordable and rounds > 1 and error < 2 * nodes.norm(on)
-            neurons = resizer.neurons(nodes, weights, on) if wide else theta[:0]
-            cells = theta[:0]
+            enlarge = rounds > 1 and resizer.affords(nodes, fit.work, _STEPS_AHEAD)
+            blind = error > _BLIND * nodes.norm(on)
+            wide = enlarge and resizer.grows and not blind
+            neurons, cells = resizer.neurons(nodes, weights, on) if wide else theta[:0], theta[:0]
             if resizer.moves:
+                fit.crowding = crowded(fit.crowding) if enlarge and blind else fit.crowding
                 need = off.norm(dim=0) * pool.root
-                need = need / need.sum() + 2 * resizer.leverage(
-                    pool, weights, pool.mass, nodes, solver
-                )
-                cells = resizer.cells(pool, need / 3, wide)
+                sway = resizer.leverage(pool, weights, pool.mass, nodes, solver)
+                cells = resizer.cells(pool, (need / need.sum() + 2 * sway) / 3, wide, fit.crowding)
             layout, theta = self._resized(theta, neurons, cells)
             self.enter(layout)
             weights = self.problem.weights_in(theta)
-        if self._fit_miss > _ROUGH and self.sizes_itself and self.warns and not self._cut_short:
+        if fit.miss > ROUGH and self.sizes_itself and self.warns and not self._cut_short:
             warnings.warn(_UNFITTED.format(error / size), NeuralFlowWarning, stacklevel=6)
         return theta
 
@@ -190,7 +186,15 @@ class SelfSizing(PDESubject):
         self.resizer = Resizer(grows, moves, 0.0, options.seed, lambda: self.layout)
         self.sizes_itself = grows and moves
         self._last = None
-        self._fit_work, self._fit_miss, self._cut_short = 0.0, 0.0, False
+        self._fit, self._cut_short = Fit(), False
+
+    def _carrying(self, weights: Tensor, eps: float) -> tuple[Tensor, Balanced]:
+        """The weights with the w that comes nearest to the initial functions."""
+        nodes = self.problem.nodes
+        expansion = nodes.expand(weights, nodes.mass.shape[1])
+        rows = expansion.rows(nodes.mass, nodes.first - apply(nodes.mass, expansion.values))
+        solver = Balanced(rows, eps, FLOOR)
+        return torch.cat([weights, solver.solve(rows.b)]), solver
 
     def _missed(self, nodes: Collocation, theta: Tensor) -> Tensor:
         return nodes.first - apply(
