@@ -37,7 +37,8 @@ hydra:
         tol           the same for the absolute L2 error at the end
         eps, h        regularization and step size: a number such as 1e-4 or 1/100, or auto
         t_end, seed   the end of the interval, and the seed of the first weights
-        method        rk4, dopri5, bosh3, heun, euler, implicit_euler, implicit_midpoint, or auto
+        method        rk4, dopri5, bosh3, heun, euler, implicit_euler, implicit_midpoint, or auto;
+                      for PDEs also rosenbrock
         domain        the box, such as [[0.5,2.5],[0.5,2.5]]
         boundary      of a PDE: periodic, dirichlet, neumann, or a list by axis
         model.hidden  the hidden layers, such as [8,8,8]

@@ -1,5 +1,6 @@
 import csv
 import errno
+import math
 import os
 import subprocess
 import sys
@@ -58,7 +59,10 @@ def test_a_run_leaves_its_folder_and_says_where(command, result, tmp_path):
 def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     text = command(f"experiment={name}", "--cfg", "job").text
     short = ["t_end=0.01", "eps=1e-2", "h=0.005", "tol=null"]
-    if name == "robertson":  # explicit steps must resolve its fastest reaction
+    if name in (
+        "robertson",
+        "kuramoto_sivashinsky",
+    ):  # explicit steps must resolve their fastest rates
         short = ["t_end=1e-5", "eps=1e-2", "h=5e-6"]
     if "subject: descent" in text:
         short = ["max_steps=3"]
@@ -76,6 +80,41 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     assert report["error"] is not None and report["error"] == nf.load(tmp_path / "run").error
     assert bool(list((tmp_path / "run").glob("*.png"))) == (name in DRAWN)
     assert name in command("--help").text
+
+
+OWN_PDE = """
+import math
+
+class Rod:
+    def __init__(self, speed):
+        self.speed = speed
+
+    def rhs(self, t, x, u, d):
+        return self.speed**2 * d(0, 0)
+
+    def wave(self, t, x):
+        return x[:, 0].cos() * math.sin(self.speed * t + 1)
+
+    def initial(self, x):
+        return self.wave(0, x)
+
+def velocity(x):
+    return 2 * x[:, 0].cos() * math.cos(1)
+"""
+
+
+def test_a_users_pde_with_its_conditions_runs_and_is_extended(command, result, tmp_path):
+    (tmp_path / "own_pde.py").write_text(OWN_PDE)
+    (tmp_path / "rod.yaml").write_text(
+        "experiment: burgers\nequation: {_target_: own_pde.Rod, speed: 2}\ndomain: [[0, 1]]\n"
+        "boundary: [[neumann, {_target_: neuralflow.Dirichlet, g: equation.wave}]]\n"
+        "velocity: own_pde.velocity\nrtol: 1e-4\nt_end: 0.1\nmonitor: {figures: false}\n"
+    )
+    outcome = command("-cn", "rod.yaml", RUN)
+    assert outcome.status == 0 and "relative error (est.)" in outcome.text, outcome.text
+    assert command("resume=run", "t_end=0.2").status == 0
+    assert float(nf.load("run")(0.5)) == pytest.approx(math.cos(0.5) * math.sin(1.4), abs=1e-4)
+    assert result(tmp_path / "run")["relative_error_estimate"] <= 1e-4
 
 
 @pytest.mark.parametrize(

@@ -12,3 +12,8 @@ domain:
   - [-3.141592653589793, 3.141592653589793]
   - [-3.141592653589793, 3.141592653589793]
 lipschitz: 0
+quadrature: {sobol: 4096}
+first_fit: {tol: 5.0e-4}
+tol: 2.0e-2
+# In five dimensions the paper's step follows this bump several times sooner than self-sizing.
+method: dopri5

@@ -29,8 +29,8 @@ class ModelOptions(Declared):
     seed: int = option(0, "of the first weights", natural)
     hidden: Sequence[int] | None = option(
         None,
-        "layer widths; null is [10,10]; a flow map sizes itself, or under the paper's step gets "
-        "[4,4,4] up to d = 2, [8,8,8] for d = 3, [4d] beyond, and [12d] for `links`",
+        "layer widths; null is self-sizing, or else [10,10]; under the paper's step a flow map "
+        "gets [4,4,4] up to d = 2, [8,8,8] for d = 3, [4d] beyond, and [12d] for `links`",
         key="model.hidden",
     )
     activation: str = activation_of("tanh")

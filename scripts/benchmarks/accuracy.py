@@ -153,7 +153,8 @@ EXPERIMENTS = [
     "double_well eps=1e-7",
     "double_well eps=1e-3 h=0.004 conserve=[norm,energy]",
     *("morse", "henon_heiles", "coupled_oscillators"),
-    *("allen_cahn", "kdv", "kdv eps=auto", "heat", "advection_diffusion"),
+    *("allen_cahn", "burgers", "kdv", "kuramoto_sivashinsky", "cubic_schroedinger"),
+    *("plucked_string", "heat", "heat_disc", "allen_cahn_2d", "advection_diffusion"),
     *(f"low_rank rank={rank}" for rank in (2, 4, 10, 16)),
 ]
 

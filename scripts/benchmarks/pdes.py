@@ -77,7 +77,13 @@ def honesty() -> None:
             for seed, rtol in enumerate(rtols, 100):
                 done.append(each := Outcome.of(case, rtol=rtol, seed=seed))
                 figures = each.relative / rtol, *map(each.ratio, ratios), each.seconds
-                print(name, rtol, each.report["status"], np.round(figures, 2), file=sys.stderr)
+                print(
+                    name,
+                    rtol,
+                    each.report["status"],
+                    *map("{:.2g}".format, figures),
+                    file=sys.stderr,
+                )
         ok = [each for each in done if each.report["status"] == "ok"]
         columns = [[each.relative / each.report["rtol"] for each in ok]]
         columns += [[each.ratio(key) for each in ok if each.report[key]] for key in ratios]
