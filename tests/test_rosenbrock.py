@@ -147,6 +147,27 @@ def test_a_tolerance_beyond_rounding_is_reported_as_missed():
     assert u.report["runs"] == 2 and gap(u, bump, -0.1) < 1e-8
 
 
+def test_the_estimate_of_a_wave_whose_two_runs_agree_at_the_end():
+    def rhs(t, x, u, d):
+        return d(0, 0)
+
+    u = nf.solve_pde(rhs, lambda x: 1 + x[:, 0].cos(), CIRCLE, 20, velocity=1, rtol=1e-3)
+    gaps = u(X) - 21 - math.cos(20) * X[:, 0].cos()
+    assert float(gaps.square().mean() * 2 * math.pi) ** 0.5 <= u.report["error_estimate"]
+
+
+def test_a_ripple_on_a_large_mean_is_followed():
+    u = nf.solve_pde(drift, lambda x: 300 + x[:, 0].sin() / 100, CIRCLE, 10, rtol=1e-3)
+    assert torch.allclose(u(X), 300 + (X[:, 0] - 10).sin() / 100, rtol=0, atol=1e-4)
+
+
+def test_what_the_relative_error_does_not_cover_is_said():
+    u = nf.solve_pde(lambda t, x, u, d: -u, start, CIRCLE, 10, rtol=1e-2)
+    assert "thousandth" in u.report["message"]
+    with pytest.warns(nf.NeuralFlowWarning, match="differ 1e\\+06 times"):
+        nf.solve_pde(drift, lambda x: torch.stack([start(x), 1e6 * start(x)], 1), CIRCLE, 0)
+
+
 def test_a_given_network_is_kept_and_its_shortfall_is_stated():
     u = nf.solve_pde(drift, start, CIRCLE, hidden=[2])
     assert u.report["hidden"] == [2] and "was not reached" in u.report["message"]

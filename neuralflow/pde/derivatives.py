@@ -31,5 +31,8 @@ class Derivatives:
 
     def _sorted(self, axes: Axes) -> Axes:
         if not all(isinstance(axis, int) and 0 <= axis < self._dimension for axis in axes):
-            raise InputError(f"d{axes} names an axis outside 0 to {self._dimension - 1}")
+            raise InputError(
+                f"d{axes} names an axis outside 0 to {self._dimension - 1}; a second derivative "
+                "is d(0, 0)"
+            )
         return tuple(sorted(axes))

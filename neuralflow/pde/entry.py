@@ -20,8 +20,11 @@ class AnyPDE(PDESubject):
         carried = "sizing" in stored if stored else options.ask_for_rosenbrock()
         kind = PDESubject if not carried else Checked if options.method == "auto" else SelfSizing
         subject = kind(options, stored)
-        if subject.equation.clash:
-            warnings.warn(subject.equation.clash, NeuralFlowWarning, stacklevel=6)
+        start = subject.equation.start
+        for message in filter(
+            None, [subject.equation.clash, start.imbalance() if carried else None]
+        ):
+            warnings.warn(message, NeuralFlowWarning, stacklevel=6)
         return subject
 
 

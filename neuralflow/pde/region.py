@@ -55,8 +55,8 @@ class Domain(Box):
         self.share = float(self.inside(z).double().mean())
         if self.share < _LEAST_SHARE:
             raise InputError(
-                f"The Region fills {self.share:.1%} of its box. level(x) must be negative inside, "
-                f"and the box tight enough for that to be {_LEAST_SHARE:.0%} or more."
+                f"The Region fills {self.share:.1%} of its box. level(x) must be a smooth number "
+                f"that is negative inside, and the box so tight that it fills {_LEAST_SHARE:.0%}."
             )
 
     def at(self, z: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from neuralflow.quadrature import sobol
 
 #: Values on opposite faces may differ by this share of the scale, and still count as periodic.
 MISMATCH = 1e-3
+_IMBALANCE = 1e3
 
 
 class Start:
@@ -32,6 +33,16 @@ class Start:
         if last[0].numel() != first[0].numel() and (last.ndim > 1 or last.any()):
             raise InputError("velocity(x) must have the shape of initial(x).")
         self.scalar, self.complex = first.ndim == 1, first.is_complex() or last.is_complex()
+
+    def imbalance(self) -> str | None:
+        """A message, if a component is too small to count in the norm that all share."""
+        sizes = self.initial.at_probe(0.0).abs().amax(0).reshape(-1)
+        if not len(sizes := sizes[sizes > 0]) or sizes.max() <= _IMBALANCE * sizes.min():
+            return None
+        return (
+            f"The components of initial(x) differ {sizes.max() / sizes.min():.2g} times in size. "
+            "Errors are measured in one norm for all, so the small one may be far off. Rescale it."
+        )
 
     def values(self, z: Tensor, form: Form) -> Tensor:
         """The form's components at points of the reference box, (components, n)."""

@@ -27,6 +27,11 @@ _BUDGETS, _RUNS = 2.5, 7
 _OVERDRAWN = 2.0
 #: Without a tolerance, an estimate of so many times the default one is a reason for doubt.
 _LEEWAY = 3.0
+_KEYS = ("error_estimate", "relative_error_estimate")
+_VANISHED = (
+    "The solution falls below a thousandth of its usual size. Relative errors then refer to that "
+    "thousandth; for more, give `tol`."
+)
 
 
 class Checked(SelfSizing):
@@ -59,7 +64,7 @@ class Checked(SelfSizing):
                     report.clear()
                     report.update(finer.report | {"reasons": []})
                     return finer.report["reasons"]
-                doubts = self._report(report, estimate)
+                doubts = self._report(report, estimate, looks.vanished)
         report["runs"] = self.runs
         return super().conclude(trainer, record) or doubts
 
@@ -106,30 +111,26 @@ class Checked(SelfSizing):
     def _miss(self, estimate: Distance) -> float:
         return max(estimate.peak / self.wanted.rtol, estimate.last / self.wanted.tol)
 
-    def _report(self, report: dict[str, Any], estimate: Distance) -> list[str]:
+    def _report(self, report: dict[str, Any], estimate: Distance, vanished: bool) -> list[str]:
         report |= dict(zip(_KEYS, (estimate.last, estimate.peak)))
         rtol, peak = self.wanted.rtol, report.get("peak_relative_error", estimate.peak)
-        first = (report["initial_error"] or 0.0) / self.first_norm()
-        if first > rtol:
-            report["message"] = f"Near t_start the relative error is larger, up to {first:.2g}."
-        if self.settings.tol or self.settings.rtol or peak <= rtol:
-            return []
-        missed = (
-            f"The default rtol={rtol:g} was not reached: the relative error is about {peak:.2g}."
-        )
-        if self.sizes_itself and not peak <= _LEEWAY * rtol:
-            return [f"{missed} {self.problem.hints.small_remedy}"]
-        report["message"] = missed
-        return []
+        notes, doubts = [_VANISHED] * vanished, []
+        if (first := (report["initial_error"] or 0.0) / self.first_norm()) > max(rtol, peak):
+            notes.append(f"Near t_start the relative error is larger, up to {first:.2g}.")
+        if not (self.settings.tol or self.settings.rtol or peak <= rtol):
+            missed = f"The default rtol={rtol:g} was not reached: the error is about {peak:.2g}."
+            if self.sizes_itself and not peak <= _LEEWAY * rtol:
+                doubts.append(f"{missed} {self.problem.hints.small_remedy}")
+            else:
+                notes.append(missed)
+        report |= {"message": " ".join(notes)} if notes else {}
+        return doubts
 
     def _rule_at(self, record: Record, t: float) -> Rule:
         """The test points of the segment that holds this time."""
         begun = (s for s in record.path if (t - s.times[0]) * self.settings.direction >= 0)
         rule = self.box.within(self.rules_of(list(begun)[-1].layout, self.network)[2])
         return Rule(self.box.at(rule.points), rule.weights * self.box.root_volume**2)
-
-
-_KEYS = ("error_estimate", "relative_error_estimate")
 
 
 def _from(looks: Looks, other: PDESolution) -> Distance:

@@ -47,8 +47,8 @@ _BLIND = 1.5
 _SLIGHT, _GROSS = 0.1, 8.0
 #: One step may be void so often, and new neurons get so many steps to settle.
 _TRIES, _SETTLING = 4, 2
-#: The iterations of a refit, if the last residual was slight and if not.
-_ITERATIONS = (1, 3)
+#: The iterations of a refit, if the last residual was slight and if not; and more if it is far off.
+_ITERATIONS = (1, 3, 10)
 _FIRST_STEPS = 300
 #: Rough data start with a layer that no network resolves, and most of the errors in it decay. Up
 #: to this share of the interval, the tolerance then falls as this power of the time.
@@ -74,8 +74,9 @@ class Aim:
     twin: bool = False
 
     def relative(self, problem: CarriedProblem, size: float) -> float:
-        wanted = min(self.rtol, self.tol / problem.unit / size, _COARSEST) * self.factor
-        return max(min(wanted, _COARSEST), _FINEST, problem.noise)
+        coarsest = _coarsest(problem)
+        wanted = min(self.rtol, self.tol / problem.unit / size, coarsest) * self.factor
+        return max(min(wanted, coarsest), _FINEST, problem.noise)
 
     def is_finest(self, problem: CarriedProblem, size: float) -> bool:
         return self.relative(problem, size) <= max(_FINEST, problem.noise)
@@ -83,6 +84,11 @@ class Aim:
     def eps(self, problem: CarriedProblem, size: float) -> float:
         eps = max(_EPS * self.relative(problem, size), _LEAST_EPS)
         return max(eps, CHOLESKY_FROM) if eps * _FOR_CHOLESKY > CHOLESKY_FROM else eps
+
+
+def _coarsest(problem: CarriedProblem) -> float:
+    """A network that is further off loses hold of the solution, or of a ripple on a large mean."""
+    return _COARSEST / max(1.0, float(problem.form.corners.abs().max()))
 
 
 def size_of(problem: CarriedProblem, value: Tensor, peak: float = 0.0) -> float:
@@ -163,7 +169,9 @@ class SizingControl:
         if len(state.drift) == len(weights):
             guesses.append(weights + state.taken * state.drift.to(weights))
         goal, most = self.aim.relative(problem, size) * size, _ITERATIONS[state.excess > _SLIGHT]
-        return Fitted(refit.run(min(guesses, key=refit.misfit), goal, most), refit.damping)
+        weights = refit.run(min(guesses, key=refit.misfit), goal, most)
+        weights = refit.run(weights, max(goal, _coarsest(problem) * size), _ITERATIONS[2])
+        return Fitted(weights, refit.damping)
 
     def accepts(self, attempt: Attempt) -> bool:
         trial, problem = cast(Trial, attempt), cast(CarriedProblem, attempt.start.problem)

@@ -15,18 +15,21 @@ from neuralflow.pde.form import packed
 from neuralflow.pde.solution import PDESolution
 from neuralflow.quadrature import Rule
 from neuralflow.runs.verdict import relative
+from neuralflow.stepping.control import VANISHED
 
 #: The estimate is this many times the distance between the two runs.
 SAFETY = 1.5
 #: Errors are taken at the end, and this far into each of so many equal parts of the interval.
 _ODD, _LOOKS = 0.63, 12
+#: Two oscillating errors may agree at the end by chance, but hardly at so many last times.
+_LAST = 3
 
 Function = Callable[[float, Tensor], Tensor | None]
 
 
 @dataclass(frozen=True)
 class Distance:
-    last: float  # in L², at the end
+    last: float  # in L², at the end or shortly before
     peak: float  # relative, at the worst time
 
     def __mul__(self, factor: float) -> "Distance":
@@ -52,7 +55,12 @@ class Looks:
                 return None
             gaps.append(_norm(own - values.reshape(own.shape), rule))
         shares = [relative(gap, float(norm), self.usual) for gap, norm in zip(gaps, self.norms)]
-        return Distance(gaps[-1], float(np.max(shares)))
+        decay = np.minimum(1.0, self.norms[-1] / (self.norms[-_LAST:] + 1e-300))
+        return Distance(max(gaps[-1], float(np.max(gaps[-_LAST:] * decay))), float(np.max(shares)))
+
+    @property
+    def vanished(self) -> bool:
+        return 0 < float(min(self.norms)) < VANISHED * self.usual
 
 
 def _norm(values: Tensor, rule: Rule) -> float:
