@@ -21,6 +21,7 @@ def final(subject: Subject, solution: Solution) -> Iterator[tuple[str, np.ndarra
     else:
         yield render(partial(subject.draw, solution))
     if subject.timed and len(solution.history["t"]):
+        yield from (render(partial(each, subject, solution)) for each in subject.more_pictures)
         yield render(partial(_history, solution))
 
 

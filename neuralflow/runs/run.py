@@ -3,14 +3,14 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
 
 from neuralflow.errors import DivergenceError, InputError
-from neuralflow.runs.clock import OutOfTime, out_of_time
+from neuralflow.runs.clock import OutOfTime, out_of_time, time_limit
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import digests
 from neuralflow.runs.solution import Solution
@@ -32,7 +32,7 @@ class Run:
         self.solvers: dict[str, int] = {}
         self.notes: dict[str, Any] = {"options": digests(subject.options)}
         #: Whether time ran out within the first fit, which a resumed run then makes again.
-        self.unfitted = False
+        self.unfitted = self._stepped = False
         with self.computing():
             if isinstance(start, Record):
                 self._resume(start)
@@ -94,7 +94,7 @@ class Run:
                 for name, column in self.history.items():
                     column.append(math.nan if row.get(name) is None else row[name])
                 self.solvers[step.solver] = self.solvers.get(step.solver, 0) + 1
-                self.late = not trainer.done and out_of_time()
+                self.late, self._stepped = not trainer.done and out_of_time(), True
             yield step
 
     def _hand_over(self) -> None:
@@ -152,7 +152,8 @@ class Run:
         record = self.snapshot("diverged", (str(failure),)) if failure else self.snapshot("ok")
         report = record.report
         try:
-            with self.computing():
+            # `max_seconds` may stop the last work, unless a resumed run would then get nowhere.
+            with self.computing(), nullcontext() if self._stepped else time_limit(None):
                 report.update(self.measure())
                 reasons = [] if failure else self.subject.conclude(self.trainer, record)
         except OutOfTime:

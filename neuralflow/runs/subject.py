@@ -71,6 +71,8 @@ class Subject(ABC):
     timed: ClassVar[bool] = True
     #: Whether it can choose its own Φ, so that a large error needs no excuse of a small model.
     sizes_itself: bool = False
+    #: Functions like `draw`, for further figures at the end.
+    more_pictures: ClassVar[tuple[Callable[..., str], ...]] = ()
     #: The user's own Φ, which a result needs beside its record.
     model: Any = None
 

@@ -40,13 +40,13 @@ def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list
     if share is None:
         share = relative(reached / problem.unit, now, trainer.size)
     unasked = settings.eps == settings.h == "auto" and not (settings.tol or settings.rtol)
+    verb = "may be" if error is None else "is"
     if sizes_itself and unasked and not likely <= USELESS:
-        found.append(f"The relative error is {likely:.2g}. {problem.hints.small_remedy}")
+        found.append(f"The relative error {verb} {likely:.2g}. {problem.hints.small_remedy}")
     elif not found and likely > _WRONG:
-        found.append(
-            "The error is about as large as the solution. Use a smaller eps or h, a larger "
-            "model, or a shorter interval."
-        )
+        remedy = "Use a smaller eps or h, a larger model, or a shorter interval."
+        remedy = "" if sizes_itself and settings.eps == settings.h == "auto" else f" {remedy}"
+        found.append(f"The error {verb} about as large as the solution.{remedy}")
     wanted = {
         "tol": (name, reached, settings.tol, problem.unit * trainer.size),
         "rtol": (f"relative {name}", share, settings.rtol, 1.0),

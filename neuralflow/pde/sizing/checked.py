@@ -1,7 +1,6 @@
 """Estimates a run's error when it has ended, and runs again more finely if that is too large."""
 
 import math
-from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -11,10 +10,8 @@ from neuralflow.pde.sizing.estimate import SAFETY, Distance, Looks
 from neuralflow.pde.sizing.subject import SelfSizing
 from neuralflow.pde.solution import PDESolution
 from neuralflow.quadrature import Rule
-from neuralflow.runs.clock import OutOfTime, time_limit
+from neuralflow.runs.again import ended, judged, take_over
 from neuralflow.runs.record import Record
-from neuralflow.runs.run import Run
-from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
 #: A finer run aims at this share of the tolerance, and is at most so many times finer.
@@ -38,11 +35,6 @@ class Checked(SelfSizing):
     #: The run that this one is to improve on, and the runs and the work so far.
     earlier: PDESolution | None = None
     runs, spent = 1, 0.0
-    _stepped = False
-
-    def observe(self, point: Point) -> dict[str, float]:
-        self._stepped = True
-        return {}
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
         if not trainer.steps:
@@ -52,19 +44,14 @@ class Checked(SelfSizing):
         looks = Looks(u, lambda t: self._rule_at(record, t), usual)
         if self.reference and (measured := looks.distance(self.exact)):
             report["peak_relative_error"] = measured.peak
-        # `max_seconds` may stop the check, unless a resumed run would then get nowhere.
-        with nullcontext() if self._stepped else time_limit(None):
-            try:
-                estimate = self._estimate(looks)
-            except DivergenceError as failure:
-                doubts = [f"The error is unknown, since a second run failed. {failure}"]
-            else:
-                if finer := self._finer(u, estimate):
-                    vars(record).update(vars(finer) | {"notes": record.notes, "report": report})
-                    report.clear()
-                    report.update(finer.report | {"reasons": []})
-                    return finer.report["reasons"]
-                doubts = self._report(report, estimate, looks.vanished)
+        try:
+            estimate = self._estimate(looks)
+        except DivergenceError as failure:
+            doubts = [f"The error is unknown, since a second run failed. {failure}"]
+        else:
+            if finer := self._finer(u, estimate):
+                return take_over(record, finer)
+            doubts = self._report(report, estimate, looks.vanished)
         report["runs"] = self.runs
         return super().conclude(trainer, record) or doubts
 
@@ -75,7 +62,7 @@ class Checked(SelfSizing):
             # A twin need not be better than this run could be.
             reached = max(1.0, self.control.overdrawn / (1 if self.sizes_itself else 4))
             twin = self._relative(self.layout["sizing"] * reached, twin=True)
-            found.append(_from(looks, PDESolution(_ended(twin).snapshot())))
+            found.append(_from(looks, PDESolution(ended(twin).snapshot())))
             self.runs, self.spent = self.runs + 1, self.spent + twin.control.state.work
         return min(found, key=self._miss)
 
@@ -90,11 +77,9 @@ class Checked(SelfSizing):
         finer = self._relative(self.layout["sizing"] / factor, twin=False)
         finer.earlier, finer.runs, finer.spent = u, self.runs + 1, self.spent
         try:
-            record = _ended(finer).result()
+            record = judged(finer)
         except DivergenceError:
             return None
-        if record.report["status"] == "interrupted":
-            raise OutOfTime
         found = [record.report.get(key, math.inf) for key in _KEYS]
         self.runs = record.report["runs"]
         return record if self._miss(Distance(*found)) < miss else None
@@ -137,12 +122,3 @@ def _from(looks: Looks, other: PDESolution) -> Distance:
     found = looks.distance(lambda t, x: other(x, t))
     assert found is not None
     return found * SAFETY
-
-
-def _ended(subject: SelfSizing) -> Run:
-    run = Run(subject)
-    for _ in run:
-        pass
-    if run.late:
-        raise OutOfTime
-    return run
