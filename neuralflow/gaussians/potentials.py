@@ -14,6 +14,8 @@ from neuralflow.gaussians import monomials
 from neuralflow.intake.points import of_points
 from neuralflow.intake.probes import ripple
 
+HENON_HEILES = 0.111803
+
 
 class Polynomial:
     """Σ coefficient · x^powers, from a mapping powers → coefficient or a list of such pairs.
@@ -46,17 +48,26 @@ def morse(x: Tensor, depth: float = 20.0, steepness: float = 0.16) -> Tensor:
     return depth * (1 - torch.exp(-steepness * x)).square().sum(-1)
 
 
+def eckart(x: Tensor, height: float = 2.0, width: float = 1.0) -> Tensor:
+    return height / torch.cosh(x[:, 0] / width) ** 2
+
+
 def coupled_oscillators(dimension: int = 6, coupling: float = 0.2) -> Polynomial:
     """½ Σ xᵢ² + ½ coupling Σ (xᵢ₊₁ − xᵢ)² on an open chain."""
+    return _chain(dimension, {(0, 0): coupling / 2, (1, 1): coupling / 2, (0, 1): -coupling})
 
-    def powers(*axes: int) -> tuple[int, ...]:
-        return tuple(axes.count(axis) for axis in range(dimension))
 
-    terms = [(powers(i, i), 0.5) for i in range(dimension)]
+def henon_heiles(dimension: int = 6, coupling: float = HENON_HEILES) -> Polynomial:
+    """½ Σ xᵢ² + coupling Σ (xᵢ² xᵢ₊₁ − xᵢ₊₁³/3) on an open chain."""
+    return _chain(dimension, {(0, 0, 1): coupling, (1, 1, 1): -coupling / 3})
+
+
+def _chain(dimension: int, link: dict[tuple[int, ...], float]) -> Polynomial:
+    """Oscillators, and for each two neighbours the monomials with these of them as factors."""
+    terms: list[tuple[tuple[int, ...], float]] = [((i, i), 0.5) for i in range(dimension)]
     for i in range(dimension - 1):
-        terms += [(powers(j, j), coupling / 2) for j in (i, i + 1)]
-        terms.append((powers(i, i + 1), -coupling))
-    return Polynomial(terms)
+        terms += [(tuple(i + k for k in axes), factor) for axes, factor in link.items()]
+    return Polynomial([(tuple(map(axes.count, range(dimension))), each) for axes, each in terms])
 
 
 class Potential:
