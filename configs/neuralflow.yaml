@@ -23,7 +23,7 @@ hydra:
         flow maps   lotka_volterra (the default), lotka_volterra_paper, lotka_volterra_conserved,
                     pendulum, van_der_pol, lorenz, lorenz_attractor, pendulum_chain, robertson,
                     epidemic, lorenz96
-        quantum     double_well, morse, henon_heiles, coupled_oscillators
+        quantum     double_well, eckart, morse, henon_heiles, henon_heiles_6d, coupled_oscillators
         descent     fit_function, fit_peak, convex_energy
         PDEs        allen_cahn, burgers, kdv, kuramoto_sivashinsky, cubic_schroedinger,
                     plucked_string, heat, heat_disc, allen_cahn_2d, advection_diffusion
@@ -33,7 +33,7 @@ hydra:
         lotka_volterra_h, lotka_volterra_eps, double_well_h, double_well_eps
 
       Main keys
-        rtol          the relative error wanted; flow maps and PDEs size themselves for it
+        rtol          the relative error wanted; flow maps, PDEs and waves size themselves for it
         tol           the same for the absolute L2 error at the end
         eps, h        regularization and step size: a number such as 1e-4 or 1/100, or auto
         t_end, seed   the end of the interval, and the seed of the first weights

@@ -12,8 +12,8 @@ from neuralflow.errors import (
 from neuralflow.flowmap.cloud import Cloud
 from neuralflow.flowmap.entry import train_flow_map
 from neuralflow.flowmap.flow_map import FlowMap
+from neuralflow.gaussians.entry import solve_schroedinger
 from neuralflow.gaussians.potentials import Polynomial
-from neuralflow.gaussians.subject import solve_schroedinger
 from neuralflow.gaussians.wave_function import WaveFunction
 from neuralflow.lowrank.subject import LowRankSolution, solve_low_rank
 from neuralflow.optimize.api import fit, fit_samples, minimize

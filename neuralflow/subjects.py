@@ -9,7 +9,7 @@ import torch
 from neuralflow.ansatz.subject import AnsatzSubject
 from neuralflow.errors import CheckpointError, NeuralFlowWarning
 from neuralflow.flowmap.entry import AnyFlowMap
-from neuralflow.gaussians.subject import QuantumSubject
+from neuralflow.gaussians.entry import AnyWave
 from neuralflow.lowrank.subject import LowRankSubject
 from neuralflow.optimize.api import BoxDescent
 from neuralflow.pde.entry import AnyPDE
@@ -18,7 +18,7 @@ from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.threads import threads
 
-_ALL = (AnyFlowMap, AnyPDE, QuantumSubject, BoxDescent, LowRankSubject, AnsatzSubject)
+_ALL = (AnyFlowMap, AnyPDE, AnyWave, BoxDescent, LowRankSubject, AnsatzSubject)
 SUBJECTS: dict[str, type[Subject]] = {subject.name: subject for subject in _ALL}
 
 

@@ -77,9 +77,16 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     outcome = command(f"experiment={name}", *short, "monitor.tensorboard=false", RUN)
     report = result(tmp_path / "run")
     assert outcome.status == 0, outcome.text
-    assert report["error"] is not None and report["error"] == nf.load(tmp_path / "run").error
+    assert (report["error"] is None) == (name == "henon_heiles_6d")  # it has no reference
+    assert report["error"] == nf.load(tmp_path / "run").error
     assert bool(list((tmp_path / "run").glob("*.png"))) == (name in DRAWN)
     assert name in command("--help").text
+
+
+def test_a_wave_that_sizes_itself_draws_what_chemists_look_at(command, result, tmp_path):
+    outcome = command("experiment=eckart", "tol=0.1", "monitor.tensorboard=false", RUN)
+    assert outcome.status == 0 and result(tmp_path / "run")["error"] < 0.1
+    assert "Gaussians" in outcome.text and (tmp_path / "run" / "observables.png").exists()
 
 
 OWN_PDE = """

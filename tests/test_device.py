@@ -32,6 +32,12 @@ RUNS = {
     "analytic": lambda: nf.solve_schroedinger(
         WELL, [1, 0], gaussians=2, variant="quadratic", domain=[(-7, 7)] * 2, **OPTIONS
     )([1.0, 0.0]),
+    "sized wave": lambda: nf.solve_schroedinger(
+        lambda x: x.cosh().sum(1), [1, 0], 0.05, tol=1e-2, device="cpu"
+    )([1.0, 0.0]),
+    "sized moments": lambda: nf.solve_schroedinger(WELL, [1, 0], 0.05, tol=1e-2, device="cpu")(
+        [1, 0]
+    ),
     "low_rank": lambda: nf.solve_low_rank(lambda t, y: -y, [[1, 2], [3, 4]], 2, **OPTIONS)(),
     "fit": lambda: nf.fit(mlp(1, [3], 1, "tanh"), torch.sin, [(0, 1)], max_steps=3)[0].weight,
 }

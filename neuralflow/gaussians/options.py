@@ -1,7 +1,7 @@
 """The options of a quantum run."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,17 @@ from neuralflow.options import REQUIRED, option
 from neuralflow.runs.subject import EvolutionOptions
 from neuralflow.stepping.settings import end_time
 
+_OF_THE_PAPER: tuple[str, ...]
+_OF_THE_PAPER = ("gaussians", "variant", "widths", "integrals", "domain", "grid_points", "metric")
+_OF_THE_PAPER += ("eps", "h", "method", "solver", "eps_rule", "h_rule")
+
 
 @dataclass(frozen=True)
 class QuantumOptions(EvolutionOptions):
     potential: Callable[..., Any] = option(
-        REQUIRED, "a `Polynomial`; up to two dimensions, any function of x", load="target"
+        REQUIRED,
+        "a `Polynomial`; up to three dimensions (two for the paper's step), any function of x",
+        load="target",
     )
     position: Any = option(REQUIRED, "of the initial packet, with one number for each axis")
     t_end: float = end_time()
@@ -25,7 +31,7 @@ class QuantumOptions(EvolutionOptions):
     width: Any = option(1.0, "of the initial packet")
     kinetic: Any = option(0.5, "the factor of −Δ")
     gaussians: int | None = option(
-        None, "null is 36, 16 or 4 in one, two or more dimensions", whole
+        None, "null is self-sizing, or else 36, 16 or 4 in one, two or more dimensions", whole
     )
     variant: str = option("plain", ", ".join(VARIANTS), among(*VARIANTS))
     widths: str = option(
@@ -40,7 +46,7 @@ class QuantumOptions(EvolutionOptions):
     )
     domain: Any = option(None, "the grid's, up to two dimensions; null finds one for the wave")
     grid_points: int | None = option(None, "on each axis", partial(whole, least=8))
-    origin: Any = option(None, "about which the exponents are expanded; null is `position`")
+    origin: Any = option(None, "about which the paper's exponents are expanded; null is `position`")
     conserve: Sequence[str] = option((), "norm, energy or both, to be kept exactly", several)
 
     def __post_init__(self) -> None:
@@ -52,3 +58,12 @@ class QuantumOptions(EvolutionOptions):
             )
         for name in self.conserve:
             one_of("Each entry of conserve", name, ("norm", "energy"))
+
+    def leave_all_open(self) -> bool:
+        """Whether nothing is set that only the paper's step could honour."""
+        defaults = {each.name: each.default for each in fields(self)}
+        given = ((getattr(self, name), defaults[name]) for name in _OF_THE_PAPER)
+        same = (
+            value is usual or isinstance(value, str) and value == usual for value, usual in given
+        )
+        return all(same) and not self.conserve

@@ -14,9 +14,13 @@ from neuralflow.gaussians.potentials import Potential
 
 _MOST_POINTS = {1: 1024, 2: 96}
 _MOST_WORK = 2e9  # terms of the series times points of the grid
+_OVERHEAD = 1000  # a term costs at least as much as for so many points
+_SEARCH = 2e7  # for each part of the interval on each grid that is tried, before a run starts
 
 
-def grid_solution(space: GridSpace, kinetic: Tensor, wave: Tensor, t: float) -> Tensor | None:
+def grid_solution(
+    space: GridSpace, kinetic: Tensor, wave: Tensor, t: float, budget: float = _MOST_WORK
+) -> Tensor | None:
     """exp(−itH) times an element of the space, by a Chebyshev series; None if that takes long."""
     grid = space.grid
     shape = (grid.size,) * len(kinetic)
@@ -29,7 +33,7 @@ def grid_solution(space: GridSpace, kinetic: Tensor, wave: Tensor, t: float) -> 
     low, high = potential.min(), potential.max() + motion.max()
     middle, radius = (high + low) / 2, (high - low) / 2
     terms = int(abs(t) * radius + 12 * abs(t * radius) ** (1 / 3)) + 20
-    if terms * first.size > _MOST_WORK:
+    if terms * max(first.size, _OVERHEAD) > budget:
         return None
     motion, potential = motion / radius, (potential - middle) / radius
 
@@ -67,10 +71,9 @@ def find_grid(start: Packets, kinetic: Tensor, potential: Potential, span: float
         space, edge, ripple = GridSpace(grid, potential), 0.0, 0.0
         wave: Tensor | None = space.at(start).wave
         for _ in range(16):
-            if (
-                wave is not None
-                and (wave := grid_solution(space, kinetic, wave, span / 16)) is not None
-            ):
+            if wave is not None:
+                wave = grid_solution(space, kinetic, wave, span / 16, _SEARCH)
+            if wave is not None:
                 edge, ripple = map(max, zip((edge, ripple), leaks(grid, wave)))
         if max(edge, ripple) < 1e-7:
             break

@@ -1,4 +1,4 @@
-"""A quantum run from start to end: its spaces, its observables and its measured error."""
+"""The paper's step on a fixed set of Gaussians: its spaces, observables and measured error."""
 
 from typing import Any, cast
 
@@ -7,56 +7,35 @@ from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import InputError
-from neuralflow.gaussians import monomials, picture, reference
+from neuralflow.gaussians import monomials, reference
 from neuralflow.gaussians.analytic import AnalyticSpace
+from neuralflow.gaussians.base import FromPacket
 from neuralflow.gaussians.grid import Grid, GridSpace
 from neuralflow.gaussians.options import QuantumOptions
 from neuralflow.gaussians.potentials import Potential
 from neuralflow.gaussians.problem import Frame, Schroedinger
 from neuralflow.gaussians.start import coherent, linear_fit, phase_space_points
 from neuralflow.gaussians.strang import Strang
-from neuralflow.gaussians.wave_function import WaveFunction
 from neuralflow.quadrature import Box
-from neuralflow.runs.entry import solve, taking
 from neuralflow.runs.record import Record
-from neuralflow.runs.subject import Subject
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
 
-@taking(QuantumOptions)
-def solve_schroedinger(options: QuantumOptions) -> WaveFunction:
-    """Solve iψ' = −kinetic · Δψ + Vψ from ψ ∝ exp(−(x − q)²/(2 width²) + i momentum·(x − q))."""
-    return solve(QuantumSubject, options)
-
-
-class QuantumSubject(Subject):
-    name, Options, Result = "quantum", QuantumOptions, WaveFunction
+class QuantumSubject(FromPacket):
     problem: Schroedinger
-    draw = picture.draw
 
     def __init__(self, options: QuantumOptions, stored: Layout | None = None) -> None:
-        super().__init__(options)
-        device = checks.usable_device(options.device)
-        place = checks.real_tensor("position", options.position, device).flatten()
-        d, position = len(place), _per_axis("position", place, place)
-        self.origin = _per_axis(
-            "origin", place if options.origin is None else options.origin, place
-        )
-        self.scale = _per_axis("width", options.width, place, positive=True)
-        self.kinetic = _per_axis("kinetic", options.kinetic, place, positive=True) / self.scale**2
+        super().__init__(options, options.origin)
+        d = len(self.origin)
         frozen = options.variant == "plain" and options.widths != "variable"
         self.count = options.gaussians or {1: 36, 2: 16}.get(d, 4)
         checks.limit_parameters(self.count * monomials.count(d, 1 if frozen else 2))
-        self.center = (position - self.origin) / self.scale
         if self.center.abs().max() > 15:
             raise InputError("origin is more than 15 widths from the packet. Leave it unset.")
-        self.momentum = _per_axis("momentum", options.momentum, place) * self.scale
         self.start = coherent(self.center[None], self.momentum[None], frozen)
-        self.potential = Potential(options.potential, self.origin, self.scale, options.args)
         self.analytic = _wants_analytic(options.integrals, self.potential, d)
-        self.first_energy = 0.0
         layout = {"origin": self.origin.tolist(), "scale": self.scale.tolist(), "frozen": frozen}
         if stored and stored | layout != stored:
             raise InputError("The stored run has another origin, width or variant. Repeat them.")
@@ -116,18 +95,9 @@ class QuantumSubject(Subject):
         mass = float(space.inner(wave, wave).real)
         energy = float(space.inner(wave, problem.hamiltonian(frame)).real)
         overlap = complex(space.inner(problem.initial, wave))
-        found = {
-            "energy": energy,
-            "energy_error": abs(energy - self.first_energy),
-            "norm_error": abs(mass - 1),
-            "autocorrelation_real": overlap.real,
-            "autocorrelation_imag": overlap.imag,
-        }
         coordinates = torch.cat([self.origin[:, None], torch.diag(self.scale)], 1)
-        for axis, x in enumerate(coordinates):
-            moment = float(space.inner(wave, frame.element(c * x)).real)
-            found[f"position_{axis}"] = moment / (mass or 1.0)
-        return found
+        moments = (float(space.inner(wave, frame.element(c * x)).real) for x in coordinates)
+        return self.columns(mass, energy, overlap, [each / (mass or 1.0) for each in moments])
 
     def _error(self, t: float, theta: Tensor) -> float | None:
         problem, packets = self.problem, self.problem.packets(theta)
@@ -162,15 +132,6 @@ class QuantumSubject(Subject):
         if ((bounds - self.center[:, None]) * bounds.new_tensor([-1, 1]) < 4).any():
             raise InputError("domain must reach at least 4 widths beyond the packet on all sides.")
         return {"bounds": bounds.tolist(), "size": options.grid_points or (256 if d == 1 else 48)}
-
-
-def _per_axis(name: str, value: Any, like: Tensor, positive: bool = False) -> Tensor:
-    values = checks.real_tensor(name, value, like.device).detach().flatten()
-    fits = len(like) and len(values) in (1, len(like)) and values.isfinite().all()
-    if not fits or (positive and (values <= 0).any()):
-        kind = "positive" if positive else "finite"
-        raise InputError(f"{name} must be one {kind} number, or one for each axis; got {value!r}.")
-    return values.expand_as(like).clone()
 
 
 def _wants_analytic(integrals: str, potential: Potential, dimension: int) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from neuralflow.gaussians import monomials
 from neuralflow.gaussians.packets import Packets
+from neuralflow.gaussians.sizing.swarm import Swarm
 from neuralflow.runs.arguments import points_of
 from neuralflow.runs.record import Record
 from neuralflow.runs.solution import Solution
@@ -31,5 +32,8 @@ class WaveFunction(Solution):
         place = torch.tensor(
             [form["origin"], form["scale"]], dtype=torch.float64, device=self._device
         )
-        packets, y = Packets(theta, points.shape[1], form["frozen"]), (points - place[0]) / place[1]
-        return packets.c @ packets.gaussians(monomials.values(y, 2)) / place[1].prod().sqrt()
+        y, unit = (points - place[0]) / place[1], place[1].prod().sqrt()
+        if "sizing" in form:
+            return Swarm(theta, points.shape[1], form["thawed"]).values(y) / unit
+        packets = Packets(theta, points.shape[1], form["frozen"])
+        return packets.c @ packets.gaussians(monomials.values(y, 2)) / unit

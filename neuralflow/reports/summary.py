@@ -42,7 +42,7 @@ def summary(report: dict[str, Any], path: Path) -> str:
         if report.get(key) is not None and key not in (_NOT_FOR_DESCENTS if descent else hidden):
             lines.append(f"  {label:<24}{report[key]:.2e}")
     notes = [*_chosen(report), *report["reasons"], *filter(None, [report.get("message")])]
-    known = report["error"] is not None or "error_estimate" in report
+    known = report["error"] is not None or "runs" in report
     if not known and report["status"] != "interrupted":
         notes.append("The error was not measured, since no reference solution is to be had.")
     lines += [textwrap.fill(note, 100) for note in notes]
@@ -56,6 +56,8 @@ def summary(report: dict[str, Any], path: Path) -> str:
 
 
 def _chosen(report: dict[str, Any]) -> list[str]:
+    if "gaussians" in report:
+        return [f"The run sized itself, and ended with {report['gaussians']} Gaussians."]
     if "runs" in report:
         size = f"{report['parameters']:,} parameters on {report['nodes']:,} nodes"
         return [f"Rosenbrock steps, ending with {size}. The estimate took {report['runs']} runs."]

@@ -1,0 +1,12 @@
+# @package _global_
+# A packet splits at the barrier 2 / cosh(x)^2. Gaussians are added as it does.
+defaults:
+  - /schema: quantum
+  - _self_
+
+potential: {_target_: neuralflow.gaussians.potentials.eckart, height: null, width: null}
+position: -10
+momentum: 2
+width: 2
+t_end: 12
+tol: 1.0e-4
