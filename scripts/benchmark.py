@@ -5,7 +5,7 @@ The peers come with `pip install ".[bench]"`. One that is not installed is left 
 
 import argparse
 
-from benchmarks import accuracy, fits, growth, inference, pdes, race, sizing, stage
+from benchmarks import accuracy, fits, growth, inference, pdes, race, sizing, stage, waves
 
 PARTS = {
     "stage": stage.main,
@@ -21,6 +21,8 @@ PARTS = {
     "pde": pdes.tuned,
     "pde_held_out": pdes.held_out,
     "pde_honesty": pdes.honesty,
+    "waves": waves.targets,
+    "wave_honesty": waves.honesty,
     "seeds": accuracy.seeds,
     "tol": accuracy.tolerances,
     "bound": accuracy.honesty,
