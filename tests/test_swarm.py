@@ -154,3 +154,9 @@ def test_a_barrier_far_thinner_than_the_packet_shows_in_the_bound(monkeypatch):
     monkeypatch.setattr(subject, "_BUDGETS", (0.1, 0.1))
     with pytest.warns(nf.NeuralFlowWarning, match="tol=0.01 was not met"):
         assert nf.solve_schroedinger(spike, 0, 0.3, tol=1e-2).error_bound > 0.1
+
+
+def test_the_first_energy_is_right_on_top_of_a_narrow_barrier():
+    psi = nf.solve_schroedinger(lambda x: (-25 * x[:, 0] ** 2).exp(), 0, 0.01, tol=1e-2)
+    assert psi.report["energy"] == pytest.approx(0.25 + 26**-0.5, abs=5e-3)
+    assert psi.report["energy_error"] < 5e-3

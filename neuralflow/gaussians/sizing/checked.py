@@ -13,7 +13,7 @@ from neuralflow.stepping.trainer import Trainer
 #: A finer run aims at this share of the tolerance. Its work rises as this power of how much finer
 #: it is, for each dimension.
 _AGAIN, _POWER, _RUNS = 0.6, 0.4, 4
-#: The reference's grid must hold every so many'th state.
+#: The reference's grid is sized from one state in so many.
 _STRIDE = 8
 _UNMEASURED = (
     "The error was not measured: a reference would cost too much, or part of the wave leaves every "

@@ -72,11 +72,8 @@ class SwarmControl:
     """The `Population` sets ε between steps."""
 
     def __init__(self, settings: Settings, aim: float, spread: float, order: int) -> None:
-        self.wanted, self.spread, self.longest = (
-            aim,
-            spread,
-            max(1 / spread, settings.span / _SAMPLES),
-        )
+        self.wanted, self.spread = aim, spread
+        self.longest = max(1 / spread, settings.span / _SAMPLES)
         self.state = State(min(settings.span / 100 or math.inf, 0.05 / spread))
         self.state.eps, self.h = self.most_eps / 2, StepSize(self.state, settings, order)
 

@@ -60,7 +60,7 @@ class SelfSizing(FromPacket):
         layout |= {"thawed": False, "natural": [0.0] * d, "offset": 0.0, "band": 0.0, "unseen": 0.0}
         layout |= {"sizing": 1.0, "born": self.origin.new_zeros(1), "lost": 0.0}
         try:
-            frame = self.problem_for(layout).linearize(0.0, self.first_fit())
+            frame = self._first_frame(layout)
         except Breakdown as failure:
             raise InputError(f"The run cannot start: {failure}.") from failure.__cause__
         self.first, self.first_energy = frame.swarm, -frame.rhs[0].item().imag
@@ -89,7 +89,9 @@ class SelfSizing(FromPacket):
         rate = max(_ADDING / (settings.span or 1.0), cancelling)
         method, aim = Embedded(settings.tableau), self.aimed * rate
         self.control = SwarmControl(settings, aim, self.spread, method.error_order)
-        fresh = self.origin.new_tensor([layout["thawed"] * a or 1.0 for a in layout["natural"]])
+        fresh = self.origin.new_tensor(
+            [a if a and layout["thawed"] else 1 for a in layout["natural"]]
+        )
         self.population = Population(self.control, self.potential, self.budget, fresh)
         return Trainer(self.problem, path, settings, state, method, self.control)
 
@@ -120,6 +122,15 @@ class SelfSizing(FromPacket):
         error = 0.0 if t == self.settings.t_start else None
         found = self._observables(self.problem.linearize(t, theta))
         return {"error": error, "relative_error": error} | found
+
+    def _first_frame(self, layout: Layout) -> Frame:
+        """On a grid that resolves V, since later energies are compared with this one's."""
+        problem = self.problem_for(layout)
+        frame = problem.linearize(0.0, self.first_fit())
+        if not (isinstance(frame.image, OnLattice) and isinstance(problem.space, Lattice)):
+            return frame
+        band = band_for(problem.space, frame.image, FINEST * frame.image.squared_norm**0.5)[0]
+        return self.problem_for(layout | {"band": band}).linearize(0.0, self.first_fit())
 
     def _resolving(self, point: Point, layout: Layout, steps: int) -> Layout:
         """The layout's entries for the grid, if they must change."""
