@@ -15,6 +15,10 @@ class RungeKutta:
     def __init__(self, tableau: Tableau) -> None:
         self.tableau = tableau
         self.error_order = tableau.order + (tableau.embedded is None)
+        #: The weights less the embedded ones.
+        self.gaps = [
+            b - e for b, e in zip_longest(tableau.b, tableau.embedded or (), fillvalue=0.0)
+        ]
 
     def trial(self, start: Point, h: float, eps: float) -> Velocity:
         return start.free_velocity(eps)
@@ -31,6 +35,12 @@ class RungeKutta:
             velocities.append(stages[-1].velocity.v)
         return stages, start.theta + combine(self.tableau.b, velocities, h)
 
+    def bulge(self, start: Point, end: Point, velocities: list[Tensor]) -> Tensor:
+        """From the stages' velocities, and last that at the end."""
+        h, midpoint = end.t - start.t, self.tableau.midpoint
+        middle = combine(midpoint, velocities, h) if midpoint else None
+        return hermite_bulge(end.theta - start.theta, h * velocities[0], h * velocities[-1], middle)
+
     def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
         problem, tableau, h = stager.problem, self.tableau, t - start.t
         stages, theta = self.stages(stager, start, h, eps)
@@ -41,15 +51,11 @@ class RungeKutta:
         # The stage at the end is not wasted: the next step starts with it.
         every = [*stages, stager.stage(end, eps)]
         velocities, rhs = [stage.velocity.v for stage in every], [stage.rhs for stage in every]
-        middle = combine(tableau.midpoint, velocities, h) if tableau.midpoint else None
-        bulge = hermite_bulge(
-            end.theta - start.theta, h * velocities[0], h * velocities[-1], middle
-        )
+        bulge = self.bulge(start, end, velocities)
         if tableau.embedded is None:
             time_error = combine(tableau.b, rhs, h) - sampled_integral(problem, start, end, bulge)
         else:
-            gaps = [b - e for b, e in zip_longest(tableau.b, tableau.embedded, fillvalue=0.0)]
-            time_error = combine(gaps, rhs, h)
+            time_error = combine(self.gaps, rhs, h)
         timing = problem.sizes(time_error)
         if problem.course.has_corner(start.t, t):
             # Estimates of high order miss most of a jump. f's distance from a line does not.

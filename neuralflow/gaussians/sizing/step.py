@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import cast
 
 import torch
@@ -11,7 +10,7 @@ from neuralflow.errors import Breakdown
 from neuralflow.gaussians.sizing.lattice import OnLattice
 from neuralflow.gaussians.sizing.problem import Frame
 from neuralflow.stepping.attempt import Attempt
-from neuralflow.stepping.path import hermite_bulge, host_tensor
+from neuralflow.stepping.path import host_tensor
 from neuralflow.stepping.runge_kutta import RungeKutta
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point, Stager, combine
@@ -44,21 +43,15 @@ class Embedded(RungeKutta):
     """The distance of the embedded solution covers Φ's curvature too."""
 
     def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
-        tableau, h = self.tableau, t - start.t
-        assert tableau.embedded and tableau.midpoint
+        h = t - start.t
         stages, theta = self.stages(stager, start, h, eps)
         end = stager.point(t, theta)
-        v, frame = [each.velocity.v for each in (*stages, stager.stage(end, eps))], end.linear
-        assert isinstance(frame, Frame)
-        gaps = [b - e for b, e in zip_longest(tableau.b, tableau.embedded, fillvalue=0.0)]
-        gap = (frame.swarm.tangent(combine(gaps, v, h)) / frame.ease).flatten()
-        error = host_tensor(
-            [abs(torch.vdot(gap, frame.gram @ gap + eps * eps * gap).item()) ** 0.5]
-        )
-        bulge = hermite_bulge(
-            theta - start.theta, h * v[0], h * v[-1], combine(tableau.midpoint, v, h)
-        )
-        return Attempt(start, end, eps, stages, tableau.b, bulge, 0 * error, error)
+        v = [each.velocity.v for each in (*stages, stager.stage(end, eps))]
+        frame, bulge = cast(Frame, end.linear), self.bulge(start, end, v)
+        gap = (frame.swarm.tangent(combine(self.gaps, v, h)) / frame.ease).flatten()
+        square = torch.vdot(gap, frame.gram @ gap + eps * eps * gap).item()
+        error = host_tensor([abs(square) ** 0.5])
+        return Attempt(start, end, eps, stages, self.tableau.b, bulge, 0 * error, error)
 
 
 @dataclass
@@ -105,7 +98,7 @@ class SwarmControl:
         if (rise := attempt.delta / (_RISE * max(self.aim, attempt.stages[0].velocity.delta))) > 1:
             excess = max(excess, rise**2)
         if accepted := self.h.adapt(h, excess, True):
-            state.steps, state.spent = state.steps + 1, state.spent + h * attempt.delta
+            state.steps += 1
         return accepted
 
     def recover(self, start: Point, failure: Breakdown) -> None:
