@@ -114,9 +114,9 @@ class Job:
                 if (stop := int(max(ranks.numbers(self.signal)))) and not run.trainer.done:
                     self.signal = stop
                     return run.snapshot()
+            return run.result()
         except DivergenceError as failure:
             return run.result(failure)
-        return run.result()
 
     @contextmanager
     def _stopping_between_steps(self) -> Iterator[None]:

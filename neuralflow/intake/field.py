@@ -33,20 +33,26 @@ class Field(UserFunction):
     layout = "state"
 
     def __init__(
-        self, function: Any, probe: Tensor, scale: Tensor, interval: tuple[float, float], args: Any
+        self,
+        function: Any,
+        probe: Tensor,
+        scale: Tensor,
+        interval: tuple[float, float],
+        args: Any,
+        name: str = "The field",
     ) -> None:
-        role = Role("The field", _FORM.format(d=probe.shape[1]), _like_states)
+        role = Role(name, _FORM.format(d=probe.shape[1]), _like_states)
         super().__init__(role, function, probe, scale, interval, args)
         values = self.at_probe(interval[0])
         if (bad := ~values.isfinite().all(1)).any():
             raise InputError(
-                f"The field returned NaN or infinity at t = {interval[0]:g}, y = "
+                f"{name} returned NaN or infinity at t = {interval[0]:g}, y = "
                 f"{probe[bad][0].tolist()}. Choose a domain on which it is defined."
             )
         #: Whether each state costs a call.
         self.slow = self.layout in ("state", "row")
         if self.slow:
-            message = "The field is right for one state at a time only, which works but is slow."
+            message = f"{name} is right for one state at a time only, which works but is slow."
             warnings.warn(f"{message} {role.form}", NeuralFlowWarning, stacklevel=6)
 
     def jacobian(self, t: float, y: Tensor, scale: Tensor) -> Tensor:

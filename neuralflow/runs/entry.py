@@ -57,10 +57,10 @@ def solve(kind: type[Subject], options: RunOptions) -> Any:
                 bar(step)
                 if options.callback is not None:
                     options.callback(step)
+        solution = run.solution(run.result())
     except DivergenceError as failure:
         failure.partial = run.solution(run.result(failure))
         raise
-    solution = run.solution(run.result())
     if solution.status != "ok":
         reasons = " ".join(solution.report["reasons"])
         advice = " Pass it as `resume` to go on." * (solution.status == "interrupted")

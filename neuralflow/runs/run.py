@@ -134,7 +134,7 @@ class Run:
             "h": self._typical("h"),
             "tol": self.subject.settings.tol,
             "rtol": self.subject.settings.rtol,
-            "parameters": len(problem.weights_in(trainer.point.theta)),
+            "parameters": len(problem.weights_in(trainer.point.kept)),
             "segments": len(trainer.path),
             "solvers": dict(self.solvers),
             "seconds": self.seconds,

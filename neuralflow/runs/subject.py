@@ -127,13 +127,14 @@ class Subject(ABC):
         return {}
 
     def finished(self, history: History) -> bool:
-        """Whether the run has reached its aim before `t_end`."""
+        """Whether the run is to end before `t_end`."""
         return False
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
         """Last work on a run that reached its end. Returns the reasons to doubt its result.
 
-        It may put a better run in the record's place, and long work may raise `OutOfTime`.
+        It may put a better run in the record's place, and long work may raise `OutOfTime`. If
+        `finished` has given the run up, it raises `DivergenceError`.
         """
 
         def visit(segment: Segment, theta: Tensor) -> Visit | None:

@@ -1,12 +1,18 @@
 """The parameters as a function of time: segments of steps, and a polynomial within each step."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 #: Tensors and JSON values from which a subject can build a segment's problem, and its Φ.
 Layout = dict[str, Any]
+
+#: The inner Lobatto points of a step. With its ends they fix the quartic.
+INNER = (0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5)
+_TO_BULGE = np.linalg.inv([[s * (1 - s) * s**k for k in range(3)] for s in INNER])
 
 
 def host_tensor(numbers: Any) -> Tensor:
@@ -27,6 +33,12 @@ def hermite_bulge(chord: Tensor, first: Tensor, last: Tensor, half: Tensor | Non
         torch.zeros_like(chord) if half is None else 16 * half - 8 * chord - 2 * (left + right)
     )
     return torch.stack([left, right - left + quartic, -quartic])
+
+
+def bulge_through(first: Tensor, inner: Sequence[Tensor], last: Tensor) -> Tensor:
+    """From the values at a step's ends and at its `INNER` points."""
+    sags = torch.stack([each - torch.lerp(first, last, s) for s, each in zip(INNER, inner)])
+    return sags.new_tensor(_TO_BULGE) @ sags
 
 
 class Segment:

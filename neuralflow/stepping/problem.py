@@ -128,6 +128,13 @@ class Problem(ABC):
         slope = self.tangent(linear, best.v) if best.image is None else best.image
         return Velocity(best.v, slope, best.delta, best.speed)
 
+    def kept(self, linear: Linearization) -> Tensor | None:
+        """What the path keeps in place of θ, if that is too large and the result can do without.
+
+        An attempt's bulge is then of this, and a checkpoint holds the last θ alone.
+        """
+        return None
+
     def weights_in(self, theta: Tensor) -> Tensor:
         """The parameters of Φ, where θ holds more than those."""
         return theta

@@ -31,6 +31,12 @@ class Point:
         self._constraints: tuple[float, Constraints] | None = None
 
     @cached_property
+    def kept(self) -> Tensor:
+        """Its row in the path."""
+        kept = self.problem.kept(self.linear)
+        return self.theta if kept is None else kept
+
+    @cached_property
     def solver(self) -> LeastSquares:
         if isinstance(system := self.linear.system, LeastSquares):
             return system

@@ -78,8 +78,11 @@ class Trainer:
         self.steps = sum(segment.steps for segment in path)
         self.method: Method = method or _of_the_tableau(settings, problem)
         with threads(settings.threads):
+            t, theta = float(path[-1].times[0]), path[-1].thetas[0]
+            if state and "theta" in state:
+                t, theta = float(path[-1].times[-1]), state["theta"]
             try:
-                self._enter(*self._start_of(problem, path[-1]))
+                self._enter(*self._start_of(problem, t, theta))
             except Breakdown as failure:
                 raise InputError(f"The run cannot start: {failure}.") from failure.__cause__
             size = max(problem.norm(self.point.linear.value), problem.hints.least_size) or 1.0
@@ -87,7 +90,9 @@ class Trainer:
             self.bound = Bound.begin(self.point, settings.direction)
             self.control = control or ErrorControl(settings, cast(Tunable, self.method), self.size)
             self.progress = Progress(settings.t_start)
-            if state is not None:
+            if state is None:
+                path[-1] = Segment.starting(path[-1].layout, t, self.point.kept)
+            else:
                 self._restore(state)
 
     @property
@@ -106,27 +111,26 @@ class Trainer:
 
     def hand_over(self, problem: Problem, theta: Tensor, layout: Layout) -> None:
         """End the segment here, and go on with another Φ or other nodes, in the same `unit`."""
-        segment = Segment.starting(layout, self.point.t, theta)
         with threads(self.settings.threads):
             try:
-                stager, point = self._start_of(problem, segment)
+                stager, point = self._start_of(problem, self.point.t, theta)
             except (Breakdown, InputError) as failure:
                 where = f"The run stopped at t = {self.point.t:.6g}"
                 raise DivergenceError(
                     f"{where}: the next segment cannot start. {failure}"
                 ) from failure
             self.bound.hand_over(self.point, point, self.settings.direction)
+            segment = Segment.starting(layout, point.t, point.kept)
             self.path[len(self.path) - (not self.path[-1].steps) :] = [segment]
             self._enter(stager, point)
 
-    def _start_of(self, problem: Problem, segment: Segment) -> tuple[Stager, Point]:
-        theta = segment.thetas[0].clone()
-        checks.limit_parameters(len(problem.weights_in(theta)))
-        checks.limit_steps(self.settings.fixed_steps, len(theta))
+    def _start_of(self, problem: Problem, t: float, theta: Tensor) -> tuple[Stager, Point]:
+        theta = theta.detach().clone()
         if self.settings.metric is not None:
             problem.metric = Metric.of(self.settings.metric, theta)
         stager = Stager(problem, self.settings.solver, theta)
-        stager.check(point := stager.point(float(segment.times[0]), theta))
+        stager.check(point := stager.point(t, theta))
+        checks.limit_steps(self.settings.fixed_steps, len(point.kept))
         return stager, point
 
     def _enter(self, stager: Stager, point: Point) -> None:
@@ -180,11 +184,14 @@ class Trainer:
     def _record(self, attempt: Attempt) -> Step:
         solver = attempt.solver or attempt.start.solver.solver_for(attempt.eps)
         self.bound.add(attempt)
-        self.point = attempt.end
-        self._marks.append(self._fingerprint())
-        self.path[-1].append(attempt.end.t, attempt.end.theta, attempt.bulge)
+        self.point = end = attempt.end
+        if end.kept is end.theta:
+            self._marks.append(self._fingerprint())
+        else:  # no earlier point can be made again
+            self._enter(self.stager, end)
+        self.path[-1].append(end.t, end.kept, attempt.bulge)
         self.steps += 1
-        weights = self.problem.weights_in(attempt.end.theta)
+        weights = self.problem.weights_in(end.kept)
         return Step(
             step=self.steps,
             t=attempt.end.t,
@@ -216,6 +223,8 @@ class Trainer:
     def state(self) -> dict[str, Tensor]:
         """With `path`, all that a new trainer needs to go on to the same bits."""
         state: dict[str, Any] = {"rejected": self.rejected, "rhs": self._marks, "size": self.size}
+        if self.point.kept is not self.point.theta:
+            state["theta"] = self.point.theta
         for owner, values in self._stateful().items():
             state |= {f"{owner}.{name}": value for name, value in asdict(values).items()}
         return {k: v if isinstance(v, Tensor) else host_tensor(v) for k, v in state.items()}
@@ -232,7 +241,8 @@ class Trainer:
         self._marks = state["rhs"].view(-1, 2).tolist()  # format 1 has only the last
         for back in reversed(range(0, len(self._marks), 1 + len(self._marks) // _RECOGNIZED)):
             n = last.steps - back
-            self.point = self.stager.point(float(last.times[n]), last.thetas[n].clone())
+            theta = state.get("theta", last.thetas[n])
+            self.point = self.stager.point(float(last.times[n]), theta.clone())
             pairs = zip(self._fingerprint(), self._marks[-1 - back])
             if not all(
                 math.isclose(*pair, rel_tol=1e-6, abs_tol=1e-9 * self.size) for pair in pairs

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,14 +21,12 @@ from neuralflow.runs.drawing import array
 from neuralflow.runs.track import Lost
 from neuralflow.stepping.attempt import Attempt
 from neuralflow.stepping.diagnosis import diverged
-from neuralflow.stepping.path import Layout, host_tensor, interpolate
+from neuralflow.stepping.path import INNER, Layout, bulge_through, host_tensor, interpolate
 from neuralflow.stepping.problem import Checks, Hints, Invariants, Linearization, Problem, Velocity
 from neuralflow.stepping.stages import Point, Stage, Stager
 
 #: θ is solved for at the Lobatto points of a step, and its quartic is checked between them.
-_INNER = np.array([0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5])
 _BETWEEN = (0.06, 0.33, 0.67, 0.94)
-_TO_BULGE = np.linalg.inv(np.vander(_INNER, increasing=True) * (_INNER * (1 - _INNER))[:, None])
 #: The quartic may err by this share of the target, or of what the link misses anyway.
 _SHARE = 0.2
 _SAFETY, _CHANGES = 0.8, (0.1, 5.0)
@@ -168,13 +165,12 @@ class Anchored:
     ) -> tuple[Point, Tensor, Tensor, float, float]:
         """The end, the bulge, the mean velocity with its δ, and the quartic's error."""
         problem, h = cast(LinkProblem, start.problem), t - start.t
-        stretch, solver, inner = problem.stretch, problem.solver, _INNER.tolist()
-        times = {s: start.t + s * h for s in sorted((0.0, *inner, *_BETWEEN))} | {1.0: t}
+        stretch, solver = problem.stretch, problem.solver
+        times = {s: start.t + s * h for s in sorted((0.0, *INNER, *_BETWEEN))} | {1.0: t}
         moves = {s: stretch.moved(time) * stretch.roots[:, None] for s, time in times.items()}
         best = {s: solver.outer(b) for s, b in moves.items()}
         first, last = best[0.0], best[1.0]
-        sags = torch.stack([best[s] - torch.lerp(first, last, s) for s in inner])
-        bulge = sags.new_tensor(_TO_BULGE) @ sags
+        bulge = bulge_through(first, [best[s] for s in INNER], last)
         error = max(solver.norm(interpolate(first, last, bulge, s) - best[s]) for s in _BETWEEN)
         secant = solver.solve(eps, (moves[1.0] - moves[0.0]) / h)
         allowed = _SHARE * max(problem.facts["within"], solver.solve(eps, moves[1.0]).delta)
