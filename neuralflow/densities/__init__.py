@@ -1,0 +1,1 @@
+"""Fokker–Planck equations on all of space."""

@@ -1,0 +1,65 @@
+"""A Runge–Kutta step of the nodes, and the choice of its h."""
+
+import math
+from typing import cast
+
+import torch
+
+from neuralflow.densities.problem import DensityProblem, Flow
+from neuralflow.errors import Breakdown
+from neuralflow.stepping.attempt import Attempt
+from neuralflow.stepping.diagnosis import diverged
+from neuralflow.stepping.path import INNER, bulge_through, interpolate
+from neuralflow.stepping.runge_kutta import RungeKutta
+from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.stages import Point, Stager, combine
+from neuralflow.stepping.step_size import FIRST_STEPS, StepSize, StepState
+
+#: A step may err by this share of the misfit that is aimed at, or by that share of the one it has.
+_OF_AIM, _OF_MISFIT = 0.01, 0.1
+
+
+class NodeStep(RungeKutta):
+    """The method and its control. ε is the problem's own."""
+
+    def __init__(self, settings: Settings, aim: float) -> None:
+        super().__init__(settings.tableau)
+        self.settings, self.aim = settings, aim
+        self.state = StepState(math.inf if isinstance(settings.h, str) else settings.h)
+        self.h = StepSize(self.state, settings, self.error_order)
+
+    def propose(self, start: Point) -> tuple[float, float]:
+        problem = cast(DensityProblem, start.problem)
+        if math.isinf(self.state.h):
+            speed = problem.norm(start.linear.rhs) or 1e-300
+            self.state.h = min(self.settings.span / FIRST_STEPS * 10, 0.1 / speed)
+        return self.h.end_time(start, problem.eps), problem.eps
+
+    def attempt(self, stager: Stager, start: Point, t: float, eps: float) -> Attempt:
+        problem, h = cast(DensityProblem, start.problem), t - start.t
+        stages, theta = self.stages(stager, start, h, eps)
+        end = stager.point(t, theta)
+        v = [each.velocity.v for each in (*stages, stager.stage(end, eps))]
+        gap = combine(self.gaps if self.tableau.embedded else [], v, h)
+        error = problem.sizes(cast(Flow, end.linear).fit.nodes.element(gap))
+        within = self.bulge(start, end, v)
+        fits = (problem.fit(interpolate(start.theta, theta, within, s)) for s in INNER)
+        bulge = torch.zeros(0)
+        if self._excess(start, float(error)) <= 1:
+            bulge = bulge_through(start.kept, [fit.snapshot().packed() for fit in fits], end.kept)
+        return Attempt(start, end, eps, stages, self.tableau.b, bulge, 0 * error, error)
+
+    def accepts(self, attempt: Attempt) -> bool:
+        if not math.isfinite(attempt.time_error):
+            raise Breakdown("the solution is not finite")
+        excess = self._excess(attempt.start, attempt.time_error)
+        return self.settings.h != "auto" or self.h.adapt(abs(attempt.h), excess, True)
+
+    def recover(self, start: Point, failure: Breakdown) -> None:
+        if self.settings.h != "auto":
+            raise diverged(start, failure) from failure.__cause__
+        self.h.back_off()
+
+    def _excess(self, start: Point, error: float) -> float:
+        misfit = min(cast(Flow, start.linear).fit.misfit, self.aim)
+        return error / max(_OF_AIM * self.aim, _OF_MISFIT * misfit) * (self.settings.h == "auto")
