@@ -27,13 +27,14 @@ hydra:
         descent     fit_function, fit_peak, convex_energy
         PDEs        allen_cahn, burgers, kdv, kuramoto_sivashinsky, cubic_schroedinger,
                     plucked_string, heat, heat_disc, allen_cahn_2d, advection_diffusion
+        densities   moving_trap, particles_in_wells
         matrices    low_rank
 
       The paper's figures (sweep=NAME)
         lotka_volterra_h, lotka_volterra_eps, double_well_h, double_well_eps
 
       Main keys
-        rtol          the relative error wanted; flow maps, PDEs and waves size themselves for it
+        rtol          the relative error wanted; the run sizes itself for it
         tol           the same for the absolute L2 error at the end
         eps, h        regularization and step size: a number such as 1e-4 or 1/100, or auto
         t_end, seed   the end of the interval, and the seed of the first weights

@@ -2,6 +2,8 @@
 
 from neuralflow.ansatz.result import Evolution
 from neuralflow.ansatz.subject import evolve
+from neuralflow.densities.density import Density
+from neuralflow.densities.subject import solve_fokker_planck
 from neuralflow.errors import (
     CheckpointError,
     DivergenceError,
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CheckpointError",
     "Cloud",
+    "Density",
     "Dirichlet",
     "DivergenceError",
     "Evolution",
@@ -57,6 +60,7 @@ __all__ = [
     "fit_samples",
     "load",
     "minimize",
+    "solve_fokker_planck",
     "solve_low_rank",
     "solve_pde",
     "solve_schroedinger",

@@ -18,6 +18,7 @@ EXPERIMENTS = sorted(path.stem for path in (PACKAGED / "experiment").iterdir())
 DRAWN = (
     "lorenz",
     "morse",
+    "particles_in_wells",
     "fit_function",
     "allen_cahn",
     "heat",
@@ -77,7 +78,8 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     outcome = command(f"experiment={name}", *short, "monitor.tensorboard=false", RUN)
     report = result(tmp_path / "run")
     assert outcome.status == 0, outcome.text
-    assert (report["error"] is None) == (name == "henon_heiles_6d")  # it has no reference
+    unknown = name == "henon_heiles_6d" or "subject: density" in text  # they have no reference
+    assert (report["error"] is None) == unknown
     assert report["error"] == nf.load(tmp_path / "run").error
     assert bool(list((tmp_path / "run").glob("*.png"))) == (name in DRAWN)
     assert name in command("--help").text

@@ -38,6 +38,9 @@ RUNS = {
     "sized moments": lambda: nf.solve_schroedinger(WELL, [1, 0], 0.05, tol=1e-2, device="cpu")(
         [1, 0]
     ),
+    "density": lambda: nf.solve_fokker_planck(
+        lambda t, x: -(x**3), 0.5, [1.0], 0.3, 0.05, nodes=256, device="cpu"
+    )([1.0]),
     "low_rank": lambda: nf.solve_low_rank(lambda t, y: -y, [[1, 2], [3, 4]], 2, **OPTIONS)(),
     "fit": lambda: nf.fit(mlp(1, [3], 1, "tanh"), torch.sin, [(0, 1)], max_steps=3)[0].weight,
 }

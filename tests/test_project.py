@@ -23,7 +23,7 @@ LAYERS = [
     {"runs"},
     {"optimize"},
     {"network_subject", "dense_subject"},
-    {"flowmap", "gaussians", "pde", "lowrank", "ansatz"},
+    {"flowmap", "gaussians", "pde", "densities", "lowrank", "ansatz"},
     {"subjects"},
     {"__init__", "__version__"},
     {"reports"},

@@ -47,6 +47,8 @@ def _history(solution: Solution, panels: Panels) -> str:
             "defect_integral": "∫δ dt",
             "energy_error": "energy error",
             "norm_error": "norm error",
+            "mass_error": "mass error",
+            "moment_gap": "moments: nodes against density",
         },
     }
     for axes, (title, names) in zip(both, groups.items()):

@@ -21,6 +21,8 @@ _LINES = {
     "initial_error": "initial error",
     "energy_error": "energy error",
     "norm_error": "norm error",
+    "mass_error": "mass error",
+    "moment_gap": "moments: nodes, density",
     "gradient_norm": "gradient norm",
     "eps": "eps (median)",
     "h": "h (median)",
@@ -58,6 +60,8 @@ def summary(report: dict[str, Any], path: Path) -> str:
 def _chosen(report: dict[str, Any]) -> list[str]:
     if "gaussians" in report:
         return [f"The run sized itself, and ended with {report['gaussians']} Gaussians."]
+    if "neurons" in report:
+        return [f"It ended with {report['neurons']} neurons on {report['nodes']:,} nodes."]
     if "runs" in report:
         size = f"{report['parameters']:,} parameters on {report['nodes']:,} nodes"
         return [f"Rosenbrock steps, ending with {size}. The estimate took {report['runs']} runs."]
