@@ -13,7 +13,8 @@ from torch import Tensor
 from neuralflow.errors import InputError
 
 MAX_NODES = 20_000_000
-MAX_PARAMETERS = 20_000
+MAX_PARAMETERS = 20_000  # that a step moves
+MAX_MODEL = 5_000_000
 MAX_JACOBIAN = 2**29  # where it is kept whole
 MAX_STEPS = 5_000_000
 MAX_PATH_BYTES = 16 * 2**30
@@ -122,8 +123,13 @@ def limit_nodes(nodes: int, dimension: int) -> None:
     _limit("nodes", nodes, MAX_NODES, 40 * 8 * nodes * dimension, "Use fewer nodes.")
 
 
-def limit_parameters(parameters: int) -> None:
-    _limit("parameters", parameters, MAX_PARAMETERS, 6 * 8 * parameters**2, "Use a smaller model.")
+def limit_parameters(parameters: int, remedy: str = "Use a smaller model.") -> None:
+    _limit("parameters", parameters, MAX_PARAMETERS, 6 * 8 * parameters**2, remedy)
+
+
+def limit_model(parameters: int) -> None:
+    # Copies of the weights, and the activations at a few thousand nodes.
+    _limit("parameters", parameters, MAX_MODEL, 400 * parameters, "Use a smaller model.")
 
 
 def limit_jacobian(entries: int, parameters: int) -> None:

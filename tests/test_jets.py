@@ -7,7 +7,6 @@ import torch
 from helpers import random
 from torch import nn
 
-from neuralflow.parametrizations.jets import jet
 from neuralflow.parametrizations.mlp import ACTIVATIONS, linear, mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.series import Orders
@@ -24,7 +23,7 @@ def test_series_tangents_and_rows_agree_with_autograd(activation, wanted):
     for kind in ("layered", "jacrev"):
         network = Network(model, 3, kind)
         with torch.no_grad():
-            series, v = jet(network, network.theta0, inputs, orders), random(2, 53)
+            series, v = network.jet(network.theta0, inputs, orders), random(2, 53)
             rows, few = torch.empty(2, 53, 6, dtype=torch.float64)
             series.rows(weights, rows)
             series.rows(weights[:2], few)
@@ -38,6 +37,6 @@ def test_the_series_of_tanh():
     one = torch.ones(1, 1, dtype=torch.float64)
     network = Network(nn.Sequential(linear(one, 0 * one[0]), nn.Tanh()), 1)
     orders, x = Orders([(0,) * 5]), one.new_tensor([0, 1, 0, 0, 0, 0]).view(6, 1, 1)
-    found = jet(network, network.theta0, x, orders).values.flatten()
+    found = network.jet(network.theta0, x, orders).values.flatten()
     assert found.tolist() == pytest.approx([0, 1, 0, -1 / 3, 0, 2 / 15])
     assert orders.factorials == [math.factorial(k) for k in range(6)]

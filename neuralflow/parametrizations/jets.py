@@ -4,6 +4,7 @@ A plain stack passes the series through its layers. Any other module goes throug
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Protocol
 
@@ -13,13 +14,13 @@ from torch import Tensor
 from torch.func import vmap
 
 from neuralflow.parametrizations.layered import Layered, cheapest, tensor_of
-from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.series import Axes, Orders, Series, gradient
 
 
 class Jet(Protocol):
-    #: (channels, outputs, nodes)
-    values: Tensor
+    @property
+    def values(self) -> Tensor:
+        """(channels, outputs, nodes)"""
 
     def tangent(self, v: Tensor, channels: int | None = None) -> Tensor:
         """The derivative of the values along v, or that of their leading channels."""
@@ -31,14 +32,13 @@ class Jet(Protocol):
         """
 
 
-def jet(network: Network, theta: Tensor, inputs: Tensor, orders: Orders) -> Jet:
-    """`inputs` is a series, (channels, inputs, nodes)."""
-    if network.tuned:
-        return _ThroughLayers(network.tuned, theta, inputs, orders)
-    return _ByAutograd(network, theta, inputs, orders)
+class Pointwise(Protocol):
+    def values(self, theta: Tensor, x: Tensor) -> Tensor: ...
+
+    def at_one(self, theta: Tensor, point: Tensor) -> Tensor: ...
 
 
-class _ThroughLayers:
+class ThroughLayers:
     @np.errstate(all="ignore")
     def __init__(self, stack: Layered, theta: Tensor, inputs: Tensor, orders: Orders) -> None:
         self.plan, self.orders = stack.plan, orders
@@ -67,12 +67,8 @@ class _ThroughLayers:
 
     @np.errstate(all="ignore")
     def rows(self, weights: Tensor, out: Tensor) -> None:
-        back, block = cheapest(weights, out)
-        for layer, kept in zip(self.plan[::-1], self.tape[::-1]):
-            if not isinstance(layer, tuple):
-                back = self.orders.pull_back(kept, back)
-                continue
-            offset, rows, columns, bias = layer
+        block = cheapest(weights, out)[1]
+        for (offset, rows, columns, bias), back, kept in self.backward(weights):
             end = offset + rows * columns
             target = block[offset:end].reshape(rows, columns, -1)
             if isinstance(block, Tensor):
@@ -81,7 +77,16 @@ class _ThroughLayers:
                 np.einsum("cin,cjn->ijn", back, kept[: len(back)], out=target)
             if bias:
                 block[end : end + bias] = back[0]
-            if offset == 0:
+
+    def backward(self, weights: Tensor) -> Iterator[tuple[tuple[int, ...], Series, Series]]:
+        """Each linear layer from the last: its place, its outputs' weights, and its inputs."""
+        back = cheapest(weights)[0]
+        for layer, kept in zip(self.plan[::-1], self.tape[::-1]):
+            if not isinstance(layer, tuple):
+                back = self.orders.pull_back(kept, back)
+                continue
+            yield layer, back, kept
+            if layer[0] == 0:
                 break
             back = _matrix(self.theta, layer).T @ back
 
@@ -99,12 +104,18 @@ def _affine(theta: Series, place: tuple[int, ...], state: Series) -> Series:
     return output
 
 
-class _ByAutograd:
-    def __init__(self, network: Network, theta: Tensor, inputs: Tensor, orders: Orders) -> None:
+class ByAutograd:
+    def __init__(self, network: Pointwise, theta: Tensor, inputs: Tensor, orders: Orders) -> None:
         self.network, self.inputs, self.orders = network, inputs, orders
         self.theta = theta.detach().clone().requires_grad_()
-        self._graph = self._series(self.theta, len(inputs))
-        self.values = self._graph.detach()
+
+    @cached_property
+    def _graph(self) -> Tensor:
+        return self._series(self.theta, len(self.inputs))
+
+    @property
+    def values(self) -> Tensor:
+        return self._graph.detach()
 
     def tangent(self, v: Tensor, channels: int | None = None) -> Tensor:
         weights, pulled = self._pulled

@@ -13,6 +13,8 @@ from neuralflow.intake.blame import blamed
 from neuralflow.intake.modules import is_lazy, materialize, private_copy
 from neuralflow.linalg.kernels import scratch
 from neuralflow.parametrizations import layered, mlp
+from neuralflow.parametrizations.jets import ByAutograd, Jet, ThroughLayers
+from neuralflow.parametrizations.series import Orders
 
 
 class Network:
@@ -20,6 +22,9 @@ class Network:
 
     Inputs have shape (nodes, inputs), and values (outputs, nodes).
     """
+
+    #: How many parameters a step moves, if not all.
+    subset: int | None = None
 
     def __init__(
         self,
@@ -34,6 +39,8 @@ class Network:
         self.kind = jacobian
         if any(parameter.dtype.is_complex for parameter in module.parameters()):
             raise InputError("The model has complex parameters. Use real ones, two for each.")
+        known = (p for p in module.parameters() if not isinstance(p, nn.UninitializedParameter))
+        checks.limit_model(sum(p.numel() for p in known if p.requires_grad))
         self.module, self.inputs = private_copy(module, device), inputs
         if is_lazy(self.module):
             self.module = self._materialized(seed)
@@ -45,7 +52,6 @@ class Network:
             raise InputError("The model has no trainable parameters. Unfreeze some.")
         self.shapes = [p.shape for p in trainable]
         self.theta0 = torch.cat([p.detach().flatten() for p in trainable])
-        checks.limit_parameters(len(self.theta0))
         # One name for each slot: a layer that is used twice must be swapped only once.
         index = {id(p): i for i, p in enumerate(trainable)}
         self.slots = {
@@ -68,6 +74,24 @@ class Network:
             form = f"It must map a float64 batch of shape (nodes, {inputs}) row by row."
             raise InputError(f"{error}. {form}") from error.__cause__ or error
 
+    @property
+    def moved(self) -> int:
+        return self.subset or len(self.theta0)
+
+    def served(self, dimension: int) -> int:
+        """How many parameters default nodes are for. In few dimensions a subset's are alike."""
+        return self.subset // {1: 4, 2: 2}.get(dimension, 1) if self.subset else len(self.theta0)
+
+    def filled(self, theta: Tensor) -> Tensor:
+        """All of the module's parameters, where θ holds only some."""
+        return theta
+
+    def jet(self, theta: Tensor, inputs: Tensor, orders: Orders) -> Jet:
+        """`inputs` is a series, (channels, inputs, nodes)."""
+        if self.tuned:
+            return ThroughLayers(self.tuned, theta, inputs, orders)
+        return ByAutograd(self, theta, inputs, orders)
+
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """Differentiable in θ and x."""
         if self.tuned:
@@ -75,8 +99,15 @@ class Network:
         return self.call(theta, x).reshape(len(x), -1).T
 
     def call(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.call_with(self.tensors(theta), x)
+
+    def tensors(self, theta: Tensor) -> list[Tensor]:
+        """Views of θ, one for each trainable parameter."""
         parts = theta.split([shape.numel() for shape in self.shapes])
-        named = {name: parts[i].view(self.shapes[i]) for name, i in self.slots.items()}
+        return [part.view(shape) for part, shape in zip(parts, self.shapes)]
+
+    def call_with(self, tensors: list[Tensor], x: Tensor) -> Tensor:
+        named = {name: tensors[i] for name, i in self.slots.items()}
         try:
             with self._lock:
                 return functional_call(self._called, named, (x.clone(),), tie_weights=False)
@@ -115,9 +146,9 @@ class Network:
     def module_at(self, theta: Tensor) -> nn.Module:
         """A fresh copy of the module with these parameters."""
         module = private_copy(self.module)
-        parts = theta.detach().split([shape.numel() for shape in self.shapes])
+        parts = self.tensors(theta.detach())
         for parameter, part in zip((p for p in module.parameters() if p.requires_grad), parts):
-            parameter.data.copy_(part.view_as(parameter))
+            parameter.data.copy_(part)
         return module
 
     def silenced(self) -> Tensor | None:
@@ -126,7 +157,7 @@ class Network:
         last = [part for part in self.module.modules() if isinstance(part, nn.Linear)][-1:]
         own = {id(parameter) for layer in last for parameter in layer.parameters()}
         trainable = (p for p in self.module.parameters() if p.requires_grad)
-        for parameter, part in zip(trainable, theta.split([s.numel() for s in self.shapes])):
+        for parameter, part in zip(trainable, self.tensors(theta)):
             part *= id(parameter) not in own
         return None if self.probe_values(theta).any() else theta
 

@@ -39,6 +39,9 @@ class NodeProblem(Problem):
     def norm(self, element: Tensor) -> float:
         return self.nodes.norm(element)
 
+    def parameters(self, theta: Tensor) -> Tensor:
+        return self.nodes.network.filled(theta)
+
     def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
         before = cast(NodeProblem, old).nodes
         values = Sample(before.network, self.nodes.rule, self.ranks, before.ansatz).values(theta)

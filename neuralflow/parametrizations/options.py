@@ -26,7 +26,7 @@ def activation_of(default: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions(Declared):
-    seed: int = option(0, "of the first weights", natural)
+    seed: int = option(0, "of the first weights, and of the subsets", natural)
     hidden: Sequence[int] | None = option(
         None,
         "layer widths; null is self-sizing, or else [10,10]; under the paper's step a flow map "

@@ -1,6 +1,7 @@
 """A network at the nodes of a rule: weighted values, and rows in blocks of nodes."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 
 import torch
 from torch import Tensor
@@ -66,8 +67,14 @@ class Sample:
         if total > CELLS or ranks.count > 1:
             self.cell_of = torch.arange(mine.start, mine.stop, device=device) * self.cells // total
         most = -(-total // ranks.count)
-        self.blocks = blocks_of(len(self.points), most, len(network.theta0), network.outputs)
+        self.blocks = blocks_of(len(self.points), most, network.moved, network.outputs)
         self.whole = len(self.blocks) == 1
+
+    def on(self, network: Network) -> "Sample":
+        """These nodes for another subset of the same model."""
+        other = copy(self)
+        other.network = network
+        return other
 
     def values(self, theta: Tensor) -> Tensor:
         if self.whole:

@@ -7,6 +7,7 @@ results have shape (rows, nodes), and are scaled so that their squares add up to
 
 import math
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property, partial
 
 import torch
@@ -16,7 +17,7 @@ from neuralflow.errors import Breakdown, InputError
 from neuralflow.linalg.kernels import scratch, squared_norm
 from neuralflow.linalg.ranks import ALONE, Ranks
 from neuralflow.linalg.systems import Rows
-from neuralflow.parametrizations.jets import Jet, jet
+from neuralflow.parametrizations.jets import Jet
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import blocks_of
 from neuralflow.pde.equation import Equation, State
@@ -59,10 +60,15 @@ class Collocation:
         self.mass, self._drift = self._inner_weights()
         self.wall = self._wall_weights([weights for _, weights in placed])
         count = -(-total // ranks.count // room) * (1 + bool(placed))
-        self.blocks = blocks_of(len(self.points), count, len(network.theta0), len(self.mass))
+        self.blocks = blocks_of(len(self.points), count, network.moved, len(self.mass))
 
     def expand(self, theta: Tensor, channels: int | None = None) -> "Expansion":
         return Expansion(self, theta, channels)
+
+    def on(self, network: Network) -> "Collocation":
+        other = copy(self)
+        other.network = network
+        return other
 
     def norm(self, rows: Tensor) -> float:
         return sum(self.ranks.numbers(squared_norm(rows))) ** 0.5
@@ -232,7 +238,7 @@ class Expansion:
     def _jets(self) -> Iterator[tuple[slice, Jet]]:
         nodes, inputs = self.nodes, self.nodes.ansatz[0][: self._channels]
         yield from self._kept or (
-            (some, jet(nodes.network, self.theta, inputs[..., some], nodes.orders))
+            (some, nodes.network.jet(self.theta, inputs[..., some], nodes.orders))
             for some in nodes.blocks
         )
 

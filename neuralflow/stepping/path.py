@@ -73,6 +73,10 @@ class Segment:
     def bulges(self) -> Tensor:
         return self._blocks[2][: self.steps]
 
+    @property
+    def last(self) -> Tensor:
+        return self.thetas[-1]
+
     def tensors(self) -> dict[str, Tensor]:
         return {"times": self.times, "thetas": self.thetas, "bulges": self.bulges}
 
@@ -87,13 +91,17 @@ class Segment:
         times[n + 1], thetas[n + 1], bulges[n] = t, theta, bulge
         self.steps += 1
 
+    def step_at(self, t: Tensor) -> Tensor:
+        """The number, from 1, of the step that holds each time or ends with it."""
+        sign = (self.times[-1] - self.times[0]).sign()
+        return torch.searchsorted(sign * self.times, sign * t.detach()).clamp(1, self.steps or 1)
+
     def at(self, t: Tensor) -> Tensor:
         """(k, P): θ at k times of the interval, differentiably. Steps keep their own bits."""
         times, thetas = self.times, self.thetas
         if not self.steps:
             return thetas.expand(len(t), -1)
-        sign = (times[-1] - times[0]).sign()
-        n = torch.searchsorted(sign * times, sign * t.detach()).clamp(1, self.steps)
+        n = self.step_at(t)
         before, last = times[n - 1], thetas[n]
         tau = ((t - before) / (times[n] - before))[:, None]
         tau = tau + (tau.clamp(0, 1) - tau).detach()  # a time of another segment gets an end
