@@ -136,7 +136,7 @@ class DensityProblem(Problem):
     def kept(self, linear: Linearization) -> Tensor:
         return cast(Flow, linear).fit.snapshot().packed()
 
-    def weights_in(self, theta: Tensor) -> Tensor:
+    def parameters(self, theta: Tensor) -> Tensor:
         return theta[-len(self.terms.shifts) :]
 
     def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:

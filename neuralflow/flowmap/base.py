@@ -20,7 +20,7 @@ from neuralflow.network_subject import NetworkSubject
 from neuralflow.quadrature import Box, Rule, sobol
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.reference import Motion
-from neuralflow.stepping.path import Layout, Segment
+from neuralflow.stepping.path import Layout
 
 _INVARIANT = Role(
     "A function in `conserve`",
@@ -44,8 +44,8 @@ class FlowSubject(NetworkSubject):
         self.field = Field(options.field, probe, box.half, interval, options.args)
         taken = (UserFunction(_INVARIANT, each, probe, box.half) for each in options.conserve)
         self.conserve = [each.differentiable() for each in taken]
-        #: The run's segments, once it has a trainer.
-        self.path: list[Segment] = []
+        #: The run's segments, once it has begun.
+        self.path = []
         #: What each layout says, and what the first alone does.
         self.facts = {"domain": box.bounds.tolist(), "autonomous": self._autonomous()}
         self.first_facts = box.landmarks() if isinstance(box, Hull) else {}

@@ -13,7 +13,7 @@ from neuralflow.quadrature import Quadrature
 from neuralflow.stepping.settings import end_time
 
 _OF_THE_STEP = ("eps", "h", "method", "solver", "eps_rule", "h_rule", "metric", "refine", "links")
-_OF_THE_NETWORK = ("hidden", "model", "activation", "jacobian", "quadrature", "first_fit")
+_OF_THE_NETWORK = ("hidden", "model", "activation", "jacobian", "quadrature", "first_fit", "subset")
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,10 @@ class FlowMapOptions(NetworkOptions):
         for each in (f for f in fields(self) if f.name in _OF_THE_STEP + _OF_THE_NETWORK):
             value = getattr(self, each.name)
             comparable = isinstance(value, str | bool | Quadrature | FirstFit)
-            if value is not None and not (
-                comparable and value in (each.default, Quadrature(), FirstFit())
+            if (
+                value is not None
+                and value is not False
+                and not (comparable and value in (each.default, Quadrature(), FirstFit()))
             ):
                 return False
         return True

@@ -13,7 +13,6 @@ from neuralflow.quadrature import Rule
 from neuralflow.runs.subject import History
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.stages import Point
-from neuralflow.stepping.trainer import Trainer
 
 #: A link's default neurons for each dimension, and the gain of their weights.
 _WIDTH, _GAIN = 12, 2.0
@@ -39,10 +38,9 @@ class PaperChain(FlowMapSubject):
     def first_fit_key(self) -> None:
         return None
 
-    def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
-        self.path = path
+    def take_up(self, path: list[Segment]) -> None:
+        super().take_up(path)
         self.enter(path[-1].layout)
-        return super().trainer(path, state)
 
     def problem_for(self, layout: Layout, ansatz: Ansatz | None = None) -> FlowProblem:
         frame, box = Frame.of(layout), self.box

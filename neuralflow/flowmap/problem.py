@@ -15,6 +15,7 @@ from neuralflow.linalg.least_squares import Metric
 from neuralflow.linalg.systems import ROUNDING
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.node_problem import WatchedProblem
+from neuralflow.parametrizations.part import Part
 from neuralflow.parametrizations.sample import Adjust, Sample
 from neuralflow.quadrature import Box
 from neuralflow.stepping.problem import Hints, Invariants, Problem
@@ -81,8 +82,10 @@ class FlowProblem(WatchedProblem):
         return self.nodes.sizes(element)
 
     def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-        moved = self.nodes.spread(cast(FlowProblem, old).nodes, errors)
-        return super().inherit(old, theta, moved)
+        before = cast(FlowProblem, old).nodes
+        if not isinstance(self.nodes.network, Part):  # which keeps its nodes
+            errors = self.nodes.spread(before, errors)
+        return super().inherit(old, theta, errors)
 
     def _growth(self, t: float, value: Tensor, direction: float) -> Tensor:
         """f' where each node is a cell. Else the largest eigenvalue of its symmetric part."""
@@ -122,4 +125,5 @@ def _metric(network: Network, scales: Tensor) -> Metric | None:
     if (scales == 1).all() or not isinstance(last, nn.Linear) or last.bias is None:
         return None
     tail = torch.cat([scales[0].repeat_interleave(last.in_features), scales[1]])
-    return Metric(torch.cat([tail.new_ones(len(network.theta0) - len(tail)), tail]) ** 2)
+    whole = torch.cat([tail.new_ones(len(network.filled(network.theta0)) - len(tail)), tail]) ** 2
+    return Metric(whole[network.picked] if isinstance(network, Part) else whole)

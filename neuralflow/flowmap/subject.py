@@ -15,6 +15,7 @@ from neuralflow.flowmap.problem import FlowProblem, balance
 from neuralflow.optimize.energies import Misfit
 from neuralflow.optimize.first_fit import descend
 from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.part import Part
 from neuralflow.parametrizations.sample import Ansatz, Sample
 from neuralflow.quadrature import Quadrature, Rule
 from neuralflow.runs.audit import Visit
@@ -55,7 +56,7 @@ class FlowMapSubject(FlowSubject):
         if quadrature.order:
             raise InputError("A Cloud has no Gauss nodes. Give their number as quadrature.sobol.")
         return self.box.rules(
-            quadrature.sobol or max(512, 8 * len(network.theta0) // network.outputs)
+            quadrature.sobol or max(512, 8 * network.served(self.box.dimension) // network.outputs)
         )
 
     def problem_for(self, layout: Layout, ansatz: Ansatz | None = None) -> FlowProblem:
@@ -102,13 +103,21 @@ class FlowMapSubject(FlowSubject):
         doubtful = on is None or off is None or (report["error"] or 0.0) > report["error_bound"]
         if any(self.ranks.numbers(doubtful)) or on is None or off is None:
             return
-        misfit = Misfit(problem.nodes, self.box.to_reference(on).T)
+        nodes = problem.nodes
+        if isinstance(part := nodes.network, Part):
+            nodes, check, theta = nodes.on(part.whole), check.on(part.whole), part.filled(theta)
+        misfit = Misfit(nodes, self.box.to_reference(on).T)
         settings = Settings(max_steps=_REFINE_STEPS, threads=self.settings.threads)
-        refined, exact = descend(misfit, theta, settings)[1], self.box.to_reference(off).T
+        refined, exact = (
+            descend(misfit, theta, settings, self.options.seed)[1],
+            self.box.to_reference(off).T,
+        )
         before, after = ((check.values(each) - exact) * check.root for each in (theta, refined))
         if check.norm(after) < check.norm(before):
             record.state["refined"] = refined
-            report.update(self.measure(t, refined))
+            rule, _, truth = self.on_test(t, record.path[-1].last)
+            found = problem.test.on(nodes.network).values(refined)
+            report.update(self.errors(rule, self.box.from_reference(found.T), truth))
             # The triangle inequality keeps the bound free of the reference.
             report["error_bound"] += (
                 problem.unit * problem.checks.margin * check.norm(after - before)

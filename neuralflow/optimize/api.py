@@ -17,6 +17,7 @@ from neuralflow.parametrizations.mlp import mlp
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.options import ModelOptions, box, nodes
 from neuralflow.parametrizations.sample import Sample
+from neuralflow.parametrizations.subsets import size_for
 from neuralflow.parametrizations.vetting import vet
 from neuralflow.quadrature import Box, Quadrature, Rule
 from neuralflow.runs.entry import solve, taking
@@ -110,12 +111,14 @@ class BoxDescent(Descent):
             hidden = options.hidden or (10, 10)
             model = mlp(area.dimension, hidden, 1, options.activation, options.seed)
         network = _network(
-            options, model, area.dimension, jacobian=options.jacobian, seed=options.seed
+            options, stored, model, area.dimension, jacobian=options.jacobian, seed=options.seed
         )
         given, device = options.quadrature or Quadrature(), network.theta0.device
         rule, self.test = (
             Rule(area.from_reference(rule.points).to(device), rule.weights * area.root_volume**2)
-            for rule in given.rules(area.dimension, len(network.theta0), network.outputs)[::2]
+            for rule in given.rules(
+                area.dimension, network.served(area.dimension), network.outputs
+            )[::2]
         )
         vet(network, self.test.points)
         values = self.truth = None
@@ -126,7 +129,7 @@ class BoxDescent(Descent):
                 _rows(target(0.0, r.points), r, network) for r in (rule, self.test)
             )
         aim = values if options.energy is None else options.energy
-        super().__init__(options, stored, network, lambda n: _pose(options, Sample(n, rule), aim))
+        super().__init__(options, stored, _pose(options, Sample(network, rule), aim))
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         if self.truth is None:
@@ -145,15 +148,22 @@ class SampleDescent(Descent):
         if w.shape != x.shape[:1] or not ((w >= 0).all() and 0 < w.sum() < torch.inf):
             raise InputError(f"weights must be {len(x)} finite numbers, none negative, not all 0.")
         checks.limit_nodes(*x.shape)
-        network, rule = _network(options, options.module, x.shape[1]), Rule(x, w.detach() / w.sum())
+        network, rule = (
+            _network(options, stored, options.module, x.shape[1]),
+            Rule(x, w.detach() / w.sum()),
+        )
         vet(network, x)
         aim = _rows(y.to(network.theta0.device), rule, network)
-        super().__init__(options, stored, network, lambda n: _pose(options, Sample(n, rule), aim))
+        super().__init__(options, stored, _pose(options, Sample(network, rule), aim))
 
 
-def _network(options: DescentOptions, module: Any, inputs: int, **more: Any) -> Network:
+def _network(
+    options: DescentOptions, stored: Layout | None, module: Any, inputs: int, **more: Any
+) -> Network:
     device = None if options.device is None else checks.usable_device(options.device)
-    return Network(module, inputs, device=device, **more)
+    network = Network(module, inputs, device=device, **more)
+    network.subset = size_for(network, inputs, options, stored)
+    return network
 
 
 def _pose(options: DescentOptions, nodes: Sample, aim: Any) -> GradientFlow:

@@ -1,6 +1,5 @@
 """A descent as a subject: which method runs, and when and why it stops."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,17 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from neuralflow.checks import positive, whole
+from neuralflow.checks import natural, positive, whole
 from neuralflow.optimize.damping import DescentControl, GeodesicEuler
 from neuralflow.optimize.energies import ConstantPull, GradientFlow, Misfit
 from neuralflow.options import option
 from neuralflow.parametrizations.layouts import layout_of, restored
 from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.subsets import subset_option
 from neuralflow.runs.arguments import points_of
 from neuralflow.runs.drawing import Panels
+from neuralflow.runs.on_network import OnNetwork
 from neuralflow.runs.record import Record
 from neuralflow.runs.solution import Solution
-from neuralflow.runs.subject import RunOptions, Subject
+from neuralflow.runs.subject import RunOptions
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.settings import Settings, method_among
 from neuralflow.stepping.stages import Point
@@ -46,6 +47,8 @@ class DescentOptions(RunOptions):
     )
     max_steps: int = option(1000, "the budget of steps", whole)
     device: str | torch.device | None = option(None, "of every tensor; null is the module's")
+    subset: int | bool | None = subset_option()
+    seed: int = option(0, "of the first weights, and of the subsets", natural)
 
 
 class Minimum(Solution):
@@ -57,7 +60,7 @@ class Minimum(Solution):
     def module(self) -> nn.Module:
         """A float64 copy of the caller's module with the parameters found."""
         with threads(1):
-            return self._forms[-1].module_at(self._record.path[-1].thetas[-1])
+            return self._forms[-1].module_at(self._path[-1].last)
 
     @property
     def stop(self) -> str | None:
@@ -80,8 +83,8 @@ def floor_of(energies: list[float]) -> tuple[float, str]:
     return floor, "V − lowest V" if floor < -1e-14 else "V"
 
 
-class Descent(Subject):
-    """Lowers V from the network's θ₀. `pose` makes the problem for a network."""
+class Descent(OnNetwork):
+    """Lowers V from θ₀ of the problem's network."""
 
     name, Result, timed = "descent", Minimum, False
     problem: GradientFlow
@@ -90,12 +93,13 @@ class Descent(Subject):
         self,
         options: DescentOptions,
         stored: Layout | None,
-        network: Network,
-        pose: Callable[[Network], GradientFlow],
+        posed: GradientFlow,
     ) -> None:
-        self.options, self.network, self.pose, self.model = options, network, pose, network.module
-        self._own = layout_of(network)
-        self.enter(stored or self._own)
+        self.options, self.posed, self.network = options, posed, (network := posed.nodes.network)
+        self.model = network.module
+        self.begun = own = layout_of(network)
+        self._restored = own["model"], network
+        self.enter(stored or own)
         self.damped, self.pulled = (
             options.method == "gauss_newton",
             isinstance(self.problem, ConstantPull),
@@ -109,8 +113,7 @@ class Descent(Subject):
         self.stop: str | None = None
 
     def problem_for(self, layout: Layout) -> GradientFlow:
-        own = layout is self._own
-        return self.pose(self.network if own else restored(layout, self.model, self.network.kind))
+        return self.posed.on(self.network_of(layout))
 
     def first_fit(self) -> Tensor:
         return self.network.theta0

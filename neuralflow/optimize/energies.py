@@ -3,12 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from copy import copy
 
 import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
 from neuralflow.intake.function import Role, UserFunction, shape_of
+from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.stepping.stages import Point
@@ -28,6 +30,12 @@ class GradientFlow(NodeProblem):
     @abstractmethod
     def energy(self, element: Tensor) -> float:
         """V of a weighted element."""
+
+    def on(self, network: Network) -> "GradientFlow":
+        """This problem for another subset of the same model."""
+        other = copy(self)
+        other.nodes = self.nodes.on(network)
+        return other
 
     def gradient_norm(self, point: Point) -> float:
         return self.norm(point.linear.rhs)

@@ -54,17 +54,17 @@ class FirstFit(Declared):
         if self.method == "paper":
             theta = _adam(misfit, theta0, self.adam_steps)
             settings = Settings(eps=self.eps, method="rk4", max_steps=self.rk4_steps)
-            return descend(ConstantPull(nodes, target, theta), theta, settings)[1]
+            return descend(ConstantPull(nodes, target, theta), theta, settings, seed)[1]
         tol = (self.tol or 3e-6) * (max(nodes.norm(target * nodes.root), least) or 1.0)
         settings = Settings(tol=tol, max_steps=self.steps, threads=threads)
         generator = torch.Generator().manual_seed(seed % 2**63)
-        best = descend(misfit, theta0, settings)
-        for attempt in range(1, self.starts):
+        best = descend(misfit, theta0, settings, seed)
+        for attempt in range(1, 1 if nodes.network.subset else self.starts):
             # A fit that ends far from tol has met a local minimum, unless a second start agrees.
             if best[0] <= 1.5 * tol:
                 break
             noise = torch.randn(len(theta0), generator=generator, dtype=torch.float64, device="cpu")
-            other = descend(misfit, theta0 + 0.5 * noise.to(theta0.device), settings)
+            other = descend(misfit, theta0 + 0.5 * noise.to(theta0.device), settings, seed)
             agreed = attempt >= 2 and best[0] / 2 <= other[0] <= 2 * best[0]
             best = min(best, other, key=lambda fit: fit[0])
             if agreed:
@@ -83,11 +83,14 @@ def _adam(misfit: Misfit, theta0: Tensor, steps: int, rate: float = 1e-2) -> Ten
     return theta.detach()
 
 
-def descend(problem: GradientFlow, theta0: Tensor, settings: Settings) -> tuple[float, Tensor]:
+def descend(
+    problem: GradientFlow, theta0: Tensor, settings: Settings, seed: int
+) -> tuple[float, Tensor]:
     """‖∇V‖ and θ at the end of a descent."""
     method = "gauss_newton" if settings.method == "auto" else settings.method
-    options = settings.convert(DescentOptions, method=method)
-    run = Run(Descent(options, None, problem.nodes.network, lambda _: problem), theta0)
+    options = settings.convert(DescentOptions, method=method, seed=seed)
+    run = Run(Descent(options, None, problem), theta0)
     for _ in run:
         pass
-    return problem.gradient_norm(run.trainer.point), run.trainer.point.theta
+    last = run.trainer.point
+    return problem.gradient_norm(last), last.problem.parameters(last.theta)

@@ -1,7 +1,6 @@
 """A PDE as a problem for the stepper: what all methods share, and the paper's step."""
 
 from abc import abstractmethod
-from copy import copy
 from dataclasses import replace
 from typing import cast
 
@@ -48,6 +47,13 @@ class OnNodes(Problem):
     def series(self, nodes: Collocation, theta: Tensor, channels: int | None = None) -> Tensor:
         """U at these nodes."""
 
+    def weights_in(self, theta: Tensor) -> Tensor:
+        """The network's own part of θ."""
+        return theta
+
+    def parameters(self, theta: Tensor) -> Tensor:
+        return self.nodes.network.filled(self.weights_in(theta))
+
     def expansion(self, nodes: Collocation, weights: Tensor) -> Expansion:
         return nodes.expand(weights)
 
@@ -61,8 +67,7 @@ class OnNodes(Problem):
 
     def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
         nodes, before = self.nodes, cast(OnNodes, old)
-        there = copy(nodes)
-        there.network = before.nodes.network
+        there = nodes.on(before.nodes.network)
         return apply(nodes.mass, before.series(there, theta, nodes.mass.shape[1])), errors
 
     def first_error(self, nodes: Collocation, series: Tensor) -> float:

@@ -13,7 +13,6 @@ from neuralflow.errors import InputError, NeuralFlowWarning
 from neuralflow.intake.function import UserFunction
 from neuralflow.intake.points import of_points
 from neuralflow.network_subject import NetworkSubject
-from neuralflow.parametrizations.layouts import restored
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.pde import picture
@@ -80,12 +79,9 @@ class PDESubject(NetworkSubject):
         at = partial(Collocation, self.equation, Form.stored(layout), network, room=self.room)
         return [at(train, self.ranks), at(check, self.ranks, 1), at(test, seed=None)]
 
-    def network_of(self, layout: Layout) -> Network:
-        return restored(layout, self.model, self.options.jacobian)
-
     def rules_of(self, layout: Layout, network: Network) -> tuple[Rule, Rule, Rule]:
         given = Quadrature(**layout["quadrature"]) if "quadrature" in layout else self.quadrature
-        parameters = round(len(network.theta0) / self.box.share)
+        parameters = round(network.served(self.box.dimension) / self.box.share)
         return given.rules(self.box.dimension, parameters, network.outputs)
 
     def first_fit(self) -> Tensor:

@@ -53,6 +53,7 @@ class Curve:
 
 def our_curve(descent: Descent, seconds: float) -> Curve:
     began, curve, descent.stop = time.perf_counter(), Curve(descent.first_fit()), None
+    descent.enter(descent.begun)
     with time_limit(seconds):
         for step in (run := Run(descent)):
             curve.theta = step.theta
@@ -66,7 +67,7 @@ def torch_curve(descent: Descent, name: str, rate: float, seconds: float) -> Cur
     curve, optimizer = Curve(theta.detach(), rate), _OPTIMIZERS[name]([theta], rate)
     # torch's L-BFGS skips updates below an absolute 1e-10, and a large V keeps it going.
     boost, stride = (1e12, 10) if name == "lbfgs" else (1.0, 1)
-    closure, began = partial(descent.problem.backward, theta, boost), time.perf_counter()
+    closure, began = partial(descent.posed.backward, theta, boost), time.perf_counter()
     with threads(descent.settings.threads), suppress(Breakdown):
         while (used := (time.perf_counter() - began) / seconds) < 1:
             if name == "adam":

@@ -13,8 +13,8 @@ from neuralflow.quadrature import Box
 
 #: Points are evaluated in chunks whose activations stay in the processor's cache.
 _CHUNK = 8192
-#: With a time for each point, so many sets of parameters exist at once.
-_TIMES = 1024
+#: With a time for each point, so many sets of parameters exist at once, with so many in all.
+_TIMES, _PARAMETERS = 1024, 2**22
 
 
 def points_of(x: Any, dimension: int, device: torch.device) -> Tensor:
@@ -108,8 +108,13 @@ def batch_of(points: Tensor, times: Tensor) -> torch.Size:
         ) from None
 
 
-def broadcast(at: Callable[[Tensor, Tensor], Tensor], points: Tensor, times: Tensor) -> Tensor:
-    """The values at each pair of point and time. `at` takes times (k,) and points (k, m, d)."""
+def broadcast(
+    at: Callable[[Tensor, Tensor], Tensor], points: Tensor, times: Tensor, size: int
+) -> Tensor:
+    """The values at each pair of point and time, for θ of this size.
+
+    `at` takes times (k,) and points (k, m, d).
+    """
     batch = batch_of(points, times)
     points, flat = points.expand(*batch, points.shape[-1]), times.reshape(-1)
     if not batch.numel():
@@ -120,6 +125,6 @@ def broadcast(at: Callable[[Tensor, Tensor], Tensor], points: Tensor, times: Ten
     front = list(range(len(varying)))
     points = points.movedim(varying, front)
     grouped = points.reshape(len(flat), -1, points.shape[-1])
-    count = max(1, min(_TIMES, _CHUNK // grouped.shape[1]))
+    count = max(1, min(_TIMES, _PARAMETERS // size, _CHUNK // grouped.shape[1]))
     found = torch.cat([at(t, x) for t, x in zip(flat.split(count), grouped.split(count))])
     return found.reshape(points.shape[:-1] + found.shape[2:]).movedim(front, varying)

@@ -1,6 +1,8 @@
 """All that a run leaves behind, in one shape for every subject, and its way to a file and back."""
 
 import os
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,9 +14,10 @@ from torch import Tensor
 
 from neuralflow import checkpoint, checks
 from neuralflow.errors import CheckpointError, InputError
-from neuralflow.stepping.path import Segment
+from neuralflow.stepping.path import Layout, Segment
 
 CHECKPOINT = "checkpoint.safetensors"
+_GROUP = re.compile(r"(history|state|segment\.\d+(\.layout)?)\.")
 
 
 @dataclass
@@ -29,9 +32,12 @@ class Record:
     def contents(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """A checkpoint's header and tensors."""
         groups, layouts = {"history": self.history, "state": self.state}, []
+        before: Layout = {}
         for k, segment in enumerate(self.path):
-            held = {name: v for name, v in segment.layout.items() if isinstance(v, Tensor)}
-            layouts.append({name: v for name, v in segment.layout.items() if name not in held})
+            same = [name for name, v in segment.layout.items() if before.get(name, before) is v]
+            own, before = {n: v for n, v in segment.layout.items() if n not in same}, segment.layout
+            held = {name: v for name, v in own.items() if isinstance(v, Tensor)}
+            layouts.append({n: v for n, v in own.items() if n not in held} | {"as_before": same})
             groups |= {f"segment.{k}": segment.tensors(), f"segment.{k}.layout": held}
         tensors = {f"{k}.{name}": v for k, group in groups.items() for name, v in group.items()}
         header = {"kind": self.kind, "report": self.report, "notes": self.notes}
@@ -51,24 +57,25 @@ class Record:
     def _of(
         cls, header: dict[str, Any], tensors: dict[str, Tensor], device: torch.device
     ) -> "Record":
-        def group(prefix: str) -> dict[str, Tensor]:
-            return {
-                k[len(prefix) :]: v.to(device) for k, v in tensors.items() if k.startswith(prefix)
-            }
-
-        path, history = [], group("history.")
+        groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
+        for name, tensor in tensors.items():
+            if prefix := _GROUP.match(name):
+                groups[prefix[0]][name[prefix.end() :]] = tensor.to(device)
+        path, history = list[Segment](), groups["history."]
         for k, layout in enumerate(header["segments"]):
-            times, thetas, bulges = map(group(f"segment.{k}.").pop, ("times", "thetas", "bulges"))
+            times, thetas, bulges = map(groups[f"segment.{k}."].pop, ("times", "thetas", "bulges"))
             steps, parameters = len(times) - 1, thetas.shape[1]
             jumps = bulges.shape[1:2] == (4,)
             checks.limit_parameters(parameters // (1 + jumps))
             checks.limit_steps(max(steps, header["report"]["steps"]), parameters)
             if len(thetas) != steps + 1 or bulges.shape != (steps, 3 + jumps, parameters):
                 raise ValueError("the path's tensors do not fit together")
-            path.append(Segment(layout | group(f"segment.{k}.layout."), times, thetas, bulges))
+            same = {name: path[-1].layout[name] for name in layout.pop("as_before", ())}
+            layout = same | layout | groups[f"segment.{k}.layout."]
+            path.append(Segment(layout, times, thetas, bulges))
         history = {name: history[name] for name in header["columns"]}
         return cls(
-            header["kind"], path, header["report"], history, group("state."), header["notes"]
+            header["kind"], path, header["report"], history, groups["state."], header["notes"]
         )
 
 

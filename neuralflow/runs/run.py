@@ -41,12 +41,14 @@ class Run:
             late = subject.timed and out_of_time()
             self.late = self.unfitted = late and subject.first_fit_key() is not None
             first = Segment.starting(subject.layout, subject.settings.t_start, theta)
-            self.trainer = subject.trainer([first], None)
+            subject.take_up(path := [first])
+            self.trainer = subject.trainer(path, None)
             self.initial_error = self.measure().get("error")
 
     def _resume(self, record: Record) -> None:
         subject, first = self.subject, record.path[0]
-        self.trainer = subject.trainer([each.snapshot() for each in record.path], record.state)
+        subject.take_up(path := [each.snapshot() for each in record.path])
+        self.trainer = subject.trainer(path, record.state)
         self.initial_error = record.report["initial_error"]
         problem = subject.problem
         subject.problem = subject.problem_for(first.layout) if len(record.path) > 1 else problem
@@ -134,11 +136,13 @@ class Run:
             "h": self._typical("h"),
             "tol": self.subject.settings.tol,
             "rtol": self.subject.settings.rtol,
-            "parameters": len(problem.weights_in(trainer.point.kept)),
+            "parameters": len(problem.parameters(trainer.point.kept)),
             "segments": len(trainer.path),
             "solvers": dict(self.solvers),
             "seconds": self.seconds,
         }
+        if "subset" in (layout := trainer.path[-1].layout):
+            report["subset"] = len(layout["subset"])
         path = [segment.snapshot() for segment in trainer.path]
         history = {name: host_tensor(column) for name, column in self.history.items()}
         notes = self.notes | {"unfitted": self.unfitted}

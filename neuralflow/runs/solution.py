@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from neuralflow import checkpoint
 from neuralflow.errors import CheckpointError, InputError
 from neuralflow.parametrizations.network import Network
+from neuralflow.parametrizations.subsets import Replay
 from neuralflow.runs.arguments import at_each, broadcast, in_chunks, times_of
 from neuralflow.runs.record import Record
 from neuralflow.stepping.path import Layout
@@ -103,7 +104,10 @@ class Solution(nn.Module):
 
     def _take(self, record: Record, model: Any) -> None:
         with threads(1):
-            self._forms = [self._form(segment.layout, model) for segment in record.path]
+            self._path: Any = (
+                [Replay(record.path)] if "subset" in record.path[0].layout else record.path
+            )
+            self._forms = [self._form(segment.layout, model) for segment in self._path]
         self._record, self._device = record, record.path[0].times.device
         self._ends = float(record.path[0].times[0]), float(record.path[-1].times[-1])
 
@@ -129,7 +133,7 @@ class Solution(nn.Module):
     def _owners(self, times: Tensor) -> Tensor:
         """Each time's segment. The time of a handover belongs to the later one."""
         sign = 1 if self.t_end >= self.t_start else -1
-        starts = torch.stack([segment.times[0] for segment in self._record.path])
+        starts = torch.stack([segment.times[0] for segment in self._path])
         return torch.searchsorted(sign * starts, sign * times.detach(), right=True) - 1
 
     def _at_one(self, t: Any) -> tuple[Any, Tensor]:
@@ -137,11 +141,11 @@ class Solution(nn.Module):
         if len(times := self._times(t).reshape(-1)) != 1:
             raise InputError(f"t must be one time here, and not {len(times)}.")
         owner = int(self._owners(times)) if len(self._forms) > 1 else 0
-        return self._forms[owner], self._record.path[owner].at(times)[0]
+        return self._forms[owner], self._path[owner].at(times)[0]
 
     def _over_time(self, compute: Callable[[Any, Tensor], Tensor], times: Tensor) -> Tensor:
         """`compute(form, θ)` maps (k, P) to (k, ...). This gives it for times of any shape."""
-        path, flat = self._record.path, times.reshape(-1)
+        path, flat = self._path, times.reshape(-1)
         owners, present = flat, list(range(len(path)))
         if len(path) > 1:
             owners = self._owners(flat)
@@ -159,10 +163,10 @@ class Solution(nn.Module):
             form, theta = self._at_one(t)
             return in_chunks(partial(self._values, form), theta, points)
         if t is None:
-            theta = self._record.path[-1].thetas[-1] if theta is None else theta
+            theta = self._path[-1].last if theta is None else theta
             return in_chunks(partial(self._values, self._forms[-1]), theta, points)
 
         def at(times: Tensor, x: Tensor) -> Tensor:
             return self._over_time(lambda f, th: at_each(partial(self._values, f), th, x), times)
 
-        return broadcast(at, points, self._times(t))
+        return broadcast(at, points, self._times(t), len(self._path[-1].last))

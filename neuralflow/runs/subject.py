@@ -119,6 +119,9 @@ class Subject(ABC):
         """
         return None
 
+    def take_up(self, path: list[Segment]) -> None:  # noqa: B027
+        """Sees the run's path before the trainer does. It may replace a first fit's segment."""
+
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
         return Trainer(self.problem, path, self.settings, state)
 

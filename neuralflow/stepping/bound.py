@@ -74,10 +74,14 @@ class Bound:
         """The errors so far move to the new cells, and the jump in the function joins them."""
         before, parts = new.problem.inherit(old.problem, old.theta, self.parts)
         jump = new.problem.sizes(new.linear.value - before)
+        if parts is self.parts and self.mass.shape == jump.shape:  # the cells are the same
+            self.shape = self.shape + jump[:, None].expand(self.shape.shape[:2]).diag_embed()
+            self.mass = self.mass + jump
+        else:
+            self.mass = self.mass[:0]
         self.parts, size = torch.cat([parts[:1] + jump, parts[1:]]), float(jump.norm())
         self.on_nodes, self.off_nodes = self.on_nodes + size, self.off_nodes + size
         self.local_errors += size
-        self.mass = self.mass[:0]
         self._look(new, direction)
 
     def value(self, problem: Problem) -> float | None:

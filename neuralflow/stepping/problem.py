@@ -135,8 +135,8 @@ class Problem(ABC):
         """
         return None
 
-    def weights_in(self, theta: Tensor) -> Tensor:
-        """The parameters of Φ, where θ holds more than those."""
+    def parameters(self, theta: Tensor) -> Tensor:
+        """Those of the model, where the path's θ holds more or fewer."""
         return theta
 
     def norm(self, element: Element) -> float:

@@ -191,7 +191,7 @@ class Trainer:
             self._enter(self.stager, end)
         self.path[-1].append(end.t, end.kept, attempt.bulge)
         self.steps += 1
-        weights = self.problem.weights_in(end.kept)
+        weights = self.problem.parameters(end.kept)
         return Step(
             step=self.steps,
             t=attempt.end.t,

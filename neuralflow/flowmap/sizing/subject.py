@@ -100,7 +100,7 @@ class SelfSizing(FlowSubject):
         return None if self._surveyed else []
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
-        self.path, anchored = path, Anchored(self.settings.direction)
+        anchored = Anchored(self.settings.direction)
         return Trainer(self.problem, path, self.settings, state, anchored, anchored)
 
     def stretch_of(self, facts: dict[str, Any]) -> Stretch:

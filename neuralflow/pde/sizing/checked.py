@@ -88,7 +88,7 @@ class Checked(SelfSizing):
         """For another run of this equation. A twin chooses all for itself."""
         other, options = copy(self), replace(self.options, seed=self.options.seed + self.runs)
         if twin:
-            opened: Any = dict.fromkeys(("hidden", "model", "quadrature", "first_fit"))
+            opened: Any = dict.fromkeys(("hidden", "model", "quadrature", "first_fit", "subset"))
             options = replace(options, activation="tanh", jacobian="auto", **opened)
         other.restart(options, fineness, twin)
         return other

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass, field
 from typing import cast
 
+import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
 from neuralflow.linalg.balanced import CHOLESKY_FROM
-from neuralflow.pde.sizing.problem import Carried, CarriedProblem
+from neuralflow.pde.sizing.problem import Carried, CarriedProblem, Plane, solving
 from neuralflow.pde.sizing.refit import Refit
 from neuralflow.pde.sizing.resizing import Resizer, crowded, work_of
 from neuralflow.pde.sizing.step import Fitted, Trial
@@ -154,24 +155,54 @@ class SizingControl:
         return max(self.state.spent / self.state.allowed, self.state.first)
 
     def propose(self, start: Point) -> tuple[float, float]:
-        settings, eps = self.settings, self.settings.eps
+        settings, eps = self.settings, self._eps(start)
         self._mind_pace(abs(start.t - settings.t_start))
         if settings.h == "auto" and not self.aim.twin:  # equal steps would have equal errors
             self.state.h = min(self.state.h, 0.7 * settings.span / FEWEST_STEPS)
-        if isinstance(eps, str):
-            eps = self.aim.eps(cast(CarriedProblem, start.problem), self._size(start))
         return self.h.end_time(start, eps), eps
 
     def refitted(self, start: Point) -> Fitted:
-        problem, state, size = cast(CarriedProblem, start.problem), self.state, self._size(start)
-        refit = Refit(problem.nodes, cast(Carried, start.linear).series[0], state.damping)
+        problem, state = cast(CarriedProblem, start.problem), self.state
         guesses = [weights := problem.weights_in(start.theta)]
+        if problem.nodes.network.subset:  # it was refitted when it was drawn
+            return Fitted(weights, state.damping)
         if len(state.drift) == len(weights):
             guesses.append(weights + state.taken * state.drift.to(weights))
-        goal, most = self.aim.relative(problem, size) * size, _ITERATIONS[state.excess > _SLIGHT]
-        weights = refit.run(min(guesses, key=refit.misfit), goal, most)
+        return self._refit(problem, guesses, cast(Carried, start.linear).series, self._size(start))
+
+    def carried(
+        self, problem: CarriedProblem, weights: Tensor, end: Point, series: Tensor
+    ) -> Tensor:
+        """θ in another problem for the state at this end, from its series at the new nodes."""
+        settings, size = self.settings, self._size(end)
+        fitted = self._refit(problem, [weights], series, size)
+        self.state.damping, shift = (
+            fitted.damping,
+            rosenbrock.GAMMA * settings.direction * self.state.taken,
+        )
+        plane = Plane(
+            problem, fitted.weights, end.t, series, shift, solving(settings, self._eps(end))
+        )
+        return torch.cat([fitted.weights, plane.carry])
+
+    def _refit(
+        self, problem: CarriedProblem, guesses: list[Tensor], series: Tensor, size: float
+    ) -> Fitted:
+        refit = Refit(problem.nodes, series[0], self.state.damping)
+        goal, most = (
+            self.aim.relative(problem, size) * size,
+            _ITERATIONS[self.state.excess > _SLIGHT],
+        )
+        weights = refit.run(
+            min(guesses, key=refit.misfit) if guesses[1:] else guesses[0], goal, most
+        )
         weights = refit.run(weights, max(goal, _coarsest(problem) * size), _ITERATIONS[2])
         return Fitted(weights, refit.damping)
+
+    def _eps(self, start: Point) -> float:
+        if isinstance(eps := self.settings.eps, str):
+            return self.aim.eps(cast(CarriedProblem, start.problem), self._size(start))
+        return eps
 
     def accepts(self, attempt: Attempt) -> bool:
         trial, problem = cast(Trial, attempt), cast(CarriedProblem, attempt.start.problem)

@@ -9,6 +9,7 @@ from neuralflow.linalg.balanced import Balanced
 from neuralflow.pde.collocation import Collocation, Expansion, apply, plus
 from neuralflow.pde.problem import OnNodes
 from neuralflow.stepping.problem import Linearization
+from neuralflow.stepping.settings import Settings
 
 #: A column shorter than this is damped as if it were so long, so that w stays of moderate size.
 FLOOR = 1e-3
@@ -65,6 +66,11 @@ class CarriedProblem(OnNodes):
         return self.test
 
 
+def solving(settings: Settings, eps: float) -> tuple[float, float | None, str]:
+    """The arguments of `Balanced`."""
+    return eps, FLOOR if settings.eps == "auto" else None, settings.solver
+
+
 class Plane:
     """The tangent space at given weights, with M − shift · F' factored there.
 
@@ -80,7 +86,6 @@ class Plane:
         shift: float,
         solving: tuple[float, float | None, str],
     ) -> None:
-        """`solving` holds the arguments of `Balanced`."""
         self.nodes = nodes = problem.nodes
         self.shift, self.steady = shift, not problem.course.varies
         self.expansion = expansion = problem.expansion(nodes, weights)

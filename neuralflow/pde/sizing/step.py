@@ -10,7 +10,7 @@ from torch import Tensor
 from neuralflow.errors import Breakdown
 from neuralflow.intake.probes import ripple
 from neuralflow.pde.collocation import Collocation, apply
-from neuralflow.pde.sizing.problem import FLOOR, Carried, CarriedProblem, Plane
+from neuralflow.pde.sizing.problem import Carried, CarriedProblem, Plane, solving
 from neuralflow.stepping import rosenbrock
 from neuralflow.stepping.attempt import Attempt
 from neuralflow.stepping.constraints import Constraints
@@ -70,8 +70,9 @@ class Rosenbrock:
             before = apply(check.mass, problem.series(check, start.theta))
             self._start = start, self.refitter.refitted(start), before
         _, fitted, before = self._start
-        solving = eps, FLOOR if settings.eps == "auto" else None, settings.solver
-        plane = Plane(problem, fitted.weights, start.t, state, rosenbrock.GAMMA * h, solving)
+        plane = Plane(
+            problem, fitted.weights, start.t, state, rosenbrock.GAMMA * h, solving(settings, eps)
+        )
         change, bulge, time_error = rosenbrock.advance(plane, start.t, t)
         first = torch.cat([fitted.weights, plane.carry])
         end = stager.point(t, torch.cat([fitted.weights, plane.carry + change]))

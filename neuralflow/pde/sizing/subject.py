@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from neuralflow.pde.collocation import Collocation, apply
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.sizing import mesh
 from neuralflow.pde.sizing.control import ROUGH, Aim, Fit, SizingControl, size_of
-from neuralflow.pde.sizing.problem import FLOOR, CarriedProblem
+from neuralflow.pde.sizing.problem import FLOOR, Carried, CarriedProblem
 from neuralflow.pde.sizing.refit import FIRST_DAMPING, Refit
 from neuralflow.pde.sizing.resizing import Resizer, cells_for, crowded, wider, work_of
 from neuralflow.pde.sizing.step import Rosenbrock
@@ -64,8 +64,9 @@ class SelfSizing(PDESubject):
     room = 16
     #: Only the run that the user has started does.
     warns = True
-    _last: tuple[Any, Network] | None
     _fit: Fit
+    #: The problem that a handover has been prepared on, with its layout.
+    _coming: tuple[Any, Any] = None, None
 
     def __init__(self, options: PDEOptions, stored: Layout | None = None) -> None:
         self.automatic = options.method == "auto"
@@ -78,7 +79,7 @@ class SelfSizing(PDESubject):
 
     def restart(self, options: PDEOptions, fineness: float, twin: bool) -> None:
         """Prepare a new run of the same equation, with this factor on the tolerance."""
-        self.options, self.twin, self.warns = options, twin, False
+        self.options, self.twin, self.warns, self.stored = options, twin, False, None
         form, budget = self.equation.form, self.resizer.budget
         self._open(options)
         self.resizer.budget = budget
@@ -105,20 +106,16 @@ class SelfSizing(PDESubject):
         if not self.resizer.moves:
             return entries
         z = sobol(box.dimension, _SEARCHED).points.to(box.half)
-        count = cells_for(len(self.network.theta0) / box.share, self.equation.form, box.dimension)
+        count = cells_for(self.network.moved / box.share, self.equation.form, box.dimension)
         return entries | {"cells": mesh.split(z, torch.ones_like(z[:, 0]), count)}
-
-    def network_of(self, layout: Layout) -> Network:
-        """Segments that differ in their nodes alone share it."""
-        if self._last is None or self._last[0] != layout["model"]:
-            self._last = layout["model"], super().network_of(layout)
-        return self._last[1]
 
     def rules_of(self, layout: Layout, network: Network) -> tuple[Rule, Rule, Rule]:
         moving = "cells" in layout
         return mesh.rules_in(layout["cells"]) if moving else super().rules_of(layout, network)
 
     def problem_for(self, layout: Layout) -> CarriedProblem:
+        if layout is self._coming[0]:
+            return self._coming[1]
         rate = self.settings.growth_rate(self.options.lipschitz)
         return CarriedProblem(self.collocations(layout), rate, self.resizer.grows)
 
@@ -137,6 +134,11 @@ class SelfSizing(PDESubject):
         weights = super().first_fit() if given else self.network.theta0
         damping, least, stalled, resizer, fit = FIRST_DAMPING, math.inf, 0, self.resizer, self._fit
         for rounds in range(1, _ROUNDS + 1):
+            if self.subset:
+                layout, weights = self.first_subset(
+                    self.problem.nodes.network.filled(weights), rounds
+                )
+                self.enter(layout)
             problem, nodes = self.problem, self.problem.nodes
             size = size_of(problem, nodes.first)
             goal = self.aim.relative(problem, size) * size
@@ -172,6 +174,11 @@ class SelfSizing(PDESubject):
         state = self.control.state
         neurons, cells = state.neurons.to(point.theta), state.cells.to(point.theta)
         state.neurons = state.cells = point.theta.new_zeros(0)
+        if following := super().next_segment(point, history):
+            layout, weights = following
+            return self._taken_over(
+                point, layout | ({"cells": cells} if len(cells) else {}), weights
+            )
         return self._resized(point.theta, neurons, cells) if len(neurons) or len(cells) else None
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
@@ -180,12 +187,24 @@ class SelfSizing(PDESubject):
         report |= {"hidden": hidden, "nodes": len(nodes.rule.weights)}
         return super().conclude(trainer, record)
 
+    def _taken_over(self, point: Point, layout: Layout, weights: Tensor) -> tuple[Layout, Tensor]:
+        """Another subset is refitted to the state, which is then carried into its tangent space."""
+        problem, state = self.problem_for(layout), cast(Carried, point.linear).series
+        self._coming = layout, problem
+        if layout.get("cells") is not self.layout.get("cells"):
+            state = self.problem.series(problem.nodes.on(self.problem.nodes.network), point.theta)
+        return layout, self.control.carried(problem, weights, point, state)
+
     def _open(self, options: PDEOptions) -> None:
-        grows = self.automatic and options.hidden is None and options.model is None
+        grows = (
+            self.automatic
+            and options.hidden is None
+            and options.model is None
+            and not options.subset
+        )
         moves = self.automatic and options.quadrature in (None, Quadrature())
         self.resizer = Resizer(grows, moves, 0.0, options.seed, lambda: self.layout)
         self.sizes_itself = grows and moves
-        self._last = None
         self._fit, self._cut_short = Fit(), False
 
     def _carrying(self, weights: Tensor, eps: float) -> tuple[Tensor, Balanced]:
