@@ -5,7 +5,19 @@ The peers come with `pip install ".[bench]"`. One that is not installed is left 
 
 import argparse
 
-from benchmarks import accuracy, fits, growth, inference, pdes, race, sizing, stage, waves
+from benchmarks import (
+    accuracy,
+    densities,
+    fits,
+    growth,
+    inference,
+    large,
+    pdes,
+    race,
+    sizing,
+    stage,
+    waves,
+)
 
 PARTS = {
     "stage": stage.main,
@@ -23,6 +35,9 @@ PARTS = {
     "pde_honesty": pdes.honesty,
     "waves": waves.targets,
     "wave_honesty": waves.honesty,
+    "densities": densities.targets,
+    "densities_held_out": densities.others,
+    "large": large.main,
     "seeds": accuracy.seeds,
     "tol": accuracy.tolerances,
     "bound": accuracy.honesty,
