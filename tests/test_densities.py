@@ -78,7 +78,7 @@ def test_the_report_gives_the_true_mass_and_the_tails_hold_none(well):
     x = torch.linspace(-60, 60, 24001, **F64)
     masses = well(x, well.history["t"][::4, None]).sum(1) * (x[1] - x[0])
     assert (masses - 1).abs().max() < well.report["mass_error"] + 2e-4 < 3e-3
-    far = well.log_prob(torch.tensor([-1e30, -1e3, 1e3, 1e30], **F64))
+    far = well.log_prob(torch.tensor([-math.inf, -1e3, 1e3, 1e200], **F64))
     assert far.isfinite().all() and (far < -500).all()
     assert well.report["neurons"] > 0 and well.error is None and well.error_bound is None
 
@@ -162,6 +162,8 @@ def test_a_given_step_has_the_order_of_its_method_and_marginals_are_right():
     exact = (math.cos(1) + math.sin(1) - math.exp(-1)) / 2
     coarse, fine = (abs((rho := run(h)).mean()[0] - exact) for h in (0.1, 0.05))
     assert 3.5 < coarse / fine < 4.5
+    with pytest.warns(nf.NeuralFlowWarning, match="time steps err .* smaller h"):
+        nf.solve_fokker_planck(lambda t, x: -x, 0.1, [1.0], 0.1, method="euler", h=0.03, rtol=1e-4)
     x, density = picture.marginal(rho, 1.0, 0, 121)
     assert np.allclose(density, multivariate_normal(exact, 0.5).pdf(x), atol=2e-3)
 

@@ -40,3 +40,16 @@ def test_the_series_of_tanh():
     found = network.jet(network.theta0, x, orders).values.flatten()
     assert found.tolist() == pytest.approx([0, 1, 0, -1 / 3, 0, 2 / 15])
     assert orders.factorials == [math.factorial(k) for k in range(6)]
+
+
+@pytest.mark.parametrize("norm", [nn.LayerNorm(6), nn.GroupNorm(2, 6)], ids=["layer", "group"])
+def test_third_derivatives_pass_through_a_norm(norm):
+    torch.manual_seed(0)
+    network = Network(nn.Sequential(nn.Linear(1, 6), nn.Tanh(), norm, nn.Linear(6, 1)), 1)
+    x, v = torch.zeros(3, 1, 4, dtype=torch.float64), torch.randn_like(network.theta0)
+    x[0], x[1] = torch.linspace(-1, 1, 4), 1
+
+    def at(shift):
+        return network.jet(network.theta0 + shift * v, x, Orders([(0, 0)]))
+
+    assert torch.allclose(at(0).tangent(v), (at(1e-6).values - at(-1e-6).values) / 2e-6, 1e-6, 1e-6)

@@ -130,7 +130,8 @@ class Terms:
     def log_density(self, now: Snapshot, x: Tensor) -> Tensor:
         """At x (d, n). Beyond the nodes it falls at least like −|y|, whatever the terms do."""
         frame, directions = now.frame, self.directions(now.frame)
-        y, z = frame.whiten(x), (x - frame.mean[:, None]) / frame.spread[:, None]
+        z = ((x - frame.mean[:, None]) / frame.spread[:, None]).clamp(-1e60, 1e60)
+        y = frame.divide(z * frame.spread[:, None])
         radius = (y.square().sum(0) + 1e-300).sqrt()
         beyond = (torch.cat([-z, z, radius[None]]) / now.reach[:, None]).amax(0).clamp_min(1)
         plain, edge = (now.coefficients @ self.values(directions, each) for each in (y, y / beyond))

@@ -21,6 +21,9 @@ from neuralflow.stepping.problem import Hints, Linearization, Problem, Velocity
 
 #: The weight of the neurons' curvature in a fit. It keeps them from bending between the nodes.
 _CURVATURE = 0.002
+#: The lightest node counts this share of an average one. A fit that ignored the outermost nodes
+#: would stop them, and mass would then flow in from beyond.
+_FLOOR = 0.04
 #: What no term resolves is diffused away at this share of the density's own rate.
 _PULL = 0.5
 #: The quadratic is damped by this share of ε.
@@ -37,7 +40,9 @@ class Nodes:
     def __init__(self, theta: Tensor, d: int) -> None:
         self.table = theta.view(d + 2, -1)
         self.x, self.weights = self.table[:d], self.table[-1].softmax(0)
-        self.frame, self.roots = Frame.of(self.x, self.weights), self.weights.sqrt()
+        self.frame = Frame.of(self.x, self.weights)
+        #: Of the weights in a fit and in a norm.
+        self.roots = (self.weights + _FLOOR / len(self.weights)).sqrt()
         if not math.isfinite(volume := float(self.frame.log_volume)):
             raise Breakdown("the nodes have collapsed, or are not finite")
         #: In the frame's coordinates: the places, and the log-density.

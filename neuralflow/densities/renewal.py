@@ -75,7 +75,7 @@ def _candidates(fit: Fit, random: np.random.Generator) -> Tensor:
     given, turned = (
         lengths * w / np.linalg.norm(w, axis=1, keepdims=True) for w in (given, turned)
     )
-    need = array(fit.gaps.abs() * fit.nodes.weights) + 1e-300
+    need = array(fit.gaps.abs() * fit.nodes.roots**2) + 1e-300
     centres = y[:, random.choice(len(need), count, p=need / need.sum())].T
     shifts = -(turned * centres).sum(1, keepdims=True) * (kinds == LOG_COSH)
     return frame.mean.new_tensor(np.hstack([given, shifts, kinds]))

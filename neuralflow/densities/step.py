@@ -40,7 +40,11 @@ class NodeStep(RungeKutta):
         stages, theta = self.stages(stager, start, h, eps)
         end = stager.point(t, theta)
         v = [each.velocity.v for each in (*stages, stager.stage(end, eps))]
-        gap = combine(self.gaps if self.tableau.embedded else [], v, h)
+        if self.tableau.embedded:
+            gap = combine(self.gaps, v, h)
+        else:
+            half = stager.point(start.t + h / 2, self.stages(stager, start, h / 2, eps)[1])
+            gap = (theta - self.stages(stager, half, h / 2, eps)[1]) / (1 - 0.5**self.tableau.order)
         error = problem.sizes(cast(Flow, end.linear).fit.nodes.element(gap))
         within = self.bulge(start, end, v)
         fits = (problem.fit(interpolate(start.theta, theta, within, s)) for s in INNER)

@@ -28,9 +28,11 @@ from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
 DEFAULT_RTOL = 2e-2
+#: Without a tolerance, the estimate may be so many times the default, since it has its own noise.
+_LEEWAY = 1.5
 _EPS = 1e-3
 #: The misfit aimed at, as a share of the tolerance; and the coarsest and finest such aims.
-_AIM, _AIMS = 0.5, (2e-2, 1e-5)
+_AIM, _AIMS = 0.5, (2e-2, 1e-8)
 #: The nodes at first: in any case, for each axis if the drift is not affine, and for each term.
 _LEAST, _BY_AXIS, _BY_TERM = 1024, 512, 4
 #: The most neurons at first: in any case, and for each axis.
@@ -47,10 +49,12 @@ _CHECKED = 4
 _PATHS, _LOOKS = 2**15, 12
 #: A run is given up if its mass is so far off, and it would need so many more steps.
 _PARTED, _AHEAD = 0.3, 200
+_LARGER = "Give more nodes, a larger rtol or a shorter interval."
+_SMOOTHER = "If the drift has a jump, smooth it."
 _UNFIT = (
     "The run stopped at t = {:.6g}: the density no longer fits its nodes. It may have become too "
-    "thin and curved for the neurons, or the drift has a jump. Try a shorter interval, more "
-    "diffusion or a smoother drift."
+    "thin and curved for the neurons, or have too many peaks, or the drift has a jump. Try a "
+    "shorter interval, more diffusion, a smoother drift or another seed."
 )
 
 
@@ -168,22 +172,27 @@ class DensitySubject(Subject):
             if finer := self._finer_run(record):
                 return take_over(record, finer)
             raise DivergenceError(_UNFIT.format(trainer.point.t))
+        errors = history["time_error"].tolist() or [0.0]
+        # Under step control each estimate is that of a lower order, and far too large.
+        timing = max(errors) if self.settings.h == "auto" else sum(errors)
         causes = {
-            "its mass is off by": report["mass_error"],
-            "the moments of nodes and density differ by": report["moment_gap"],
-            "the moments differ from those of random paths by": self._from_paths(record),
+            "its mass is off by {:.2g}. " + _LARGER: report["mass_error"],
+            "the moments of nodes and density differ by {:.2g}. " + _LARGER: report["moment_gap"],
+            "random paths have moments that differ by {:.2g}. " + _SMOOTHER: self._from_paths(
+                record
+            ),
+            "the time steps err by about {:.2g}. Use a smaller h, or h=auto.": timing,
         }
-        cause, reached = max(causes.items(), key=lambda item: item[1])
-        report["relative_error_estimate"] = reached
-        if reached > self.wanted and (finer := self._finer_run(record)):
+        coarse = timing > self.wanted and self.settings.h != "auto"
+        report["relative_error_estimate"] = reached = max(causes.values())
+        if reached > self.wanted and not coarse and (finer := self._finer_run(record)):
             return take_over(record, finer)
         found = audit(trainer, lambda segment, theta: self.visit(None, theta), False)
-        if reached > self.wanted:
-            found.append(
-                f"rtol={self.wanted:g} was not met: {cause} {reached:.2g}. Give a larger rtol, "
-                "more nodes or a shorter interval; or a drift without jumps, if it has any."
-            )
-        return found
+        most = self.options.rtol or _LEEWAY * self.wanted
+        missed = {cause: value for cause, value in causes.items() if value > most}
+        return found + [
+            f"rtol={self.wanted:g} was not met: {k.format(v)}" for k, v in missed.items()
+        ]
 
     def _from_paths(self, record: Record) -> float:
         """An independent check, which sees large errors only."""

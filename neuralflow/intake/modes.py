@@ -53,3 +53,25 @@ def without_numpy(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     if function is Tensor.__array__:
         raise NumPyUsed
     return function(*arguments, **keywords)
+
+
+def norms_written_out(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """torch's own layer norm has wrong derivatives from the third on."""
+    own = (
+        _layer_norm if function in (torch.layer_norm, torch.nn.functional.layer_norm) else function
+    )
+    return own(*arguments, **keywords)
+
+
+def _layer_norm(
+    input: Tensor,
+    normalized_shape: Any,
+    weight: Any = None,
+    bias: Any = None,
+    eps: float = 1e-5,
+    *_: Any,
+) -> Tensor:
+    axes = tuple(range(-len(normalized_shape), 0))
+    centred = input - input.mean(axes, keepdim=True)
+    found = centred * (centred.square().mean(axes, keepdim=True) + eps).rsqrt()
+    return found * (1 if weight is None else weight) + (0 if bias is None else bias)

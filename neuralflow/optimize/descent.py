@@ -178,7 +178,8 @@ class Descent(OnNetwork):
         found, tol = [], self.settings.tol
         if tol is not None and last["gradient_norm"] > tol:
             reached = f"the gradient's norm is {last['gradient_norm']:.3g}"
-            found.append(f"tol={tol:g} was not met: {reached}. {STOPS[stop]}")
+            more = " A larger subset may help too." * bool(self.subset)
+            found.append(f"tol={tol:g} was not met: {reached}. {STOPS[stop]}{more}")
         error, on_nodes = report["error"], last["gradient_norm"]
         fitted = isinstance(self.problem, Misfit) and error is not None
         if fitted and error > 3 * max(on_nodes, tol or 0.0) + 1e-12 * trainer.size:

@@ -5,6 +5,7 @@ A plain stack passes the series through its layers. Any other module goes throug
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Protocol
 
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
+from neuralflow.intake.modes import Interception, norms_written_out
 from neuralflow.parametrizations.layered import Layered, cheapest, tensor_of
 from neuralflow.parametrizations.series import Axes, Orders, Series, gradient
 
@@ -143,7 +145,8 @@ class ByAutograd:
             part * math.prod(shift[:, a] for a in each) for part, each in zip(self.inputs, kept)
         )
         x = torch.stack(list(terms)).sum(0).T
-        raw = vmap(network.at_one)(theta, x).T if theta.ndim == 2 else network.values(theta, x)
+        with Interception(norms_written_out) if channels > 1 else nullcontext():
+            raw = vmap(network.at_one)(theta, x).T if theta.ndim == 2 else network.values(theta, x)
         found = Differentiated(raw, shift)
         return torch.stack([found(each) / n for each, n in zip(kept, self.orders.factorials)])
 

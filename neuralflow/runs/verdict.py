@@ -54,7 +54,8 @@ def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list
     for key, (what, value, tol, size) in wanted.items():
         if tol is not None and not value <= tol:
             missed = f"{key}={tol:g} was not met: the {what} reached is {value:.3g}."
-            found.append(f"{missed} {_remedy(trainer, report, tol / size)}")
+            more = " A larger subset may help too." * ("subset" in report)
+            found.append(f"{missed} {_remedy(trainer, report, tol / size)}{more}")
     return found
 
 

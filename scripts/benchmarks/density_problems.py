@@ -157,6 +157,7 @@ TUNED = {
     "van der Pol": Case(_van_der_pol, 0.1, [1.0, 0.0], 0.05, 6.0, by_paths),
     "banana": Case(_banana, 0.5, [1.0, -1.0], 0.05, 4.0, by_paths),
     "escape, d = 2": Case(double_well, 0.15, [1.0, 1.0], 0.02, 15.0, by_paths),
+    "a row of wells": Case(lambda t, x: -(3 * x).sin(), 0.3, [0.0], 0.05, 3.0, by_paths),
     "Duffing to t = 30": Case(_duffing, [0.0, 0.3], [0.5, 0.0], 0.1, 30.0, by_paths),
 }
 
