@@ -6,18 +6,9 @@ from typing import Any
 import numpy as np
 
 from neuralflow.flowmap.cloud import Hull
-from neuralflow.runs.drawing import Panels, array, central_slice, heat
+from neuralflow.runs.drawing import Panels, array, central_slice, error_line, heat
 from neuralflow.runs.track import Lost, Track
 from neuralflow.stepping.stages import Point
-
-_BELOW = {
-    "loc": "upper center",
-    "bbox_to_anchor": (0.5, -0.16),
-    "ncols": 5,
-    "frameon": False,
-    "columnspacing": 1.0,
-    "handlelength": 1.2,
-}
 
 
 def draw(subject: Any, flow: Any, panels: Panels) -> str:
@@ -31,18 +22,18 @@ def draw(subject: Any, flow: Any, panels: Panels) -> str:
         left.plot(x, image)
         left.set(xlabel="initial value", ylabel="state", title=f"Flow map at t = {t:.4g}")
         if gap is not None:
-            right.plot(x, gap)
+            error_line(right, x, gap)
         right.set(xlabel="initial value", title="Pointwise error")
         return "flow"
     for grid, color, label in ((x, "0.75", "start"), (image, "C0", f"t = {t:.4g}")):
         for lines in (grid[::6].transpose(1, 0, 2), grid[:, ::6]):
             drawn = left.plot(lines[..., 0], lines[..., 1], color=color, linewidth=0.8)
         drawn[0].set_label(label)
-    left.legend(loc="upper right")
+    left.legend()
     left.set(xlabel="$y_0$", ylabel="$y_1$", title="Deformed domain")
     if gap is not None:
         labels = {"xlabel": "initial $y_0$", "ylabel": "initial $y_1$", "title": "Pointwise error"}
-        heat(right, x[..., 0], x[..., 1], gap, **labels)
+        heat(right, x[..., 0], x[..., 1], gap, log=True, **labels)
     return "flow"
 
 
@@ -59,7 +50,7 @@ def _trajectories(subject: Any, flow: Any, panels: Panels) -> str:
     (i, j), shown = np.sort(np.resize(moving, 2)), np.sort(moving[:4])
     for points, color, label in ((x, "0.75", "start"), (flow(x), "C0", f"t = {flow.t_end:.4g}")):
         plane.plot(*array(points)[:, [i, j]].T, ".", color=color, markersize=2, label=label)
-    plane.plot(found[:, :3, i], found[:, :3, j], color="C1", linewidth=1)
+    plane.plot(found[:, :3, i], found[:, :3, j], color="C1", linewidth=1)[0].set_label("map")
     plane.set(xlabel=f"$y_{{{i}}}$", ylabel=f"$y_{{{j}}}$", title="States, and three trajectories")
     sizes = np.abs(found[:, 0]).max(0) + 1e-300
     sizes = np.where(sizes < sizes.max() / 100, 10 ** np.floor(np.log10(sizes / sizes.max())), 1.0)
@@ -72,15 +63,18 @@ def _trajectories(subject: Any, flow: Any, panels: Panels) -> str:
     with suppress(Lost):
         track = Track(subject.motion(flow.t_end, x[:32]), 1e-11, stiff=True)
         exact = np.stack([array(track.at(t)) for t in times.tolist()])
+        ends = exact[::8, :3]
+        plane.plot(ends[..., i].ravel(), ends[..., j].ravel(), "k.", markersize=4, label="truth")
         dots = course.plot(times[::8], (exact[::8, 0] / sizes)[:, shown], "k.", markersize=4)
         dots[0].set_label("truth")
-        gaps = np.linalg.norm(found - exact, axis=2)[1:] + 1e-300
-        errors.semilogy(times[1:], gaps.max(1), times[1:], np.sqrt((gaps**2).mean(1)))
-        errors.legend(["largest", "root mean square"], **_BELOW)
+        gaps = np.linalg.norm(found - exact, axis=2)[1:] + 1e-17
+        errors.semilogy(times[1:], gaps.max(1), label="largest")
+        errors.semilogy(times[1:], np.sqrt((gaps**2).mean(1)), label="root mean square")
+        errors.legend()
     for axes, title in ((course, "One trajectory"), (errors, "Error of 32 trajectories")):
         axes.set(xlabel="t", xscale="log" if stiff else "linear", title=title)
-    plane.legend(markerscale=4, **_BELOW)
-    course.legend(**_BELOW)
+    plane.legend()
+    course.legend()
     return "flow"
 
 

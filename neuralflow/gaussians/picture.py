@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
-from scipy.signal import find_peaks
 
 from neuralflow.runs.drawing import Panels, array, heat
 
@@ -46,6 +44,8 @@ def observables(subject: Any, psi: Any, panels: Panels) -> str:
 
 def spectrum(psi: Any) -> tuple[np.ndarray, np.ndarray]:
     """Energies, and the density of the packet's weight on them, with a cos² window in time."""
+    from scipy.interpolate import CubicSpline  # which is slow to import
+
     history, mean = psi.history, psi.report["energy"]
     t = np.append(0.0, array(history["t"]) - psi.t_start)
     overlap = torch.complex(history["autocorrelation_real"], history["autocorrelation_imag"])
@@ -91,7 +91,9 @@ def _transmitted(subject: Any, psi: Any) -> tuple[float, np.ndarray, np.ndarray]
     x, times, density = _density(subject, psi)
     y = (subject.origin.new_tensor(x)[:, None] - subject.origin) / subject.scale
     values = array(subject.potential(y))
-    if not len(tops := find_peaks(values)[0]):
+    if not len(
+        tops := 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+    ):
         return None
     top = tops[values[tops].argmax()]
     before, at, after = values[top - 1 : top + 2]

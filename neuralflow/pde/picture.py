@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from neuralflow.runs.drawing import Panels, array, central_slice, heat
+from neuralflow.runs.drawing import Panels, array, central_slice, error_line, heat
 
 
 def draw(subject: Any, u: Any, panels: Panels) -> str:
@@ -29,14 +29,18 @@ def draw(subject: Any, u: Any, panels: Panels) -> str:
         times = np.linspace(u.t_start, t, 161)
         values = np.array([shown(u(points, moment)) for moment in times])
         heat(left, x[:, 0], times, values, xlabel="x", ylabel="t", title=name)
-        right.plot(x[:, 0], shown(last) if gap is None else gap)
+        if gap is None:
+            right.plot(x[:, 0], shown(last))
+        else:
+            error_line(right, x[:, 0], gap)
         right.set(xlabel="x", title=f"{name if gap is None else 'Error'} at t = {t:.4g}")
         return "solution"
-    labels, where = {"xlabel": "$x_0$", "ylabel": "$x_1$"}, " (slice)" * (box.dimension > 2)
+    labels: Any = {"xlabel": "$x_0$", "ylabel": "$x_1$"}
+    where = " (slice)" * (box.dimension > 2)
     heat(left, x[..., 0], x[..., 1], shown(last), title=f"{name} at t = {t:.4g}{where}", **labels)
     if gap is None:
         gap, title = shown(u(points, u.t_start)), f"{name} at the start"
     else:
         title = "Error"
-    heat(right, x[..., 0], x[..., 1], gap, title=title, **labels)
+    heat(right, x[..., 0], x[..., 1], gap, title == "Error", title=title, **labels)
     return "solution"

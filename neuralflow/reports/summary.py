@@ -27,18 +27,20 @@ _LINES = {
     "eps": "eps (median)",
     "h": "h (median)",
 }
+_FILES = ("result.json", "steps.csv", "checkpoint.safetensors")
 _NOT_FOR_DESCENTS = ("local_error_sum", "defect_integral", "h")
 
 
-def summary(report: dict[str, Any], path: Path) -> str:
+def summary(report: dict[str, Any], path: Path, title: str) -> str:
     descent, hidden = (
         "gradient_norm" in report,
         ("local_error_sum",) * (report["error_bound"] is not None),
     )
     where = "" if descent else f" at t = {report['t']:.6g}"
     lines = [
+        title,
         f"Status: {report['status']}{where}, after {report['steps']} steps "
-        f"({report['rejected_steps']} rejected) and {report['seconds']:.1f} s of computing"
+        f"({report['rejected_steps']} rejected) and {report['seconds']:.1f} s of computing",
     ]
     for key, label in _LINES.items():
         if report.get(key) is not None and key not in (_NOT_FOR_DESCENTS if descent else hidden):
@@ -48,16 +50,21 @@ def summary(report: dict[str, Any], path: Path) -> str:
     if not known and report["status"] != "interrupted":
         notes.append("The error was not measured, since no reference solution is to be had.")
     lines += [textwrap.fill(note, 100) for note in notes]
-    lines.append(f"Folder: {path}  (result.json, steps.csv, checkpoint.safetensors, figures)")
+    files = (name for name in _FILES if (path / name).exists())
+    pictures = sorted(file.name for file in path.glob("*.png"))
+    lines.append(f"Folder: {path}  ({', '.join([*files, *pictures])})")
     if report["status"] == "interrupted":
         lines.append(f"Continue: neuralflow {shlex.quote(f'resume={path}')}")
     else:
         lines.append(f"Load:   neuralflow.load({str(path / 'checkpoint.safetensors')!r})")
+    if any(path.glob("events.out.tfevents.*")):
         lines.append(f"Watch:  tensorboard --logdir {shlex.quote(str(path))}")
     return "\n".join(lines)
 
 
 def _chosen(report: dict[str, Any]) -> list[str]:
+    if "subset" in report:
+        return [f"Each step moved {report['subset']:,} of {report['parameters']:,} parameters."]
     if "gaussians" in report:
         return [f"The run sized itself, and ended with {report['gaussians']} Gaussians."]
     if "neurons" in report:

@@ -14,6 +14,13 @@ from matplotlib.lines import Line2D
 from neuralflow.stepping.tableaux import TABLEAUX
 
 _ERRORS = {"error": "L² error", "energy_error": "energy error", "norm_error": "norm error"}
+_ERRORS |= {
+    "relative_error": "relative error",
+    "relative_error_estimate": "relative error (estimated)",
+}
+_ERRORS |= {"mass_error": "mass error", "error_before_refine": "L² error before refining"}
+#: A slope is fitted to at least so many values of its key.
+_FITTED = 3
 _SYMBOLS = {"eps": "ε"}
 
 
@@ -22,6 +29,7 @@ class Row:
     name: str
     settings: dict[str, Any]
     result: dict[str, Any]
+    facts: dict[str, str]  # its equation, domain and interval
 
     @property
     def status(self) -> str:
@@ -56,7 +64,7 @@ def figures(rows: list[Row], keys: list[str]) -> Iterator[tuple[str, Figure, lis
 
 def _setting(row: Row, key: str) -> str:
     value = row.settings.get(key)
-    return f"{_SYMBOLS.get(key, key)} = {f'{value:.4g}' if isinstance(value, float) else value}"
+    return f"{_SYMBOLS.get(key, key)} = {f'{value:.2e}' if isinstance(value, float) else value}"
 
 
 def _plain(text: str) -> str:
@@ -77,7 +85,7 @@ def _panel(axes: Axes, series: dict[str, list[Row]], key: str, name: str, title:
         x, y = np.array([place(row) for row in rows]), np.array([row.value(name) for row in rows])
         status = np.array([row.status for row in rows])
         good = (status == "ok") & (y > 0)
-        if logarithmic and len(set(x[good])) > 1:
+        if logarithmic and len(set(x[good])) >= _FITTED and _order(rows, key):
             slope = np.polyfit(np.log(x[good]), np.log(y[good]), 1)[0]
             slopes.append(f"{title} against {key}{label and ', '}{label}: {slope:.2f}")
             label = f"{label}{label and ': '}slope {slope:.2f}"
@@ -87,11 +95,18 @@ def _panel(axes: Axes, series: dict[str, list[Row]], key: str, name: str, title:
         )
         doubted, lost = status == "unreliable", status == "diverged"
         axes.plot(x[doubted], y[doubted], "o", color=color, markersize=11, markerfacecolor="none")
-        top = np.full(lost.sum(), 1.0 + 0.022 * (index % 6))
-        if lost.any():
-            axes.plot(
-                x[lost], top, "x", color=color, transform=axes.get_xaxis_transform(), clip_on=False
-            )
+        nil = np.array([row.result.get(name) == 0 for row in rows]) & ~lost
+        for chosen, height, marker in ((lost, 1.0 + 0.022 * (index % 6), "x"), (nil, 0.0, "v")):
+            if chosen.any():
+                edge = axes.get_xaxis_transform()
+                axes.plot(
+                    x[chosen],
+                    0 * x[chosen] + height,
+                    marker,
+                    color=color,
+                    transform=edge,
+                    clip_on=False,
+                )
     if any(row.value(name) > 0 for rows in series.values() for row in rows):
         axes.set_yscale("log")
     if logarithmic:
@@ -106,7 +121,7 @@ def _panel(axes: Axes, series: dict[str, list[Row]], key: str, name: str, title:
 
 def _order(rows: list[Row], key: str) -> int | None:
     """The slope that the theory predicts."""
-    if key in ("eps", "tol"):
+    if key in ("eps", "tol", "rtol"):
         return 1
     methods = {row.settings.get("method") for row in rows}
     if key != "h" or len(methods) > 1:

@@ -11,6 +11,8 @@ from neuralflow.quadrature import Box
 
 #: Makes a figure with so many of matplotlib's axes in a row.
 Panels = Callable[[int], list[Any]]
+#: Errors are drawn down to this share of the largest.
+_FAINTEST = 1e-3
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -25,7 +27,23 @@ def central_slice(box: Box, size: int) -> tuple[Tensor, np.ndarray]:
     return z.flatten(0, -2), array(box.from_reference(z))
 
 
-def heat(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, **labels: Any) -> None:
-    mesh = axes.pcolormesh(x, y, values, shading="nearest")
+def heat(
+    axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, log: bool = False, **labels: Any
+) -> None:
+    """With `log` it shows errors, by their size."""
+    scale = {}
+    if log:
+        values = _sizes(values)
+        scale = {"norm": "log", "vmin": np.nanmax(values) * _FAINTEST, "vmax": np.nanmax(values)}
+    mesh = axes.pcolormesh(x, y, values, shading="nearest", **scale)
     axes.figure.colorbar(mesh, ax=axes)
     axes.set(**labels)
+
+
+def error_line(axes: Any, x: np.ndarray, errors: np.ndarray) -> None:
+    axes.semilogy(x, _sizes(errors))
+
+
+def _sizes(errors: np.ndarray) -> np.ndarray:
+    """Where an error changes its sign, it is drawn at the foot of the scale."""
+    return np.maximum(abs(errors), _FAINTEST * (np.nanmax(abs(errors)) or 1e-16))
