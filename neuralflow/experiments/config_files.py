@@ -1,49 +1,27 @@
 """Where Hydra finds configuration files, and how it reads a user's own."""
 
-import codecs
-import io
+import json
 import re
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import yaml
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from hydra.plugins.search_path_plugin import SearchPathPlugin
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from neuralflow.errors import InputError
+from neuralflow.experiments import yaml_files
+from neuralflow.experiments.typed_input import flat, tidy_file
 
 PRIMARY = "neuralflow"
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel holds the configs inside the package, and a checkout beside it.
 PACKAGED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def read_text(path: Path) -> str:
-    """UTF-8, or the encoding that a byte-order mark names. A code page is never guessed."""
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path} is not UTF-8: line {line} seems to be in a legacy code page. Save the file "
-            "as UTF-8."
-        ) from None
-    if "\0" in text:
-        raise InputError(f"{path} seems to be UTF-16 without a byte-order mark. Save it as UTF-8.")
-    return "\n".join(text.splitlines()) + "\n"
+DEFAULT = "lotka_volterra"
 
 
 def find(folder: Path, name: str) -> Path | None:
@@ -56,6 +34,46 @@ def find(folder: Path, name: str) -> Path | None:
     return found[0] if found else None
 
 
+def choices(group: str) -> list[str]:
+    """The user's own and the packaged ones."""
+    files = (
+        file for folder in (*UserFolders.folders, PACKAGED) for file in folder.glob(f"{group}/*")
+    )
+    return sorted({file.stem for file in files if file.suffix.lower() in (".yaml", ".yml")})
+
+
+def spelt(group: str, name: str) -> str | None:
+    """A choice as its file spells it, whatever the letter case and the dashes."""
+    known, name = choices(group), re.sub(r"\.ya?ml$", "", name)
+    alike = (k for k in known if k.lower().replace("-", "_") == name.lower().replace("-", "_"))
+    return name if name in known else next(alike, None)
+
+
+def packaged(experiment: str) -> dict[str, Any]:
+    """The keys that a packaged experiment sets. Another one is taken to build on the default."""
+    path = find(PACKAGED / "experiment", experiment) or PACKAGED / "experiment" / f"{DEFAULT}.yaml"
+    data = yaml_files.parsed(yaml_files.read_text(path), path) | {"name": path.stem}
+    return packaged(first) | data if isinstance(first := data["defaults"][0], str) else data
+
+
+def _as_primary(data: dict[str, Any], path: Path) -> dict[str, Any]:
+    """A run's own config.yaml names its subject, and a short file may name an experiment."""
+    chosen = str(data.pop("experiment", None) or DEFAULT)
+    if "subject" in data:
+        own = [PRIMARY, {"schema": str(data["subject"]).lower()}, "_self_"]
+        return {"name": path.stem} | data | {"defaults": [*own, {"override experiment": None}]}
+    chosen = spelt("experiment", chosen) or chosen
+    return _on_top_of(chosen, data) | {
+        "defaults": [PRIMARY, "_self_", {"override experiment": chosen}]
+    }
+
+
+def _on_top_of(experiment: str, data: dict[str, Any]) -> dict[str, Any]:
+    """A list and a dict cannot be merged, but text can take the place of either."""
+    kinds = {type(each.get("domain")) for each in (packaged(experiment), data)}
+    return data | {"domain": json.dumps(data["domain"])} if kinds == {list, dict} else data
+
+
 class UserFiles(ConfigSource):
     """A user's folder. A file without a `defaults` list builds on the default experiment."""
 
@@ -66,34 +84,23 @@ class UserFiles(ConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = find(Path(self.path), config_path)
         assert path is not None
-        text = read_text(path)
-        try:
-            config = OmegaConf.load(io.StringIO(text))
-        except (yaml.YAMLError, OSError) as error:
-            raise InputError(f"{path} is not valid YAML: {error}") from None
-        if not isinstance(config, DictConfig) or not config:
-            raise InputError(f"{path} must hold lines of the form `key: value`.")
-        header, group = self._get_header_dict(text), config_path.rpartition("/")[0]
+        text, group = yaml_files.read_text(path), config_path.rpartition("/")[0]
+        data, header = yaml_files.parsed(text, path), self._get_header_dict(text)
+        primary = self.provider == f"user:{config_path.removesuffix('.yaml')}"
         if group in ("experiment", "sweep"):
             header["package"] = header["package"] or "_global_"
-        if "defaults" not in config and group == "experiment":
-            config.defaults = ["lotka_volterra", "_self_"]
-            if path.stem == "lotka_volterra":
+        if primary or header["package"] == "_global_":
+            data = tidy_file(data)
+            UserFolders.given |= set(flat(data))
+        if not isinstance(data.get("defaults", []), list):
+            raise InputError(f"The `defaults` list of {path} is no list. Leave it out.")
+        if "defaults" not in data and group == "experiment":
+            data = _on_top_of(DEFAULT, data) | {"defaults": [DEFAULT, "_self_"]}
+            if path.stem == DEFAULT:
                 raise InputError(f"{path} replaces the default experiment. Give it another name.")
-        if (
-            "defaults" not in config
-            and self.provider == f"user:{config_path.removesuffix('.yaml')}"
-        ):
-            # A run's own config.yaml names its subject, and a short file may name an experiment.
-            chosen = config.pop("experiment", None)
-            config.defaults = [PRIMARY, "_self_"]
-            if "subject" in config:
-                config.defaults = [PRIMARY, {"schema": config.subject}, "_self_"]
-                config.defaults.append({"override experiment": None})
-                config.setdefault("name", path.stem)
-            elif chosen:
-                config.defaults.append({"override experiment": chosen})
-        return ConfigResult(self.provider, f"user://{self.path}", config, header)
+        if "defaults" not in data and primary:
+            data = _as_primary(data, path)
+        return ConfigResult(self.provider, f"user://{self.path}", OmegaConf.create(data), header)
 
     def available(self) -> bool:
         return self.is_group("")
@@ -119,6 +126,8 @@ class UserFolders(SearchPathPlugin):
 
     folders: ClassVar[list[Path]] = []
     primary: ClassVar[str] = PRIMARY
+    #: The keys that the user's files have set.
+    given: ClassVar[set[str]] = set()
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         for folder in self.folders:
@@ -140,6 +149,7 @@ def use_folders(folders: list[str], name: str | None) -> str:
             raise InputError(f"There is no config file {name}. Check --config-name.")
         paths, name = [*paths, file.parent], file.stem
     UserFolders.folders, UserFolders.primary = list(dict.fromkeys(paths)), name
+    UserFolders.given = set()
     Plugins.instance().register(UserFiles)
     Plugins.instance().register(UserFolders)
     return name

@@ -5,11 +5,13 @@ import os
 import sys
 from dataclasses import MISSING, Field
 from functools import partial, reduce
+from importlib import import_module
 from typing import Any
 
-from hydra.utils import get_object, instantiate
+from hydra.utils import instantiate
 
 from neuralflow.errors import InputError
+from neuralflow.experiments.messages import guess
 
 
 def load_option(each: Field, value: Any, config: dict[str, Any], loaded: dict[str, Any]) -> Any:
@@ -64,6 +66,23 @@ def search_targets_in(folder: str) -> None:
         sys.path.insert(0, folder)
 
 
+def found_target(key: str, name: str) -> Any:
+    search_targets_in(os.getcwd())
+    try:
+        found, parts = None, name.split(".")
+        for count, part in enumerate(parts, 1):
+            inner = count == 1 or hasattr(found, "__path__") and not hasattr(found, part)
+            found = import_module(".".join(parts[:count])) if inner else getattr(found, part)
+        return found
+    except Exception as error:
+        cause = error if isinstance(error, AttributeError) else AttributeError()
+        near = guess(cause.name, dir(cause.obj)) if cause.name else ""
+        raise InputError(
+            f"{key}: cannot load {name} ({type(error).__name__}: {error}).{near} Write "
+            "module.name, for a package or a file in the working folder."
+        ) from None
+
+
 def load_target(key: str, spec: Any) -> Any:
     """A class or a factory is called. A function that needs more arguments gets these bound.
 
@@ -71,11 +90,10 @@ def load_target(key: str, spec: Any) -> Any:
     """
     if not isinstance(spec, dict) or not isinstance(name := spec.get("_target_"), str):
         raise InputError(f"{key} needs a `_target_`, such as my_file.my_function.")
-    search_targets_in(os.getcwd())
     spec = {k: v for k, v in spec.items() if v is not None and k != "_partial_"}
-    arguments = {k: v for k, v in spec.items() if not k.startswith("_")}
+    target, arguments = found_target(key, name), {k: v for k, v in spec.items() if k[:1] != "_"}
+    _refuse_unknown(key, name, target, arguments)
     try:
-        target = get_object(name)
         if inspect.isclass(target):  # Hydra would take a callable dataclass apart
             made = any(callable(each) for each in arguments.values())
             return target(**arguments) if made else instantiate(spec, _convert_="all")
@@ -90,7 +108,17 @@ def load_target(key: str, spec: Any) -> Any:
     except Exception as error:
         cause = error.__cause__ or error
         raise InputError(
-            f"{key}: cannot load {name} ({type(cause).__name__}: {cause}). `_target_` is "
-            "module.name, for a package or a file in the working folder, and the other keys are "
-            "its arguments."
+            f"{key}: calling {name} failed ({type(cause).__name__}: {cause}). Its arguments are "
+            f"the keys {key}.NAME."
         ) from error
+
+
+def _refuse_unknown(key: str, name: str, target: Any, arguments: dict[str, Any]) -> None:
+    try:
+        accepted = inspect.signature(target).parameters
+    except (TypeError, ValueError):
+        return
+    unknown = [each for each in arguments if each not in accepted]
+    if unknown and not any(each.kind == each.VAR_KEYWORD for each in accepted.values()):
+        near = guess(unknown[0], [f"{key}.{each}" for each in accepted])
+        raise InputError(f"{name} has no argument {unknown[0]}.{near or ' Leave it out.'}")

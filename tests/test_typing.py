@@ -1,0 +1,166 @@
+"""Commands and files as people type them, and what a run says about itself."""
+
+import re
+import subprocess
+import sys
+from math import pi
+from pathlib import Path
+
+import pytest
+
+from neuralflow.experiments import launching
+from neuralflow.experiments.typed_input import flat
+
+RAW = (
+    r"(?i)hydra|omegaconf|full_key|object_type|traceback|LexerNo|while (parsing|scanning)|struct\b"
+)
+OWN = "def field(t, y, K=1):\n    return -K * y\ndef well(x):\n    return x[:, 0] ** 2\n"
+SQUARE = [[0, 1], [-1, 2]]
+
+
+@pytest.fixture
+def typed(command, monkeypatch):
+    """The job that a command would run."""
+    jobs = []
+    monkeypatch.setattr(launching, "single", lambda job, *_: jobs.append(job) or 0)
+    Path("own_ode.py").write_text(OWN)
+
+    def job(*words):
+        outcome = command(*words)
+        assert outcome.status == 0, outcome.text
+        jobs[-1].text = outcome.text
+        return jobs[-1]
+
+    return job
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("Double-Well EPS=Auto Method=RK4", {"gaussians": 36, "eps": "auto", "method": "rk4"}),
+        ("experiment=HEAT boundary=[Neumann,Periodic]", {"boundary": ["neumann", "periodic"]}),
+        (
+            "t_end=2pi t_start=-pi/2 h=π/8 eps=10^-3",
+            {"t_end": 2 * pi, "t_start": -pi / 2, "eps": 1e-3},
+        ),
+        ("domain=[[-pi/2,2pi],[0,1+2*pi]]", {"domain": [[-pi / 2, 2 * pi], [0, 1 + 2 * pi]]}),
+        ("domain=[[0, 1], [-1, 2]] model.hidden=8", {"domain": SQUARE, "model.hidden": [8]}),
+        (
+            "domain = [(0, 1), (-1, 2)] model.hidden=(4, 4)",
+            {"domain": SQUARE, "model.hidden": [4, 4]},
+        ),
+        ("lorenz_attractor domain=(0,1),(-1,2)", {"domain": SQUARE}),
+        (
+            "heat domain={_target_:neuralflow.Region,level:math.sin,box:[[0,1]]}",
+            {"domain.box": [[0, 1]]},
+        ),
+        ("field=own_ode.field field.K=2", {"field._target_": "own_ode.field", "field.K": 2}),
+        ("double_well potential=own_ode.well name=Büro(1)", {"name": "Büro(1)"}),
+    ],
+)
+def test_a_command_line(typed, line, expected):
+    found = flat(typed(*line.split()).config)
+    assert {key: found[key] for key in expected} == expected
+
+
+def test_a_file_and_a_runs_own_config_with_any_override(typed, command):
+    Path("my.yaml").write_text(
+        "Experiment: Pendulum\nfield: own_ode.field\nfield.K: 3\nmodel.hidden: 3\nT_end: pi/100\n"
+        "domain: [(0, 1), (-1, 2)]\nmonitor.figures: false\nfirst_fit: {tol: 0.1}\n"
+    )
+    job = typed("my.yaml", "hydra.run.dir=run")
+    found = flat(job.config)
+    wanted = {"field.K": 3, "model.hidden": [3], "t_end": pi / 100, "domain": SQUARE}
+    assert {key: found[key] for key in wanted} == wanted and "Note" not in job.text
+    assert job.run() == 0
+    changes = ["eps=1/8", "field.K=5", "model.hidden=[2,2]", "domain=[(0,2),(0,2)]", "subset=5"]
+    found = flat(typed("-cn", "run/config.yaml", *changes, "t_end=2pi").config)
+    assert (found["eps"], found["field.K"], found["domain"][1]) == (0.125, 5, [0, 2])
+    swept = command("-m", "-cn", "run/config.yaml", "field.K=1,2", "hydra.sweep.dir=s")
+    assert swept.status == 0 and Path("s/1_field.K-2/result.json").exists()
+
+
+def test_a_users_field_has_its_own_name_and_hears_what_it_took_over(typed, capsys):
+    job = typed(
+        "field=own_ode.field", "t_end=0.1", "rtol=1e-2", "monitor={figures:false,tensorboard:false}"
+    )
+    assert job.path.name.endswith("_own_ode.field_0.5..2.5x0.5..2.5_t0..0.1")
+    assert "domain [0.5, 2.5] × [0.5, 2.5] is taken over from the experiment lotka_" in job.text
+    assert "interval" not in job.text and job.run() == 0
+    said = capsys.readouterr().out
+    assert "own_ode.field on [0.5, 2.5] × [0.5, 2.5] for t in [0, 0.1]" in said
+    assert "lotka" not in said and ".png" not in said and "tensorboard" not in said
+    assert "Note" not in typed("t_end=0.5").text
+
+
+BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k}: &a{k} [{f'*a{k - 1}, ' * 9}]\n" for k in range(1, 9))
+CHAIN = "field:\n  a0: x\n" + "".join(f"  a{k + 1}: ${{.a{k}}}${{.a{k}}}\n" for k in range(30))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("eps: " + "[" * 3000 + "]" * 3000, "limit of 20 levels"),
+        ("eps: &a [*a]", "limit of 20 levels"),
+        (BOMB, "limit of 10,000 values"),
+        (CHAIN, "limit of 10,000 values"),
+        ("# padding\n" * 200_000, "limit of 1 MB"),
+        ("eps: 1\nmodel:\n\thidden: [4]", "line 3 has a tab"),
+        ("# a\u00a0comment\neps:\u00a01e-3", "line 2, has a no-break space"),
+        ("h: 1\ndomain: [[0, 1]\neps: 1", "line 2, a [ is not closed"),
+        ("eps: 1\neps: 2", "line 2, a key is given twice"),
+        ("eps=1e-3", "key: value"),
+        ("t_ned: 2", "Did you mean t_end"),
+        ("model: {hiden: 2}", "Did you mean model.hidden"),
+        ("eps: ${nothing}", "names no other key"),
+        ("eps: ${a", "neither a value"),
+        ("model: 3", "model"),
+        ("experiment: lorentz", "Did you mean lorenz"),
+        ("defaults: 3", "`defaults` list"),
+        ("subject: ode", "no subject ode"),
+        ("subject: pde", "has no value"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_bad_file_is_refused_in_our_own_words(command, text, words):
+    Path("my.yaml").write_text(text, encoding="utf-8")
+    outcome = command("-cn", "my")
+    assert outcome.status == 2 and words in outcome.text and not re.search(RAW, outcome.text)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("-m seed=range(0,100000000)", "100,000,000 jobs is beyond the limit of 10,000"),
+        ("-m seed=range(300) t_end=range(1,300)", "limit of 10,000"),
+        ("-m seed=range(3,1)", "holds no values"),
+        ("eps=" + "[" * 3000, "limit of 20"),
+        ("doubel_well", "Did you mean double_well"),
+        ("hidden=8", "Did you mean model.hidden"),
+        ("gaussians=3", "belongs to the subject quantum"),
+        ("field.alhpa=2", "Did you mean field.alpha"),
+        ("field=math.sinn", "Did you mean sin"),
+        ("--eps=1e-3", "eps=1e-3"),
+        ("eps=1e-3\u00a0h=1", "no-break space"),
+        ("domain=[[0,1],[0,1]", "do not match"),
+        ("eps=1)", "cannot be read"),
+        ("+eps=1", "Leave out the +"),
+        ("seed=1.5", "seed must be a whole number, not 1.5"),
+        ("refine=maybe", "refine must be true or false"),
+        ("model.hidden=wide", "model.hidden must be a list"),
+        ("model=3", "model"),
+        ("t_end=9**9**9", "not a finite"),
+        ("epss=1 --cfg job", "Did you mean eps"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_bad_command_is_refused_in_our_own_words(command, line, words):
+    outcome = command(*line.split(" "))
+    assert outcome.status == 2 and words in outcome.text and not re.search(RAW, outcome.text)
+
+
+def test_help_and_version_need_no_torch():
+    for flag, words in (("--help", "double_well"), ("--version", "neuralflow 0.")):
+        line = [sys.executable, "-X", "importtime", "-m", "neuralflow", flag]
+        done = subprocess.run(line, capture_output=True, text=True, check=True)
+        assert words in done.stdout and "torch" not in done.stderr
