@@ -1,68 +1,27 @@
-"""Train networks by integrating their weights in time. docs/api.md describes every name here."""
+"""Train networks by integrating their weights in time. docs/api.md describes every name here.
 
-from neuralflow.ansatz.result import Evolution
-from neuralflow.ansatz.subject import evolve
-from neuralflow.densities.density import Density
-from neuralflow.densities.subject import solve_fokker_planck
-from neuralflow.errors import (
-    CheckpointError,
-    DivergenceError,
-    InputError,
-    NeuralFlowError,
-    NeuralFlowWarning,
-)
-from neuralflow.flowmap.cloud import Cloud
-from neuralflow.flowmap.entry import train_flow_map
-from neuralflow.flowmap.flow_map import FlowMap
-from neuralflow.gaussians.entry import solve_schroedinger
-from neuralflow.gaussians.potentials import Polynomial
-from neuralflow.gaussians.wave_function import WaveFunction
-from neuralflow.lowrank.subject import LowRankSolution, solve_low_rank
-from neuralflow.optimize.api import fit, fit_samples, minimize
-from neuralflow.optimize.descent import Minimum
-from neuralflow.optimize.first_fit import FirstFit
-from neuralflow.pde.conditions import Dirichlet, Neumann, Robin
-from neuralflow.pde.entry import solve_pde
-from neuralflow.pde.region import Region
-from neuralflow.pde.solution import PDESolution
-from neuralflow.quadrature import Quadrature
-from neuralflow.stepping.tableaux import Tableau
-from neuralflow.stepping.trainer import Step
-from neuralflow.subjects import load
+They are loaded on first use, so that `neuralflow --help` needs no torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from neuralflow.public import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "CheckpointError",
-    "Cloud",
-    "Density",
-    "Dirichlet",
-    "DivergenceError",
-    "Evolution",
-    "FirstFit",
-    "FlowMap",
-    "InputError",
-    "LowRankSolution",
-    "Minimum",
-    "NeuralFlowError",
-    "NeuralFlowWarning",
-    "Neumann",
-    "PDESolution",
-    "Polynomial",
-    "Quadrature",
-    "Region",
-    "Robin",
-    "Step",
-    "Tableau",
-    "WaveFunction",
-    "evolve",
-    "fit",
-    "fit_samples",
-    "load",
-    "minimize",
-    "solve_fokker_planck",
-    "solve_low_rank",
-    "solve_pde",
-    "solve_schroedinger",
-    "train_flow_map",
-]
+
+def __getattr__(name: str) -> Any:
+    # `from neuralflow import checks` asks here first, and must not load everything.
+    if name in ("checks", "checkpoint", "public") or (name.startswith("_") and name != "__all__"):
+        raise AttributeError(name)
+    public = import_module("neuralflow.public")
+    globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})
+    if name not in globals():
+        raise AttributeError(f"module 'neuralflow' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*__getattr__("__all__"), *globals()})

@@ -51,7 +51,11 @@ def test_a_run_leaves_its_folder_and_says_where(command, result, tmp_path):
     assert wanted <= set(events.Tags()["scalars"])
     assert len(events.Scalars("measured/error")) == 3
     assert len(events.Images("pictures/flow_and_error")) == 2
-    assert len(events.Histograms("jacobian/log10_singular_values")) == 3
+    assert len(events.Histograms("singular_values/log10")) == 3
+    assert 10 ** events.Scalars("errors/log10_error")[-1].value == pytest.approx(
+        report["error"], 1e-5
+    )
+    assert min(events.Tags()["scalars"]).startswith("errors/log10_")  # the page opens on these
     assert "_hparams_/session_start_info" in events.PluginTagToContent("hparams")
 
 

@@ -25,6 +25,7 @@ LAYERS = [
     {"network_subject", "dense_subject"},
     {"flowmap", "gaussians", "pde", "densities", "lowrank", "ansatz"},
     {"subjects"},
+    {"public"},
     {"__init__", "__version__"},
     {"reports"},
     {"experiments"},

@@ -1,16 +1,21 @@
 import csv
 import json
 import shutil
-import subprocess
-import sys
+import signal
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 from helpers import QUICK
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from neuralflow.experiments import report
+import neuralflow as nf
+from neuralflow.experiments import launching, report
 from neuralflow.experiments.config_files import PACKAGED
+from neuralflow.experiments.monitor import Monitor
+from neuralflow.reports.board import tick_for
 
 
 def rows(folder):
@@ -34,13 +39,14 @@ def test_a_sweep_fits_once_survives_a_divergence_and_ends_in_its_report(command)
     figures = {f"error_vs_{key}.{end}" for key in ("eps", "h") for end in ("png", "pdf")}
     assert figures <= {path.name for path in folder.iterdir()}
     page = (folder / "report.html").read_text()
-    assert page.count("data:image/png") == page.count("src=") == 2
+    assert page.count("data:image/png") == page.count("src=") == 4
     assert "already holds" in command(*sweep, "hydra.sweep.dir=my sweep").text
 
     (folder / table[0]["run"] / "result.json").write_text('{"stat')
     shutil.rmtree(folder / table[3]["run"])
-    assert report.build(folder) == 2
-    assert [row["status"] for row in rows(folder)] == ["unfinished", "ok", "diverged"]
+    assert report.build(folder) == ["unfinished", "ok", "diverged", "unfinished"]
+    assert rows(folder)[3]["reasons"] == "It has not started." and rows(folder)[3]["h"] == "0.01"
+    assert "neuralflow -m first_fit" in page and "t_end = 5.00e-01" in page and "hard.field" in page
 
 
 def test_the_cache_tells_starts_apart_and_heals(command, result, tmp_path):
@@ -59,16 +65,92 @@ def test_the_cache_tells_starts_apart_and_heals(command, result, tmp_path):
     assert run()["error"] == first["error"]
 
 
-def test_parallel_sweeps_equal_serial_ones(command):
-    Path("my.yml").write_bytes("t_end: 0.2\nfield: {_target_: mine.field}\n".encode("utf-16"))
+SMALL = ["low_rank", "equation.size=6", "rank=2", "eps=1e-3", "h=0.05", "monitor.figures=false"]
+
+
+def test_parallel_sweeps_equal_serial_ones_and_resume_on_their_launcher(command):
+    Path("my.yml").write_bytes("t_end: 0.2\nfield: mine.field\n".encode("utf-16"))
     Path("mine.py").write_text("def field(t, y):\n    return -y * y.flip(-1)\n")
-    sweep = ["-m", "-cn", "my", *QUICK[:1], *QUICK[2:], "eps=1e-2,1e-3"]
+    sweep = ["-m", "-cn", "my", *QUICK[:1], *QUICK[2:], "model.hidden=3", "eps=1e-2,1e-3"]
     command(*sweep, "hydra.sweep.dir=serial")
-    for name, *more in (["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]):
-        parallel = [f"hydra/launcher={name}", *more, f"hydra.sweep.dir={name}"]
-        subprocess.run([sys.executable, "-m", "neuralflow", *sweep, *parallel], check=True)
-        assert [row["error"] for row in rows(name)] == [row["error"] for row in rows("serial")]
-        assert sorted(reused(name)) == [False, True]
+    errors = [row["error"] for row in rows("serial")]
+    launcher = ["hydra/launcher=Joblib", "hydra.launcher.n_jobs=2"]
+    assert command(*sweep, *launcher, "hydra.sweep.dir=pool").status == 0
+    assert [row["error"] for row in rows("pool")] == errors
+    assert sorted(reused("pool")) == [False, True]
+    Path("my.yml").unlink()
+    for name, more in (("pool", []), ("serial", ["hydra/launcher=submitit_local"])):
+        shutil.rmtree(Path(name, rows(name)[1]["run"]))
+        outcome = command(f"resume={name}", *more)
+        assert outcome.status == 0 and [row["error"] for row in rows(name)] == errors, outcome.text
+    assert Path("serial/.submitit").is_dir()
+
+
+def test_an_interrupted_sweep_is_finished_and_extended(command, monkeypatch):
+    sweep, call = ["-m", *SMALL, "t_end=0.5,1,30e-2"], Monitor.__call__
+    command(*sweep, "hydra.sweep.dir=whole")
+
+    def stopping(monitor, step):
+        if step.step == 12:
+            signal.raise_signal(signal.SIGTERM)
+        call(monitor, step)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Monitor, "__call__", stopping)
+        outcome = command(*sweep, "hydra.sweep.dir=cut")
+    assert outcome.status == 143 and f"resume={Path('cut').resolve()}" in outcome.text
+    assert [row["status"] for row in rows("cut")] == ["ok", "interrupted", "unfinished"]
+    first = Path("cut", rows("cut")[0]["run"], "result.json").read_bytes()
+    assert "conflict" in command("resume=cut", "eps=1").text
+    assert command("resume=cut").status == 0
+    for name in (row["run"] for row in rows("cut")):
+        assert torch.equal(*(nf.load(Path(each, name))() for each in ("cut", "whole")))
+    assert first == Path("cut", rows("cut")[0]["run"], "result.json").read_bytes()
+    assert "0 of 3 jobs are left" in command("resume=cut").text
+
+    assert command("resume=cut", "t_end=1.5").status == 0
+    for row in rows("cut"):
+        events = EventAccumulator(f"cut/{row['run']}").Reload()
+        assert events.Scalars("run/delta")[-1].step == 1_500_000
+        found = events.PluginTagToContent("hparams")
+        assert "_hparams_/experiment" not in found  # it would hide other sweeps' keys
+        keys = parse_session_start_info_plugin_data(found["_hparams_/session_start_info"]).hparams
+        assert keys["t_end"].number_value == 1.5 and keys["interval"].string_value == "[0, 1.5]"
+        assert keys["equation"].string_value == "Lyapunov(size=6)"
+
+
+def test_a_sweep_of_release_1_is_finished_too(command, result, tmp_path):
+    shutil.copytree(Path(__file__).parent / "fixtures" / "low_rank_run", "old/0")
+    Path("old/multirun.yaml").write_text("hydra: {}")
+    Path("old/0/result.json").unlink()
+    assert command("resume=old").status == 0 and result(tmp_path / "old/0")["status"] == "ok"
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_job_that_slurm_starts_again_goes_on(command, monkeypatch, now, result, tmp_path, alone):
+    call, steps, task = Monitor.__call__, [], launching._planned_job
+
+    def counting(monitor, step):
+        steps.append(step.step)
+        now.perf_counter = lambda: 100.0 * (len(steps) >= 4)
+        call(monitor, step)
+
+    monkeypatch.setattr(Monitor, "__call__", counting)
+    if alone:
+        command(*SMALL, "max_seconds=50", "hydra.run.dir=s/0")
+        monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+        assert command(*SMALL, "rank=3", "hydra.run.dir=s/0").status == 2
+        command(*SMALL, "max_seconds=50", "hydra.run.dir=s/0")
+    else:
+        monkeypatch.setattr(launching, "_planned_job", lambda *a: [task(*a) for _ in range(3)])
+        command("-m", *SMALL, "max_seconds=50", "hydra.sweep.dir=s")
+    assert steps == list(range(1, 21)) and result(tmp_path / "s/0")["status"] == "ok"
+
+
+def test_one_unit_of_time_serves_ordinary_intervals_and_all_runs_of_a_sweep():
+    assert {tick_for([span]) for span in (0.01, 0.5, 1, 70, 1e4)} == {1e-6}
+    for spans in ([1e-9], [1e-7, 1], [1e-20, 1e3], [1e12]):
+        assert 1e5 < max(spans) / tick_for(spans) <= 1e15
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (PACKAGED / "sweep").iterdir()))
@@ -85,7 +167,7 @@ def test_named_sweeps_start(command, name):
 
 def test_users_text_stays_text_and_slopes_are_fitted(tmp_path):
     for index, (label, h) in enumerate(
-        (a, b) for a in ("=1+1", "<script>$\\x$") for b in (0.1, 0.01)
+        (a, b) for a in ("=1+1", "<script>$\\x$") for b in (0.1, 0.03, 0.01)
     ):
         folder = tmp_path / str(index)
         folder.mkdir()
@@ -97,3 +179,6 @@ def test_users_text_stays_text_and_slopes_are_fitted(tmp_path):
     assert rows(tmp_path)[0]["label"] == "'=1+1"
     assert "<script>" not in page and "&lt;script&gt;" in page
     assert "label = =1+1: 2.00" in page
+    shutil.rmtree(tmp_path / "0")  # two points give no slope
+    report.build(tmp_path)
+    assert "label = =1+1: 2.00" not in (tmp_path / "report.html").read_text()

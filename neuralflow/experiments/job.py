@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from neuralflow.errors import DivergenceError, NeuralFlowError
-from neuralflow.experiments import fit_cache
+from neuralflow.experiments import about, fit_cache
 from neuralflow.experiments.console import handling_signals, plain_warnings, tolerant_output
 from neuralflow.experiments.monitor import Monitor
 from neuralflow.experiments.run_folder import RunFolder
 from neuralflow.experiments.schema import options_of
+from neuralflow.experiments.typed_input import flat
 from neuralflow.linalg.ranks import process_group
 from neuralflow.reports.board import tick_for
 from neuralflow.reports.summary import one_line, summary
@@ -46,6 +47,7 @@ class Job:
     sweep: Path | None = None
     fresh: bool = True  # the folder must not hold a run yet
     stored: Record | None = None
+    tick: float | None = None  # TensorBoard's unit of time, if a sweep has one for all its jobs
     signal: int = 0
 
     def run(self) -> int:
@@ -81,9 +83,12 @@ class Job:
                 if monitor:
                     monitor.save(record)
             if monitor:
-                monitor.close(record, self.labels)
+                now = flat(self.config)
+                labels = {key: now.get(key, value) for key, value in self.labels.items()}
+                monitor.close(record, labels | about.facts(self.config))
         if folder:
-            print((one_line if self.sweep else summary)(record.report, self.path), flush=True)
+            whole = summary(record.report, self.path, about.in_words(self.config))
+            print(one_line(record.report, self.path) if self.sweep else whole, flush=True)
         if self.signal:
             raise KeyboardInterrupt(self.signal)
         return DIVERGED if record.report["status"] == "diverged" else 0
@@ -101,9 +106,10 @@ class Job:
         return run, reused
 
     def _notes(self, subject: Subject) -> dict[str, Any]:
-        tick = tick_for(subject.settings.span) if subject.timed else None
+        tick = (self.tick or tick_for([subject.settings.span])) if subject.timed else None
         tick = self.stored.notes.get("tick", tick) if self.stored else tick
-        return {"config": self.config, "labels": self.labels, "tick": tick}
+        measured = self.stored.notes.get("measured", []) if self.stored else []
+        return {"config": self.config, "labels": self.labels, "tick": tick, "measured": measured}
 
     def _integrate(self, run: Run, monitor: Monitor | None) -> Record:
         ranks = process_group()

@@ -60,18 +60,20 @@ class Monitor:
             if self.board:
                 row = {name: column[-1] for name, column in run.history.items()}
                 norm = float(torch.linalg.vector_norm(step.theta))
-                self.board.scalars("run", row | {"theta_norm": norm})
+                self.board.stepped(row | {"theta_norm": norm})
                 self._look(self.board)
         self.seconds += time.perf_counter() - began
 
     def save(self, record: Record) -> None:
         began = time.perf_counter()
         self.bar.close()
+        # A finer run may have taken this one's place.
+        if replaced := record.history["t"].tolist() != self.run.history["t"]:
+            record.notes["measured"] = []
         try:
             self.folder.write_checkpoint(record)
             history = {name: column.tolist() for name, column in record.history.items()}
-            # A finer run may have taken this one's place.
-            self.folder.write_steps(history, anew=history["t"] != self.run.history["t"])
+            self.folder.write_steps(history, anew=replaced)
         finally:
             record.report["monitor_seconds"] = self.seconds + time.perf_counter() - began
             self.folder.write_result(record.report)
@@ -81,9 +83,11 @@ class Monitor:
         run, report = self.run, record.report
         with self.folder.tolerating_failure(), threads(run.subject.settings.threads):
             if self.board:
-                self.board.measured(report["error"])
+                self.board.measured(report)
             if self.options["figures"] and report["status"] != "interrupted":
-                for name, pixels in pictures.final(run.subject, run.solution(record)):
+                for name, pixels in pictures.final(
+                    run.subject, run.solution(record), record.notes["measured"]
+                ):
                     Image.fromarray(pixels).save(self.folder.path / f"{name}.png")
                     if self.board:
                         self.board.picture(name, pixels)
@@ -100,7 +104,9 @@ class Monitor:
         due = passed != self.milestone or slow
         if run.trainer.done or not self.options["measurements"] or not due:
             return
-        board.measured(run.measure()["error"])
+        board.measured(found := run.measure())
+        if found["error"] is not None:
+            run.notes["measured"] = [*run.notes["measured"], [run.trainer.point.t, found["error"]]]
         if sketch := run.subject.sketch(run.trainer.point):
             board.picture(*sketch)
         elif slow and run.subject.timed:  # figures take far longer

@@ -1,16 +1,15 @@
 """`neuralflow-report DIR`: read a folder of runs, and write its report."""
 
 import argparse
-import json
+import os
 import sys
 from pathlib import Path
 
 from neuralflow.errors import InputError, NeuralFlowError
-from neuralflow.experiments import run_folder
+from neuralflow.experiments import about, run_folder
 from neuralflow.experiments.console import tolerant_output
+from neuralflow.experiments.plan import FILE, Plan, found_in
 from neuralflow.experiments.typed_input import flat
-from neuralflow.reports import sweep_page
-from neuralflow.reports.sweep_figures import Row
 
 
 def main() -> None:
@@ -24,21 +23,21 @@ def main() -> None:
         sys.exit(2)
 
 
-def build(folder: Path) -> int:
-    """Write and print the report. Returns the number of runs that have a result."""
-    rows = []
-    for path in sorted(file.parent for file in folder.rglob(run_folder.CONFIG)):
-        try:
-            settings = flat(run_folder.read_config(path))
-        except InputError:
-            continue
-        try:
-            result = dict(json.loads((path / run_folder.RESULT).read_text(encoding="utf-8")))
-        except (OSError, ValueError, TypeError):
-            result = {}
-        result.setdefault("status", "unfinished")
-        rows.append(Row(path.relative_to(folder).as_posix(), settings, result))
-    if not rows:
+def build(folder: Path) -> list[str]:
+    """Write and print the report, with every job that was planned. Returns their statuses."""
+    from neuralflow.reports import sweep_page  # matplotlib is slow to import
+    from neuralflow.reports.sweep_figures import Row
+
+    plans = {file.parent: Plan.read(file.parent) for file in sorted(folder.rglob(FILE))}
+    configs = {place / job.folder: job.config for place, plan in plans.items() for job in plan.jobs}
+    configs |= {folder / job.folder: job.config for job in found_in(folder)}
+    if not configs:
         raise InputError(f"{folder} holds no runs. Give the folder of a sweep, under outputs/.")
-    sweep_page.write(rows, folder)
-    return sum(row.status != "unfinished" for row in rows)
+    rows = []
+    for path, config in configs.items():
+        result, name = run_folder.read_result(path), Path(os.path.relpath(path, folder)).as_posix()
+        if not (path / run_folder.CONFIG).exists():
+            result["reasons"] = ["It has not started."]
+        rows.append(Row(name, flat(config), result, about.facts(config)))
+    sweep_page.write(rows, folder, [plan.command for plan in plans.values() if plan.command])
+    return [row.status for row in rows]

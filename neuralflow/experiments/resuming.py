@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.types import Override
 from omegaconf import OmegaConf
 
 from neuralflow.errors import InputError
@@ -17,14 +16,8 @@ from neuralflow.runs.resuming import FREE
 _FREE = (*FREE, "cache", "monitor")
 
 
-def resumed_job(overrides: list[Override]) -> Job:
-    given: dict[str, Any] = {override.key_or_group: override.value() for override in overrides}
-    if any(override.is_sweep_override() for override in overrides):
-        raise InputError("resume continues one run. Give single values, and one folder at a time.")
-    source = Path(str(given.pop("resume"))).expanduser().resolve()
-    source = source.parent if source.name == run_folder.CHECKPOINT else source
-    if (source / "multirun.yaml").exists():
-        raise InputError(f"{source} is a sweep. Resume each of its jobs' folders on its own.")
+def resumed_job(source: Path, changes: dict[str, Any]) -> Job:
+    given = dict(changes)
     file = source / run_folder.CHECKPOINT
     # Without a checkpoint the run was stopped in its first fit, and starts again.
     record = Record.read(file) if file.exists() else None
@@ -34,9 +27,23 @@ def resumed_job(overrides: list[Override]) -> Job:
         stored["monitor"]["checkpoint_seconds"] = float("inf")
     labels = notes.get("labels", {})
     target = Path(str(given.pop("hydra.run.dir", source))).expanduser().resolve()
-    if (experiment := given.pop("experiment", stored["name"])) != stored["name"]:
-        raise _conflict([f"experiment is {stored['name']}, not {experiment}"])
+    name = stored["name"]
+    if (experiment := given.pop("experiment", name)) != name and "." not in name:
+        raise _conflict([f"experiment is {name}, not {experiment}"])
+    return Job(changed(stored, given), target, labels, fresh=target != source, stored=record)
 
+
+def started_again(config: dict[str, Any], folder: Path) -> Job | None:
+    """The job that goes on in this folder, if that holds a run of this very configuration."""
+    if not (folder / run_folder.CONFIG).exists():
+        return None
+    before, now = (flat(each) for each in (run_folder.read_config(folder), config))
+    if any(before.get(key) != now[key] for key in now if key.partition(".")[0] not in _FREE):
+        return None
+    return resumed_job(folder, {"max_seconds": config["max_seconds"]})
+
+
+def changed(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     # Merging into today's schema fills in keys that are newer than the run.
     config: Any = OmegaConf.merge(OmegaConf.structured(SCHEMAS[stored["subject"]]), stored)
     config.max_seconds = None  # it holds for one command
@@ -46,13 +53,12 @@ def resumed_job(overrides: list[Override]) -> Job:
             OmegaConf.update(config, key, value)
     after = plain(config)
     old, new = flat(before), flat(after)
-    changed = [key for key in old | new if old.get(key) != new.get(key)]
-    if fixed := [key for key in changed if key.partition(".")[0] not in _FREE]:
+    differing = [key for key in old | new if old.get(key) != new.get(key)]
+    if fixed := [key for key in differing if key.partition(".")[0] not in _FREE]:
         raise _conflict([f"{key} is {old.get(key)}, not {new.get(key)}" for key in fixed])
-    if "t_end" in changed:
+    if "t_end" in differing:
         _check_extension(old["t_start"], old["t_end"], new["t_end"])
-
-    return Job(after, target, labels, fresh=target != source, stored=record)
+    return after
 
 
 def _check_extension(start: float, old: float, new: Any) -> None:

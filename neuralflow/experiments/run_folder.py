@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from neuralflow import checkpoint
 from neuralflow.errors import CheckpointError, InputError
+from neuralflow.experiments import yaml_files
 from neuralflow.runs.record import CHECKPOINT, Record
 
 CONFIG, RESULT, STEPS = "config.yaml", "result.json", "steps.csv"
@@ -21,16 +22,32 @@ _COUNTS = ("step", "rejected_steps", "segment", "parameters")
 
 def read_config(path: Path) -> dict[str, Any]:
     try:
-        config = yaml.safe_load((path / CONFIG).read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError, yaml.YAMLError):
+        config = yaml_files.parsed(yaml_files.read_text(path / CONFIG), path / CONFIG)
+    except OSError:
         config = None
     if not isinstance(config, dict) or "subject" not in config:
         raise InputError(f"{path} is not a run folder: it has no readable {CONFIG} of a run.")
     return config
 
 
+def read_result(path: Path) -> dict[str, Any]:
+    """With the status `unfinished`, if there is none."""
+    try:
+        result = dict(json.loads((path / RESULT).read_text(encoding="utf-8")))
+    except (OSError, ValueError, TypeError):
+        result = {}
+    return {"status": "unfinished"} | result
+
+
+def has_ended(path: Path) -> bool:
+    return read_result(path)["status"] not in ("unfinished", "interrupted")
+
+
 def refuse_if_taken(path: Path) -> None:
-    if any((path / name).exists() for name in (CONFIG, RESULT, STEPS, CHECKPOINT, "multirun.yaml")):
+    if any(
+        (path / name).exists()
+        for name in (CONFIG, RESULT, STEPS, CHECKPOINT, "multirun.yaml", "sweep.json")
+    ):
         raise InputError(
             f"{path} already holds a run, which a new one would overwrite. Choose another folder, "
             "or continue that run with resume=<its folder>."

@@ -1,0 +1,122 @@
+"""What a run is about: its equation, domain and interval, in words and for a folder's name."""
+
+import inspect
+import re
+from contextlib import suppress
+from typing import Any
+
+from neuralflow.errors import InputError
+from neuralflow.experiments.config_files import packaged
+from neuralflow.experiments.targets import found_target
+from neuralflow.experiments.typed_input import TARGET_KEYS
+
+_LONGEST = 90
+
+
+def facts(config: dict[str, Any]) -> dict[str, str]:
+    """Those that its subject has."""
+    key, domain = _equation_key(config), config.get("domain")
+    found = {"equation": _called(config[key])} if key else {}
+    if start := config.get("position", config.get("mean")):
+        found["domain"] = f"R^{len(start) if isinstance(start, list) else 1}"
+    elif config.get("subject") in ("quantum", "density"):
+        found["domain"] = "R^1"
+    elif domain:
+        found["domain"] = _box(domain) if isinstance(domain, list) else _called(domain)
+    if "t_end" in config:
+        found["interval"] = _shown([config.get("t_start", 0), config["t_end"]])
+    return {
+        name: text if len(text) <= _LONGEST else f"{text[: _LONGEST - 3]}..."
+        for name, text in found.items()
+    }
+
+
+def in_words(config: dict[str, Any]) -> str:
+    about = facts(config)
+    parts = [about.get("equation", "")]
+    parts += [
+        f"{word} {about[k]}"
+        for word, k in (("on", "domain"), ("for t in", "interval"))
+        if k in about
+    ]
+    own = parts[0].partition("(")[0] == config["name"]
+    return " ".join(parts if own else [f"{config['name']}:", *parts])
+
+
+def for_a_folder(configs: list[dict[str, Any]]) -> str:
+    """What all these runs share, in characters that no shell minds."""
+    words = []
+    for config in configs:
+        about = facts(config)
+        domain, interval = (
+            re.sub(r"\(.*|[][ ]", "", about.get(k, "").replace(", ", ".."))
+            for k in ("domain", "interval")
+        )
+        words.append(
+            [
+                str(config["name"]),
+                domain.replace("×", "x").replace("R^", "R").replace("^", "_in_"),
+                interval and f"t{interval}",
+            ]
+        )
+    shared = (column[0] for column in zip(*words) if len(set(column)) == 1 and column[0])
+    return "".join(f"_{re.sub(r'[^A-Za-z0-9_.-]+', '-', word)[:40]}" for word in shared)
+
+
+def own_problem(
+    config: dict[str, Any], experiment: str | None, given: set[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Where a user's equation has replaced an experiment's: its name, and what it has taken over.
+
+    `given` holds the keys that the user has set.
+    """
+    base, key = packaged(experiment or ""), _equation_key(config)
+    target = key and config[key].get("_target_")
+    if not (experiment and key in base and target) or target == base[key]["_target_"]:
+        return config, []
+    if "name" not in given and config["name"] == base["name"]:
+        config = config | {"name": _called({"_target_": target})}
+    with suppress(InputError, ValueError, TypeError):
+        accepted = inspect.signature(found_target(key, target)).parameters
+        left = (
+            k for k in base[key] if k not in (*accepted, "_target_") and f"{key}.{k}" not in given
+        )
+        if not any(each.kind == each.VAR_KEYWORD for each in accepted.values()):
+            dropped = set(left)
+            config = config | {key: {k: v for k, v in config[key].items() if k not in dropped}}
+    about, named = facts(config), {each.partition(".")[0] for each in given}
+    kept = (
+        {"domain": "domain", "t_end": "interval"}
+        if "position" not in config
+        else {"t_end": "interval"}
+    )
+    return config, [
+        f"The {what} {about[what]} is taken over from the experiment {base['name']}. Set `{k}` if "
+        f"it does not suit {_called({'_target_': target})}."
+        for k, what in kept.items()
+        if k in config and k not in named
+    ]
+
+
+def _equation_key(config: dict[str, Any]) -> str:
+    return next((key for key in TARGET_KEYS if isinstance(config.get(key), dict)), "")
+
+
+def _called(spec: Any) -> str:
+    """A target with its arguments. A built-in one goes by its last name."""
+    if not isinstance(spec, dict):
+        return str(spec)
+    name = re.sub(r"^neuralflow\.(\w+\.)*", "", str(spec.get("_target_")))
+    given = [f"{k}={_shown(v)}" for k, v in spec.items() if v is not None and k[:1] != "_"]
+    return f"{name}({', '.join(given)})" if given else name
+
+
+def _box(domain: list[Any]) -> str:
+    axes = [_shown(axis) for axis in (domain if isinstance(domain[0], list) else [domain])]
+    return f"{axes[0]}^{len(axes)}" if len(axes) > 2 and len(set(axes)) == 1 else " × ".join(axes)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

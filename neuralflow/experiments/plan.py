@@ -1,0 +1,58 @@
+"""A sweep's plan: all its jobs, written down before the first one starts."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from neuralflow.checkpoint import write_text
+from neuralflow.errors import InputError
+from neuralflow.experiments import run_folder
+
+FILE = "sweep.json"
+
+
+@dataclass
+class Planned:
+    folder: str  # within the sweep's
+    config: dict[str, Any]
+    labels: dict[str, Any] = field(default_factory=dict)  # its HParams
+
+
+@dataclass
+class Plan:
+    jobs: list[Planned]
+    command: str = ""
+    launcher: dict[str, Any] | None = None  # Hydra's settings of it
+    tick: float | None = None  # TensorBoard's unit of time
+
+    def write(self, folder: Path) -> None:
+        write_text(folder / FILE, json.dumps(asdict(self)))
+
+    @classmethod
+    def read(cls, folder: Path) -> "Plan":
+        """Without a plan's file, as in a sweep of release 1, it has the runs that are there."""
+        if not (folder / FILE).exists():
+            return cls(found_in(folder))
+        try:
+            data = json.loads((folder / FILE).read_text(encoding="utf-8"))
+            return cls(**data | {"jobs": [Planned(**job) for job in data["jobs"]]})
+        except (ValueError, TypeError, LookupError):
+            raise InputError(
+                f"{folder / FILE} is damaged. Remove it, and go on with the jobs that have started."
+            ) from None
+
+
+def is_sweep(folder: Path) -> bool:
+    return (folder / FILE).exists() or (folder / "multirun.yaml").exists()
+
+
+def found_in(folder: Path) -> list[Planned]:
+    """The runs at any depth below a folder."""
+    jobs = []
+    for path in sorted(file.parent for file in folder.rglob(run_folder.CONFIG)):
+        try:
+            jobs.append(Planned(path.relative_to(folder).as_posix(), run_folder.read_config(path)))
+        except InputError:
+            continue
+    return jobs
