@@ -1,4 +1,5 @@
 import ast
+import json
 import re
 import runpy
 from pathlib import Path
@@ -35,7 +36,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     page.name: blocks
     for page in PAGES
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+    if page.name != "tutorial.md"
+    and (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 }
 
 
@@ -72,6 +74,28 @@ def test_the_docs_name_every_public_name_and_key():
     for schema in SCHEMAS.values():
         keys = flat(OmegaConf.to_container(OmegaConf.structured(schema)))
         assert [key for key in keys if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize("name", ["reference", "notebook", "gallery"])
+def test_the_written_pages_are_current(name):
+    script = runpy.run_path(str(ROOT / "scripts" / f"{name}.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), f"run scripts/{name}.py"
+
+
+def test_the_tutorial_runs(command, monkeypatch, tmp_path):
+    cells, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text("utf-8"))["cells"], {}
+    monkeypatch.syspath_prepend(tmp_path)
+    for code in ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"):
+        if file := re.match(r"%%writefile (\S+)\n", code):
+            Path(file[1]).write_text(code[file.end() :])
+        elif line := re.search(r"!\S+ -m neuralflow (.*)", code):
+            outcome = command(*line[1].split())
+            assert outcome.status == 0 and "unreliable" not in outcome.text, outcome.text
+        else:
+            exec(code, names)
+    assert names["damping"] == pytest.approx(0.3, abs=0.01)
+    page = Path("outputs/sweep/report.html").read_text("utf-8")
+    assert page.count("<figcaption>") == 3 and "swing.field" in page and "lotka" not in page
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,5 +1,6 @@
 # @package _global_
 # A bump that travels and spreads in five dimensions.
+# Equation: u_t = diffusion · Δu − velocity · ∇u, periodic
 defaults:
   - /schema: pde
   - _self_

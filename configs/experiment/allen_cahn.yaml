@@ -1,5 +1,6 @@
 # @package _global_
-# u_t = 0.005 u_xx + u - u^3, periodic, against a spectral solver.
+# Two phases separate, against a spectral solver.
+# Equation: u_t = 0.005 u_xx + u − u³, periodic
 defaults:
   - /schema: pde
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # Fronts that sharpen on a periodic square, against a spectral solver.
+# Equation: u_t = 0.005 Δu + u − u³, periodic
 defaults:
   - /schema: pde
   - _self_

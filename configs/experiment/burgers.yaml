@@ -1,5 +1,6 @@
 # @package _global_
 # A sine steepens into a shock, against the formula of Cole and Hopf.
+# Equation: u_t = (0.01/π) u_xx − u u_x, periodic
 defaults:
   - /schema: pde
   - _self_

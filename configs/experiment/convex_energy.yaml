@@ -1,5 +1,6 @@
 # @package _global_
 # Minimize a strongly convex energy that is not quadratic. The target only measures the error.
+# Equation: min ∫ ψ(u) − ψ'(g) u dx, ψ(s) = s²/2 + log cosh s
 defaults:
   - /schema: descent
   - _self_

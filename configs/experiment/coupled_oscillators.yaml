@@ -1,5 +1,6 @@
 # @package _global_
 # A chain of six oscillators, with analytic integrals, checked against its closed form.
+# Equation: i ψ_t = −Δψ/2 + Vψ, V = Σ xᵢ²/2 + 0.1 Σ (xᵢ₊₁ − xᵢ)²
 defaults:
   - /schema: quantum
   - _self_

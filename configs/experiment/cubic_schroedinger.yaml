@@ -1,5 +1,6 @@
 # @package _global_
 # A complex equation: one period of a breather, against its closed form.
+# Equation: u_t = i (u_xx/2 + |u|² u), periodic
 defaults:
   - /schema: pde
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
-# The paper's tunnelling problem: V = -x^2/8 + x^4/64, with 36 frozen Gaussians.
+# The paper's tunnelling problem, with 36 frozen Gaussians.
+# Equation: i ψ_t = −Δψ/2 + Vψ, V = −x²/8 + x⁴/64
 defaults:
   - /schema: quantum
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
-# A packet splits at the barrier 2 / cosh(x)^2. Gaussians are added as it does.
+# A packet splits at a barrier. Gaussians are added as it does.
+# Equation: i ψ_t = −Δψ/2 + Vψ, V = 2 / cosh² x
 defaults:
   - /schema: quantum
   - _self_

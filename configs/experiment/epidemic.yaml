@@ -1,5 +1,6 @@
 # @package _global_
 # An SIR epidemic over 60 days. Its rates are inputs, so one map serves them all.
+# Equation: S' = −β S I, I' = β S I − γ I, β' = γ' = 0
 defaults:
   - /schema: flow_map
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # Fit an oscillating function of one variable.
+# Equation: min ‖u − sin(8x + 4x²)‖
 defaults:
   - /schema: descent
   - _self_

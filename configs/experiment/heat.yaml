@@ -1,5 +1,6 @@
 # @package _global_
 # The heat equation on the unit square, with zero boundary values.
+# Equation: u_t = diffusion · Δu
 defaults:
   - /schema: pde
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # The heat equation on an insulated disc, against its Bessel modes.
+# Equation: u_t = diffusion · Δu, ∂u/∂n = 0
 defaults:
   - /schema: pde
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
-# Henon-Heiles: V = (x^2 + y^2)/2 + 0.111803 (x^2 y - y^3/3), with variable widths.
+# Hénon–Heiles in two dimensions, with variable widths.
+# Equation: i ψ_t = −Δψ/2 + Vψ, V = (x² + y²)/2 + 0.111803 (x² y − y³/3)
 defaults:
   - /schema: quantum
   - _self_

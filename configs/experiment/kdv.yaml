@@ -1,5 +1,6 @@
 # @package _global_
 # Two solitons through their collision. KdV has no one-sided Lipschitz constant, so no bound.
+# Equation: u_t = −6 u u_x − u_xxx, periodic
 defaults:
   - /schema: pde
   - _self_

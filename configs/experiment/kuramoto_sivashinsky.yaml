@@ -1,5 +1,6 @@
 # @package _global_
 # A stiff equation of fourth order that is chaotic in the long run, against a spectral solver.
+# Equation: u_t = −u u_x − u_xx − u_xxxx, periodic
 defaults:
   - /schema: pde
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # Lorenz's system, for a short time.
+# Equation: x' = 10 (y − x), y' = x (28 − z) − y, z' = x y − 8z/3
 defaults:
   - /schema: flow_map
   - _self_

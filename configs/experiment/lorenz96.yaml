@@ -1,5 +1,6 @@
 # @package _global_
 # Lorenz's weather model on its attractor. Each output gets a small network of its own.
+# Equation: yᵢ' = (yᵢ₊₁ − yᵢ₋₂) yᵢ₋₁ − yᵢ + 8
 defaults:
   - /schema: flow_map
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # The paper's recipe: Adam, then 2,000 RK4 steps towards the identity, on 10 x 10 cells of 4 x 4 nodes.
+# Equation: u' = u (1 − v), v' = v (u − 1)
 defaults:
   - lotka_volterra
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # A displaced packet in a Morse well. The potential is no polynomial, so rows lie on a grid.
+# Equation: i ψ_t = −Δψ/2 + Vψ, V = 20 (1 − exp(−0.16 x))²
 defaults:
   - /schema: quantum
   - _self_

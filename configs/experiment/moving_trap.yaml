@@ -1,5 +1,6 @@
 # @package _global_
 # The density of eight coupled particles in a trap that swings. drift.cubic=true makes it anharmonic.
+# Equation: dXᵢ = (1.25 (sin πt + 1.5) − Xᵢ + (mean X − Xᵢ)/4) dt + √0.02 dWᵢ
 defaults:
   - /schema: density
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
-# The density of two coupled particles in the double well x^4/4 - x^2/2. A longer mean gives more.
+# The density of two coupled particles in a double well. A longer `mean` gives more particles.
+# Equation: dXᵢ = (Xᵢ − Xᵢ³ + (mean X − Xᵢ)/4) dt + √0.5 dWᵢ
 defaults:
   - /schema: density
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # The mathematical pendulum.
+# Equation: φ'' = −sin φ
 defaults:
   - /schema: flow_map
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # Three coupled pendulums: dimension 6, on Sobol points.
+# Equation: φᵢ'' = (φᵢ₋₁ − 2φᵢ + φᵢ₊₁)/2 − sin φᵢ, on a ring
 defaults:
   - /schema: flow_map
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # The wave equation with fixed ends, from rest, against its sine series.
+# Equation: u_tt = u_xx
 defaults:
   - /schema: pde
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # Robertson's stiff kinetics.
+# Equation: a' = −0.04 a + 10⁴ b c, c' = 3·10⁷ b², b' = −a' − c'
 defaults:
   - /schema: flow_map
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
 # Van der Pol's oscillator.
+# Equation: x'' = (1 − x²) x' − x
 defaults:
   - /schema: flow_map
   - _self_
