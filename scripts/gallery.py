@@ -35,7 +35,8 @@ def draw(name: str) -> None:
         with Image.open(Path(folder, f"{_SUBJECTS[_subject(name)][1]}.png")) as picture:
             picture.thumbnail((10 * _HEIGHT, _HEIGHT), Image.Resampling.LANCZOS)
             PICTURES.mkdir(exist_ok=True)
-            picture.quantize(128).save(PICTURES / f"{name}.png", optimize=True)
+            few = picture.quantize(method=Image.Quantize.MAXCOVERAGE)  # rare colours stay true
+            few.save(PICTURES / f"{name}.png", optimize=True)
 
 
 def page() -> str:

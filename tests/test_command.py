@@ -170,6 +170,11 @@ def test_a_diverged_run_keeps_its_state_and_fails(command, result, tmp_path):
     assert 0.1 < flow.t_end < 1 and flow([1.0, 1.0]).isfinite().all()
 
 
+def test_a_map_that_is_stopped_before_its_first_link_says_how_to_go_on(command):
+    outcome = command("max_seconds=1e-6", "rtol=1e-2", "t_end=0.1", RUN)
+    assert outcome.status == 0 and "Continue: " in outcome.text
+
+
 def test_an_old_run_is_not_overwritten(command, tmp_path):
     command(*QUICK, "eps=1e-2", RUN)
     before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}

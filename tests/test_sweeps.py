@@ -119,6 +119,12 @@ def test_an_interrupted_sweep_is_finished_and_extended(command, monkeypatch):
         assert keys["equation"].string_value == "Lyapunov(size=6)"
 
 
+def test_a_refused_job_says_why_and_is_not_promised_a_resume(command):
+    outcome = command("-m", *SMALL, "t_end=0.05", "rank=2,99", "hydra.sweep.dir=s")
+    assert outcome.status == 2 and "Error in 1_rank-99" in outcome.text
+    assert "Continue" not in outcome.text and "rank can be at most" in rows("s")[1]["reasons"]
+
+
 def test_a_sweep_of_release_1_is_finished_too(command, result, tmp_path):
     shutil.copytree(Path(__file__).parent / "fixtures" / "low_rank_run", "old/0")
     Path("old/multirun.yaml").write_text("hydra: {}")

@@ -14,7 +14,7 @@ from neuralflow.experiments.typed_input import flat
 RAW = (
     r"(?i)hydra|omegaconf|full_key|object_type|traceback|LexerNo|while (parsing|scanning)|struct\b"
 )
-OWN = "def field(t, y, K=1):\n    return -K * y\ndef well(x):\n    return x[:, 0] ** 2\n"
+OWN = "def field(t, y, K=1):\n    return -K * y\nother = field\ndef well(x):\n    return x[:, 0] ** 2\n"
 SQUARE = [[0, 1], [-1, 2]]
 
 
@@ -54,6 +54,11 @@ def typed(command, monkeypatch):
             "heat domain={_target_:neuralflow.Region,level:math.sin,box:[[0,1]]}",
             {"domain.box": [[0, 1]]},
         ),
+        ("t_end=2pi^2 h=1/2pi rtol=None max_steps=1e4", {"t_end": 2 * pi**2, "h": 1 / (2 * pi)}),
+        (
+            "field={_target_:own_ode.field,K:2} domain=[0,1]x[-1,2]",
+            {"field.K": 2, "domain": SQUARE},
+        ),
         ("field=own_ode.field field.K=2", {"field._target_": "own_ode.field", "field.K": 2}),
         ("double_well potential=own_ode.well name=Büro(1)", {"name": "Büro(1)"}),
     ],
@@ -76,6 +81,8 @@ def test_a_file_and_a_runs_own_config_with_any_override(typed, command):
     changes = ["eps=1/8", "field.K=5", "model.hidden=[2,2]", "domain=[(0,2),(0,2)]", "subset=5"]
     found = flat(typed("-cn", "run/config.yaml", *changes, "t_end=2pi").config)
     assert (found["eps"], found["field.K"], found["domain"][1]) == (0.125, 5, [0, 2])
+    assert typed("run/config.yaml", "field=own_ode.other").config["name"] == "own_ode.other"
+    assert "takes no experiment" in command("run/config.yaml", "kdv").text
     swept = command("-m", "-cn", "run/config.yaml", "field.K=1,2", "hydra.sweep.dir=s")
     assert swept.status == 0 and Path("s/1_field.K-2/result.json").exists()
 
@@ -110,6 +117,9 @@ CHAIN = "field:\n  a0: x\n" + "".join(f"  a{k + 1}: ${{.a{k}}}${{.a{k}}}\n" for 
         ("h: 1\ndomain: [[0, 1]\neps: 1", "line 2, a [ is not closed"),
         ("eps: 1\neps: 2", "line 2, a key is given twice"),
         ("eps=1e-3", "key: value"),
+        ("eps:1e-3\nh: 1", "in line 1"),
+        ("t_end: 010", "base 8"),
+        ("rtol: [1, 2]", "-m rtol=A,B"),
         ("t_ned: 2", "Did you mean t_end"),
         ("model: {hiden: 2}", "Did you mean model.hidden"),
         ("eps: ${nothing}", "names no other key"),
@@ -144,6 +154,9 @@ def test_a_bad_file_is_refused_in_our_own_words(command, text, words):
         ("eps=1e-3\u00a0h=1", "no-break space"),
         ("domain=[[0,1],[0,1]", "do not match"),
         ("eps=1)", "cannot be read"),
+        ("~t_end", "cannot be removed"),
+        ("kdv heat", "several values"),
+        ("resume=run --cfg job", "Leave out --cfg"),
         ("+eps=1", "Leave out the +"),
         ("seed=1.5", "seed must be a whole number, not 1.5"),
         ("refine=maybe", "refine must be true or false"),

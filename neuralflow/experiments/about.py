@@ -64,18 +64,21 @@ def for_a_folder(configs: list[dict[str, Any]]) -> str:
 
 
 def own_problem(
-    config: dict[str, Any], experiment: str | None, given: set[str]
+    config: dict[str, Any], experiment: str | None, typed: set[str], in_files: set[str]
 ) -> tuple[dict[str, Any], list[str]]:
     """Where a user's equation has replaced an experiment's: its name, and what it has taken over.
 
-    `given` holds the keys that the user has set.
+    The sets hold the keys that the user has given.
     """
     base, key = packaged(experiment or ""), _equation_key(config)
     target = key and config[key].get("_target_")
+    given, renamed = typed | in_files, config | {"name": _called({"_target_": target})}
+    if not experiment and f"{key}._target_" in typed and "name" not in typed:
+        return renamed, []  # the file's name was that of another equation
     if not (experiment and key in base and target) or target == base[key]["_target_"]:
         return config, []
     if "name" not in given and config["name"] == base["name"]:
-        config = config | {"name": _called({"_target_": target})}
+        config = renamed
     with suppress(InputError, ValueError, TypeError):
         accepted = inspect.signature(found_target(key, target)).parameters
         left = (
@@ -85,15 +88,11 @@ def own_problem(
             dropped = set(left)
             config = config | {key: {k: v for k, v in config[key].items() if k not in dropped}}
     about, named = facts(config), {each.partition(".")[0] for each in given}
-    kept = (
-        {"domain": "domain", "t_end": "interval"}
-        if "position" not in config
-        else {"t_end": "interval"}
-    )
+    named |= {"domain"} if "position" in config else set()  # a wave's is only its grid
     return config, [
         f"The {what} {about[what]} is taken over from the experiment {base['name']}. Set `{k}` if "
-        f"it does not suit {_called({'_target_': target})}."
-        for k, what in kept.items()
+        f"it does not suit {renamed['name']}."
+        for k, what in (("domain", "domain"), ("t_end", "interval"))
         if k in config and k not in named
     ]
 

@@ -27,7 +27,9 @@ _QUESTIONS |= dict.fromkeys(
     ("--package", "-p", "--experimental-rerun", "--shell-completion", "-sc")
 )
 _QUESTIONS |= {"--hydra-help": ()}
-_GROUPS = ("experiment", "sweep")
+_GROUPS, _NULLS = ("experiment", "sweep"), ("null", "none")
+#: Keys whose whole numbers people write as 1e4.
+_COUNTS = ("steps", "sobol", "nodes")
 
 
 @dataclass
@@ -49,7 +51,7 @@ class Request:
                     raise InputError(f"{flag} needs a file or a folder after it.")
                 value = value if equals else words.pop(0)
                 if flag in _NAMES:
-                    request.config_name = value
+                    request.take_file(value)
                 else:
                     request.folders.append(value)
             elif word in ("--multirun", "-m", "--run", "-r"):
@@ -66,14 +68,21 @@ class Request:
                     "`neuralflow --help` lists the main ones."
                 )
             elif not equals and word.lower().endswith((".yaml", ".yml")):
-                request.config_name = word
+                request.take_file(word)
             else:
                 request.settings.append(word)
         return request
 
+    def take_file(self, name: str) -> None:
+        if self.config_name not in (None, name):
+            raise InputError(f"Give one config file, and not both {self.config_name} and {name}.")
+        self.config_name = name
+
     def overrides(self) -> list[str]:
         """Call it once the user's folders are in use."""
-        return [_tidy(word, self.multirun) for word in self.settings]
+        names = [word for word in self.settings if "=" not in word and word[:1] != "~"]
+        others = [_tidy(word, self.multirun) for word in self.settings if word not in names]
+        return [_named(",".join(names)), *others] if names else others
 
 
 def quoted(text: str) -> str:
@@ -115,7 +124,7 @@ def _items(value: str) -> list[str]:
 def _tidy(word: str, multirun: bool) -> str:
     typed, equals, value = word.partition("=")
     if not equals:
-        return word if word.startswith("~") else _named(word)
+        return word
     key = tidy_key(typed.strip().lstrip("+~"))
     marks = typed[: len(typed) - len(typed.lstrip("+~"))]
     if key in PATH_KEYS and value != "null" and value[:1] not in ("'", '"'):
@@ -124,7 +133,7 @@ def _tidy(word: str, multirun: bool) -> str:
         raise InputError(f"{word} has a no-break space. Type a plain one.")
     if max(_depths(value)) > MAX_DEPTH:
         raise InputError(f"{key} is nested deeper than the limit of {MAX_DEPTH} levels.")
-    if any(key.startswith(f"{each}.") for each in TARGET_KEYS) and not marks:
+    if any(f"{key}.".startswith(f"{each}.") for each in TARGET_KEYS) and not marks:
         marks = "++"  # the target itself says which arguments it has
     if (value := value.strip())[:1] in ("'", '"') or not value:
         return f"{marks}{key}={value}"
@@ -132,8 +141,8 @@ def _tidy(word: str, multirun: bool) -> str:
     zero = key in ("eps", "h", "tol", "rtol") and "0" in items[:-1]
     if zero or any(re.fullmatch(r"0\d+(?:[eE][-+]?\d+)?", item) for item in items[1:]):
         raise comma_error(key, value)
-    if key in TARGET_KEYS and re.fullmatch(r"[\w.,]+\.[\w.,]+", value):
-        return f"++{key}._target_={value}"
+    if key in TARGET_KEYS and re.fullmatch(r"[\w.,:]+", value) and value.lower() not in _NULLS:
+        return f"++{key}._target_={value.replace('.py:', '.').replace(':', '.')}"
     if key in ("domain", "model.hidden") and not multirun and len(items) > 1:
         items = [f"[{value}]"] if key != "domain" or not items[0].startswith("[[") else items
     return f"{marks}{key}={','.join(_tidy_value(key, item) for item in items)}"
@@ -150,6 +159,12 @@ def _tidy_value(key: str, item: str) -> str:
         return f"[{item}]"
     if key == "name" and re.search(r"[^\w.${}:, -]|[^\0-\x7f]", item) and "${" not in item:
         return quoted(item)
+    if item.lower() in _NULLS and key != "name" and not key.startswith((*TARGET_KEYS, "hydra")):
+        return "null"
+    if key.endswith(_COUNTS) and re.fullmatch(r"\d+[eE]\d", item):
+        return str(int(float(item)))
+    if item[:1] == "(" and as_formula(item[1:-1]) and key != "model.hidden":
+        item = item[1:-1]
     if item[:1] in ("(", "["):
         item = item.replace("(", "[").replace(")", "]").replace(",]", "]")
     tokens = re.split(r"([\[\],])", item)
@@ -158,10 +173,12 @@ def _tidy_value(key: str, item: str) -> str:
 
 
 def _named(word: str) -> str:
-    """A word without a value is an experiment or a sweep."""
+    """Words without a value are experiments or sweeps."""
     for group in _GROUPS:
         if all(names := [config_files.spelt(group, name) for name in word.split(",")]):
             return f"{group}={','.join(filter(None, names))}"
+    if file := config_files.find(Path(), word):
+        raise InputError(f"There is no experiment {word}. For the file of that name, write {file}.")
     if Path(word).is_dir():
         raise InputError(f"{word} is a folder. To go on with its run, write resume={word}.")
     known = [name for group in _GROUPS for name in config_files.choices(group)]

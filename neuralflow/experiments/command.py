@@ -45,15 +45,22 @@ def _run(request: Request, typed: str) -> int:
     name = config_files.use_folders(request.folders, request.config_name)
     parsed = _parsed(overrides := request.overrides())
     if any(each.key_or_group == "resume" and each.value() is not None for each in parsed):
-        if request.config_name:
-            raise InputError("resume takes its settings from the folder. Leave out -cn.")
+        if request.config_name or request.questions:
+            flag = (request.questions or ["-cn"])[0]
+            raise InputError(
+                f"resume has its settings in the folder's config.yaml. Leave out {flag}."
+            )
         return _resume(parsed)
     jobs = sweeps.expand(parsed)
     first = _composed(name, jobs[0])
     if request.questions:
-        launching.through_hydra(name, [*overrides, *request.questions], print)
+        launching.through_hydra(name, [*jobs[0], *request.questions], print)
         return 0
-    if request.multirun or first.hydra.mode == RunMode.MULTIRUN:
+    swept = request.multirun or first.hydra.mode == RunMode.MULTIRUN
+    own, other = ("hydra.sweep.dir", "hydra.run.dir")[:: 1 if swept else -1]
+    if other in (keys := [each.key_or_group for each in parsed]) and own not in keys:
+        _point_out([f"{other} has no effect here. Give the folder as {own}."])
+    if swept:
         listed = [f"{key}={value}" for key, value in (first.hydra.sweeper.params or {}).items()]
         return _sweep(name, overrides, sweeps.expand(_parsed(listed + overrides)), first, typed)
     if len(jobs) > 1:
@@ -127,8 +134,17 @@ def _composed(name: str, overrides: list[str]) -> DictConfig:
     with hydra.initialize_config_dir(str(config_files.PACKAGED), version_base="1.3"):
         try:
             return hydra.compose(name, overrides, return_hydra_config=True)
-        except (ValueError, AssertionError) as error:  # its checks of a defaults list raise these
-            if isinstance(error, NeuralFlowError | OmegaConfBaseException):
+        except (
+            HydraException,
+            ValueError,
+            AssertionError,
+        ) as error:  # the last two of a defaults list
+            chosen = any(each.startswith("experiment=") for each in overrides)
+            if chosen and "subject" in config_files.UserFolders.given:
+                raise InputError(
+                    "This file holds a whole run, so it takes no experiment."
+                ) from error
+            if isinstance(error, NeuralFlowError | OmegaConfBaseException | HydraException):
                 raise
             raise HydraException(str(error)) from error
 
@@ -142,7 +158,9 @@ def _planned(composed: DictConfig) -> tuple[Planned, list[str]]:
     if config.get("subject") not in schema.SCHEMAS:
         raise InputError("The config names no experiment. Start its `defaults` with `neuralflow`.")
     # Hydra lets `+key=...` through, and a misspelt key must not be ignored.
-    OmegaConf.merge(OmegaConf.structured(schema.SCHEMAS[config["subject"]]), config)
+    whole: Any = OmegaConf.merge(OmegaConf.structured(schema.SCHEMAS[config["subject"]]), config)
+    if removed := [key for key in flat(_raw(whole)) if key not in flat(config)]:
+        raise InputError(f"{removed[0]} cannot be removed. Give it another value, such as null.")
     if config["resume"]:
         raise InputError("Give resume=<run folder> on the command line, not in a config file.")
     typed = [word.partition("=")[0].lstrip("+") for word in composed.hydra.overrides.task]
@@ -150,7 +168,7 @@ def _planned(composed: DictConfig) -> tuple[Planned, list[str]]:
         composed.hydra.runtime.choices.get("experiment"),
         config_files.UserFolders.given,
     )
-    config, notes = about.own_problem(config, experiment, {*typed, *given})
+    config, notes = about.own_problem(config, experiment, set(typed), given)
     values = flat(config := with_the_papers_network(config))
     shown = (key for key in ("name", "seed", *typed) if not key.startswith(("cache", "monitor")))
     return Planned("", config, {key: values[key] for key in shown if key in values}), notes

@@ -57,15 +57,17 @@ def packaged(experiment: str) -> dict[str, Any]:
 
 
 def _as_primary(data: dict[str, Any], path: Path) -> dict[str, Any]:
-    """A run's own config.yaml names its subject, and a short file may name an experiment."""
-    chosen = str(data.pop("experiment", None) or DEFAULT)
+    """A run's own config.yaml names its subject. A short file may name an experiment or a sweep."""
+    names = {
+        group: str(name) for group in ("experiment", "sweep") if (name := data.pop(group, None))
+    }
     if "subject" in data:
         own = [PRIMARY, {"schema": str(data["subject"]).lower()}, "_self_"]
         return {"name": path.stem} | data | {"defaults": [*own, {"override experiment": None}]}
-    chosen = spelt("experiment", chosen) or chosen
-    return _on_top_of(chosen, data) | {
-        "defaults": [PRIMARY, "_self_", {"override experiment": chosen}]
-    }
+    names = {group: spelt(group, name) or name for group, name in names.items()}
+    chosen = [{f"override {group}": name} for group, name in names.items()]
+    data = _on_top_of(names.get("experiment", DEFAULT), data)
+    return data | {"defaults": [PRIMARY, "_self_", *chosen]}
 
 
 def _on_top_of(experiment: str, data: dict[str, Any]) -> dict[str, Any]:
@@ -94,6 +96,9 @@ class UserFiles(ConfigSource):
             UserFolders.given |= set(flat(data))
         if not isinstance(data.get("defaults", []), list):
             raise InputError(f"The `defaults` list of {path} is no list. Leave it out.")
+        if primary and "_self_" not in data.get("defaults", ["_self_"]):  # or Hydra would warn
+            last = [each for each in data["defaults"] if str(each).startswith("{'override ")]
+            data["defaults"] = [*(k for k in data["defaults"] if k not in last), "_self_", *last]
         if "defaults" not in data and group == "experiment":
             data = _on_top_of(DEFAULT, data) | {"defaults": [DEFAULT, "_self_"]}
             if path.stem == DEFAULT:

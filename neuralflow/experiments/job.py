@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from neuralflow.checkpoint import write_text
 from neuralflow.errors import DivergenceError, NeuralFlowError
 from neuralflow.experiments import about, fit_cache
 from neuralflow.experiments.console import handling_signals, plain_warnings, tolerant_output
 from neuralflow.experiments.monitor import Monitor
-from neuralflow.experiments.run_folder import RunFolder
+from neuralflow.experiments.run_folder import ERROR, RunFolder
 from neuralflow.experiments.schema import options_of
 from neuralflow.experiments.typed_input import flat
 from neuralflow.linalg.ranks import process_group
@@ -58,8 +59,11 @@ class Job:
             with plain_warnings(), ranks.together(), time_limit(self.config["max_seconds"], ranks):
                 return self._run()
         except (NeuralFlowError, OSError) as error:
-            print(f"Error: {error}", file=sys.stderr)
+            print(f"Error{f' in {self.path.name}' if self.sweep else ''}: {error}", file=sys.stderr)
             with suppress(OSError):
+                if self.sweep:
+                    self.path.mkdir(parents=True, exist_ok=True)
+                    write_text(self.path / ERROR, str(error))
                 self.path.rmdir()  # Hydra made it, and it is empty if no work was done
             return BAD_INPUT
 

@@ -48,7 +48,7 @@ def sweep(
     folder: Path, name: str, overrides: list[str], changes: dict[str, Any] | None = None
 ) -> int:
     """Runs jobs of the plan in this folder, and ends with the report whatever becomes of them."""
-    place = f"hydra.sweep.dir={quoted(str(folder))}"
+    place, failed = f"hydra.sweep.dir={quoted(str(folder))}", False
     try:
         through_hydra(
             name, ["--multirun", *overrides, place], partial(_planned_job, folder, changes)
@@ -56,14 +56,14 @@ def sweep(
     except NeuralFlowError:
         raise
     except Exception as error:  # each launcher has its own classes
-        cause = str(error).strip().partition("\n")[0]
+        cause, failed = str(error).strip().partition("\n")[0], True
         print(
             f"Error: the launcher or a job failed ({type(error).__name__}: {cause}).",
             file=sys.stderr,
         )
     finally:
         status = _reported(folder)
-    return status
+    return BAD_INPUT if failed else status
 
 
 def resumed_sweep(folder: Path, changes: dict[str, Any], overrides: list[str]) -> int:
@@ -110,7 +110,7 @@ def _planned_job(folder: Path, changes: dict[str, Any] | None, composed: DictCon
             config = planned.config if changes is None else changed(planned.config, changes)
             job = started_again(config, path) or Job(config, path)
     except NeuralFlowError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error in {path.name}: {error}", file=sys.stderr)
         return
     if (
         job.fresh
@@ -131,7 +131,7 @@ def _at_home(job: Job) -> Job:
 
 
 def _reported(folder: Path) -> int:
-    statuses = report.build(folder)
-    if {"unfinished", "interrupted"} & set(statuses):
+    statuses, refused = report.build(folder), len(list(folder.rglob(run_folder.ERROR)))
+    if statuses.count("unfinished") + statuses.count("interrupted") > refused:
         print(f"Continue: neuralflow {shlex.quote(f'resume={folder}')}")
     return BAD_INPUT if "unfinished" in statuses else 0

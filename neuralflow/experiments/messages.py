@@ -48,9 +48,11 @@ def _of_a_key(chain: list[Any], text: str, schemas: dict[str, type]) -> str:
     named = re.search(r"full_key: (\S+)|override '?[+~]*([\w./]+)|Key '(.*?)'|'([\w./]+)'", text)
     named = re.search(r"full_key: (\S+)", text) or named
     key = next(filter(None, named.groups()), "") if named else ""
-    if re.search(r"Key '.*?' (is )?not in|Could not (override|delete)|No match in the def", text):
-        if key == "experiment":
-            return "This config file names its own subject, so it takes no experiment."
+    if "Could not delete" in text:
+        return "What follows ~ cannot be removed. Give the key another value, such as null."
+    if re.search(r"Key '.*?' (is )?not in|Could not override|No match in the def", text):
+        if key.startswith("hydra.launcher."):
+            return f"This launcher has no key {key}. Choose one, as in hydra/launcher=joblib."
         keys = {name: _keys(each) for name, each in schemas.items()}
         own = [name for name, each in schemas.items() if each.__name__ in text] or list(keys)
         if others := [name for name in keys if key in keys[name] and name not in own]:
@@ -74,7 +76,11 @@ def _of_a_key(chain: list[Any], text: str, schemas: dict[str, type]) -> str:
     kind = next(
         (said for word, said in _KINDS.items() if re.search(rf"(to|valid|of) '?{word}", text)), ""
     )
-    if kind := kind or "a list, such as [8,8]" * bool(re.search("(?i)list", text)):
+    if key in ("model.hidden", "conserve"):
+        return f"{key} must be a list in [brackets]{' of whole numbers' * (key != 'conserve')}."
+    if key and re.search("(?i)list", text):
+        return f"{key} takes one value. To sweep over several, write -m {key}=A,B."
+    if kind:
         return f"{key} must be {kind}" + (f", not {value[1] or value[2]}." if value else ".")
     return (
         f"{key or 'A setting'} has a value of the wrong kind. `neuralflow --cfg job` shows what "

@@ -36,8 +36,6 @@ def build(folder: Path) -> list[str]:
     rows = []
     for path, config in configs.items():
         result, name = run_folder.read_result(path), Path(os.path.relpath(path, folder)).as_posix()
-        if not (path / run_folder.CONFIG).exists():
-            result["reasons"] = ["It has not started."]
         rows.append(Row(name, flat(config), result, about.facts(config)))
     sweep_page.write(rows, folder, [plan.command for plan in plans.values() if plan.command])
     return [row.status for row in rows]

@@ -17,6 +17,8 @@ from neuralflow.experiments import yaml_files
 from neuralflow.runs.record import CHECKPOINT, Record
 
 CONFIG, RESULT, STEPS = "config.yaml", "result.json", "steps.csv"
+#: Why a job of a sweep could not run.
+ERROR = "error.txt"
 _COUNTS = ("step", "rejected_steps", "segment", "parameters")
 
 
@@ -35,7 +37,9 @@ def read_result(path: Path) -> dict[str, Any]:
     try:
         result = dict(json.loads((path / RESULT).read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):
-        result = {}
+        result = {"reasons": ["It has not started."] * (not (path / CONFIG).exists())}
+        with suppress(OSError):
+            result["reasons"] = [(path / ERROR).read_text(encoding="utf-8", errors="replace")]
     return {"status": "unfinished"} | result
 
 
@@ -74,7 +78,8 @@ class RunFolder:
             for leftover in self.path.glob(".*.tmp"):
                 leftover.unlink()
             self._write(CONFIG, yaml.safe_dump(config, sort_keys=False, default_flow_style=None))
-            (self.path / RESULT).unlink(missing_ok=True)
+            for outdated in (RESULT, ERROR):
+                (self.path / outdated).unlink(missing_ok=True)
             yield
 
     def write_steps(self, history: dict[str, list[float]], anew: bool = False) -> None:

@@ -58,7 +58,10 @@ def subdir_override(jobs: list[list[str]]) -> str:
 
     def name(number: int, overrides: Sequence[str]) -> str:
         values = dict(override.lstrip("+").partition("=")[::2] for override in overrides)
-        parts = [f"{key}-{values.get(key, '')}".replace("/", "over") for key in keys]
+        parts = [
+            f"{key.removesuffix('._target_')}-{values.get(key, '')}".replace("/", "over")
+            for key in keys
+        ]
         # Characters that would need quotes in a later `resume=` stay out.
         words = [re.sub(r"[^A-Za-z0-9_.-]+", "-", part).strip("-") for part in parts]
         return "_".join([f"{number:0{width}d}", *words])[:120]

@@ -70,6 +70,7 @@ def _read(key: str, value: Any, own: bool = True) -> Any:
 
 def _in_brackets(key: str, text: str) -> Any:
     text = re.sub(r":(?=\S)", ": ", text.replace("(", "[").replace(")", "]"))
+    text = re.sub(r"\]\s*[x×]\s*\[", "], [", text)
     try:
         items = yaml_files.parsed(f"value: [{text}]", key)["value"]
     except InputError as error:
@@ -85,7 +86,9 @@ def as_formula(text: str) -> str | None:
     if not _NUMBER.fullmatch(text):
         return None
     text = re.sub(_PLAIN, lambda found: repr(float(found[0])).replace("inf", "1e999"), text)
-    return re.sub(rf"({_PLAIN})?pi", lambda found: f"({found[1] or 1}*{math.pi})", text)
+    # 1/2pi is 1/(2π), and 2pi**2 is 2π².
+    term = rf"({_PLAIN})?pi(\*\*[-+]?{_PLAIN})?"
+    return re.sub(term, lambda found: f"({found[1] or 1}*{math.pi}{found[2] or ''})", text)
 
 
 def _computed(node: Any) -> float:
@@ -110,7 +113,8 @@ def at_key(config: Any, key: str) -> Any:
 
 def tidy_key(key: str) -> str:
     """In lower case, but for a target's arguments and Hydra's own keys."""
-    lower = key.lower()
+    if (lower := key.lower()) in PATH_KEYS:
+        return lower
     for start in (*TARGET_KEYS, "domain", "boundary", "hydra"):
         if lower.startswith(f"{start}."):
             return start + key[len(start) :]
@@ -127,6 +131,10 @@ def tidy_file(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
             value = {"_target_": value}
         if key in _GROUPS and not (isinstance(value, dict) or str(value).startswith("$")):
             raise InputError(f"{key} is a group of keys. Write {key}.NAME: VALUE for one of them.")
+        if key in TARGET_KEYS and isinstance(value, dict):
+            value = {"_target_" if str(k).lower() == "_target_" else k: v for k, v in value.items()}
+        if key == "hydra.mode":
+            value = value and str(value).upper()
         if key == "model.hidden" and isinstance(value, int):
             value = [value]
         if isinstance(value, dict) and key != "hydra.sweeper.params":

@@ -61,7 +61,7 @@ def parsed(text: str, source: object) -> dict[str, Any]:
         if ODD_SPACE.search(line):
             raise InputError(f"{source}, line {number}, has a no-break space. Type a plain one.")
     try:
-        _limit(text, source)
+        _check(text, source)
         data: Any = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except yaml.YAMLError as error:
         raise InputError(f"{source} is not valid: {_cause(error, text, bare)}.") from None
@@ -78,8 +78,8 @@ def parsed(text: str, source: object) -> dict[str, Any]:
     return data
 
 
-def _limit(text: str, source: object) -> None:
-    """From the parser's events, which cost no recursion and expand no alias."""
+def _check(text: str, source: object) -> None:
+    """The limits, from the parser's events, which cost no recursion and expand no alias."""
     total, anchored, open_ = 0, dict[Any, tuple[int, int]](), list[list[Any]]()
     for event in yaml.parse(text, yaml.SafeLoader):
         if isinstance(event, yaml.CollectionEndEvent):
@@ -94,6 +94,11 @@ def _limit(text: str, source: object) -> None:
             size, depth = 1, 0
         else:
             size, depth = int(isinstance(event, yaml.ScalarEvent)), 0
+            if size and not event.style and re.fullmatch(r"[-+]?(0\d+|\d+(:\d+)+)", event.value):
+                raise InputError(
+                    f"In {source}, line {event.start_mark.line + 1}, {event.value} would be read "
+                    "in base 8 or 60. Write a plain number, or put text in quotes."
+                )
         if open_:
             open_[-1][2] = max(open_[-1][2], depth)
         if len(open_) + depth > MAX_DEPTH:
@@ -139,5 +144,7 @@ def _cause(error: yaml.YAMLError, text: str, bare: list[str]) -> str:
         return f"line {line + 1} has a tab. Use spaces"
     if error.context_mark and re.search("flow (seq|map)|quoted|simple key", said):
         line = error.context_mark.line
+    if line and re.match(r"\s*[\w.]+[:=]\S", bare[line - 1]):
+        line -= 1
     usual = "a colon, the space after it, or the indentation is wrong. Write `key: value`"
     return f"in line {line + 1}, {next((v for k, v in _CAUSES.items() if k in said), usual)}"

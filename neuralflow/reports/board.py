@@ -74,7 +74,11 @@ class Board:
         self.scalars("errors", _logarithms(found, _MEASURED))
         point = self.run.trainer.point
         # With several ranks the spectrum would need the others' help.
-        if point.problem.ranks.count > 1 or point.linear.system is None:
+        if (
+            point.problem.ranks.count > 1
+            or point.linear.system is None
+            or not self.run.trainer.steps
+        ):
             return
         values = point.solver.singular_values.cpu().numpy().clip(1e-30, 1e30)
         self.writer.add_histogram("singular_values/log10", np.log10(values), self.now, 30)

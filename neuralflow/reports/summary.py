@@ -39,7 +39,7 @@ def summary(report: dict[str, Any], path: Path, title: str) -> str:
     where = "" if descent else f" at t = {report['t']:.6g}"
     lines = [
         title,
-        f"Status: {report['status']}{where}, after {report['steps']} steps "
+        f"Status: {report['status']}{where}, after {report['steps']} step{'s' * (report['steps'] != 1)} "
         f"({report['rejected_steps']} rejected) and {report['seconds']:.1f} s of computing",
     ]
     for key, label in _LINES.items():

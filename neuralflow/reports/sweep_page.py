@@ -161,7 +161,8 @@ def _pictures(rows: list[Row], folder: Path) -> str:
         files = sorted((folder / row.name).glob("*.png"), key=lambda file: file.stem in _SECONDARY)
         with suppress(IndexError, OSError), Image.open(files[0]) as picture:
             picture.thumbnail((_WIDTH, _WIDTH))
-            picture.convert("RGB").quantize().save(data := io.BytesIO(), "png")
+            few = picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+            few.save(data := io.BytesIO(), "png")
             caption = f"<figcaption>{_safe(row.name)}</figcaption>"
             found.append(f"<figure>{caption}{_image(row.name, data.getvalue())}</figure>")
     return f'<h2>Pictures</h2><div class="runs">{"".join(found)}</div>' if found else ""
