@@ -14,7 +14,8 @@ from neuralflow.experiments.typed_input import flat
 RAW = (
     r"(?i)hydra|omegaconf|full_key|object_type|traceback|LexerNo|while (parsing|scanning)|struct\b"
 )
-OWN = "def field(t, y, K=1):\n    return -K * y\nother = field\ndef well(x):\n    return x[:, 0] ** 2\n"
+OWN = "def field(t, y, K=1):\n    return -K * y\nother = field\n"
+OWN += "def well(x):\n    return x[:, 0] ** 2\n"
 SQUARE = [[0, 1], [-1, 2]]
 
 

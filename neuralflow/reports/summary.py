@@ -37,9 +37,10 @@ def summary(report: dict[str, Any], path: Path, title: str) -> str:
         ("local_error_sum",) * (report["error_bound"] is not None),
     )
     where = "" if descent else f" at t = {report['t']:.6g}"
+    steps = f"{report['steps']} step{'s' * (report['steps'] != 1)}"
     lines = [
         title,
-        f"Status: {report['status']}{where}, after {report['steps']} step{'s' * (report['steps'] != 1)} "
+        f"Status: {report['status']}{where}, after {steps} "
         f"({report['rejected_steps']} rejected) and {report['seconds']:.1f} s of computing",
     ]
     for key, label in _LINES.items():

@@ -1,8 +1,9 @@
 """Large networks with torch's own first weights, each run in a process of its own."""
 
 import math
-import resource
+import re
 import time
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -68,6 +69,13 @@ _RUNS: list[tuple[str, Any, int, dict[str, Any]]] = [
 ]
 
 
+def _peak_memory() -> str:
+    """In GB, on Linux. `getrusage` would count the parent's too."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return f"{int(found[1]) / 2**20:.2f}" if found else "–"
+
+
 def _run(index: int) -> list[Any]:
     (name, kind, width, options), marks = _RUNS[index], []
     torch.manual_seed(0)
@@ -82,7 +90,7 @@ def _run(index: int) -> list[Any]:
         *(name, kind.__name__.lower() if kind else "self-sized", f"{report['parameters']:,}"),
         *(f"`{given}`", report.get("subset", "–"), found.status, f"{error:.1e}", f"{seconds:.1f}"),
         f"{(marks[-1] - marks[0]) / (len(marks) - 1):.2f}",
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f}",
+        _peak_memory(),
     ]
 
 
