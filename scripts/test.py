@@ -8,4 +8,6 @@ from environment import ROOT, hand_over, prepare
 if __name__ == "__main__":
     prepare("dev")
     os.chdir(ROOT)
+    # Two workers with idle BLAS threads would slow each other down.
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     hand_over("-m", "pytest", "--numprocesses=2", "--dist=worksteal", *sys.argv[1:])

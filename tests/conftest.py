@@ -1,3 +1,4 @@
+import gc
 import json
 import sys
 from dataclasses import dataclass
@@ -11,6 +12,10 @@ from neuralflow.flowmap.fields import lotka_volterra
 from neuralflow.runs import clock
 
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else each collection of garbage walks through all of torch
 
 
 @pytest.fixture(scope="session")

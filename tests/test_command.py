@@ -2,6 +2,7 @@ import csv
 import errno
 import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,7 @@ def test_a_run_leaves_its_folder_and_says_where(command, result, tmp_path):
     folder = tmp_path / "é (a=b)" / "my run"
     report, rows = result(folder), list(csv.DictReader((folder / "steps.csv").open()))
     assert outcome.status == 0 and str(folder) in outcome.text
+    assert "gaussians: 36" in command("double_well", "--cfg", "job").text
     assert (report["status"], report["eps"], report["h"], report["steps"]) == (
         "ok",
         1e-3,
@@ -62,16 +64,16 @@ def test_a_run_leaves_its_folder_and_says_where(command, result, tmp_path):
 @pytest.mark.filterwarnings("ignore:This run has the status unreliable")  # the fits are cut short
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
-    text = command(f"experiment={name}", "--cfg", "job").text
+    text = (PACKAGED / "experiment" / f"{name}.yaml").read_text(encoding="utf-8")
     short = ["t_end=0.01", "eps=1e-2", "h=0.005", "tol=null"]
     if name in (
         "robertson",
         "kuramoto_sivashinsky",
     ):  # explicit steps must resolve their fastest rates
         short = ["t_end=1e-5", "eps=1e-2", "h=5e-6"]
-    if "subject: descent" in text:
+    if "schema: descent" in text:
         short = ["max_steps=3"]
-    if "first_fit:" in text:
+    if re.search("schema: (flow_map|pde)|- lotka_volterra", text):
         short += [
             f"first_fit.{key}" for key in ("steps=15", "starts=1", "adam_steps=20", "rk4_steps=5")
         ]
@@ -82,7 +84,7 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     outcome = command(f"experiment={name}", *short, "monitor.tensorboard=false", RUN)
     report = result(tmp_path / "run")
     assert outcome.status == 0, outcome.text
-    unknown = name == "henon_heiles_6d" or "subject: density" in text  # they have no reference
+    unknown = name == "henon_heiles_6d" or "schema: density" in text  # they have no reference
     assert (report["error"] is None) == unknown
     assert report["error"] == nf.load(tmp_path / "run").error
     assert bool(list((tmp_path / "run").glob("*.png"))) == (name in DRAWN)

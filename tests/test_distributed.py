@@ -59,6 +59,9 @@ def test_ranks_agree_fail_together_or_keep_to_themselves(tmp_path):
         assert "differ in their equation" in outcomes["sized, other equation"]
         assert outcomes["sized pde"] == first["sized pde"] and first["sized pde"][1] > 1
         assert outcomes["sized pde"][0] == pytest.approx(-math.tanh(0.5), abs=1e-3)
+        assert (
+            outcomes["subset"] == first["subset"] == pytest.approx(0.5 * math.exp(-0.2), abs=2e-3)
+        )
         assert outcomes["threshold"] == pytest.approx(0.5 * math.exp(-0.2), abs=1e-3)
     wanted = [0.5 * math.exp(-0.2 * rate) for rate in (1, 2)]
     assert [first["alone"], second["alone"]] == pytest.approx(wanted, abs=1e-3)

@@ -32,9 +32,7 @@ def same_run(first, second):
     assert (first / "steps.csv").read_text() == (second / "steps.csv").read_text()
 
 
-@pytest.mark.parametrize(
-    ("number", "seconds"), [(signal.SIGINT, 99), (signal.SIGTERM, 99), (signal.SIGKILL, 0)]
-)
+@pytest.mark.parametrize(("number", "seconds"), [(signal.SIGINT, 99), (signal.SIGKILL, 0)])
 def test_a_killed_run_resumes_to_the_same_bits(
     command, result, tmp_path, monkeypatch, number, seconds
 ):

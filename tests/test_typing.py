@@ -93,10 +93,10 @@ def test_a_users_field_has_its_own_name_and_hears_what_it_took_over(typed, capsy
         "field=own_ode.field", "t_end=0.1", "rtol=1e-2", "monitor={figures:false,tensorboard:false}"
     )
     assert job.path.name.endswith("_own_ode.field_0.5..2.5x0.5..2.5_t0..0.1")
-    assert "domain [0.5, 2.5] × [0.5, 2.5] is taken over from the experiment lotka_" in job.text
+    assert "domain [0.5, 2.5] x [0.5, 2.5] is taken over from the experiment lotka_" in job.text
     assert "interval" not in job.text and job.run() == 0
     said = capsys.readouterr().out
-    assert "own_ode.field on [0.5, 2.5] × [0.5, 2.5] for t in [0, 0.1]" in said
+    assert "own_ode.field on [0.5, 2.5] x [0.5, 2.5] for t in [0, 0.1]" in said
     assert "lotka" not in said and ".png" not in said and "tensorboard" not in said
     assert "Note" not in typed("t_end=0.5").text
 

@@ -78,6 +78,7 @@ CASES = {
     "sized": sized,
     "sized, other equation": lambda: sized(1 + RANK),
     "sized pde": sized_pde,
+    "subset": lambda: flow(hidden=[6, 6], subset=25, h=0.05),
     "threshold": across_the_threshold,
 }
 outcomes = {}

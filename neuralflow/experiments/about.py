@@ -55,7 +55,7 @@ def for_a_folder(configs: list[dict[str, Any]]) -> str:
         words.append(
             [
                 str(config["name"]),
-                domain.replace("×", "x").replace("R^", "R").replace("^", "_in_"),
+                domain.replace("R^", "R").replace("^", "_in_"),
                 interval and f"t{interval}",
             ]
         )
@@ -112,7 +112,7 @@ def _called(spec: Any) -> str:
 
 def _box(domain: list[Any]) -> str:
     axes = [_shown(axis) for axis in (domain if isinstance(domain[0], list) else [domain])]
-    return f"{axes[0]}^{len(axes)}" if len(axes) > 2 and len(set(axes)) == 1 else " × ".join(axes)
+    return f"{axes[0]}^{len(axes)}" if len(axes) > 2 and len(set(axes)) == 1 else " x ".join(axes)
 
 
 def _shown(value: Any) -> str:

@@ -33,9 +33,13 @@ def build(folder: Path) -> list[str]:
     configs |= {folder / job.folder: job.config for job in found_in(folder)}
     if not configs:
         raise InputError(f"{folder} holds no runs. Give the folder of a sweep, under outputs/.")
-    rows = []
+    rows, settings = [], {path: flat(config) for path, config in configs.items()}
+    # A 1 among fractions is the same kind of number, and is to be written alike.
+    real = {k for each in settings.values() for k, v in each.items() if isinstance(v, float)}
+    for each in settings.values():
+        each |= {k: float(v) for k, v in each.items() if k in (*real, "t_end") and type(v) is int}
     for path, config in configs.items():
         result, name = run_folder.read_result(path), Path(os.path.relpath(path, folder)).as_posix()
-        rows.append(Row(name, flat(config), result, about.facts(config)))
+        rows.append(Row(name, settings[path], result, about.facts(config)))
     sweep_page.write(rows, folder, [plan.command for plan in plans.values() if plan.command])
     return [row.status for row in rows]

@@ -133,7 +133,9 @@ def _heading(title: str, facts: dict[str, str], commands: list[str]) -> str:
 
 
 def _table(table: list[dict[str, Any]], columns: list[str]) -> str:
-    lines = ["".join(f"<th>{_safe(name).replace('_', ' ')}</th>" for name in ("run", *columns))]
+    lines = [
+        "".join(f"<th>{_safe(name).replace('_', '_<wbr>')}</th>" for name in ("run", *columns))
+    ]
     for line in table:
         opening = f'<tr class="{_safe(line["status"])}">'
         cells = "".join(f"<td>{_safe(line[name])}</td>" for name in ("run", *columns))
