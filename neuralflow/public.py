@@ -2,8 +2,8 @@
 
 from neuralflow.ansatz.result import Evolution
 from neuralflow.ansatz.subject import evolve
+from neuralflow.densities.checked import solve_fokker_planck
 from neuralflow.densities.density import Density
-from neuralflow.densities.subject import solve_fokker_planck
 from neuralflow.errors import (
     CheckpointError,
     DivergenceError,

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from neuralflow.ansatz.subject import AnsatzSubject
-from neuralflow.densities.subject import DensitySubject
+from neuralflow.densities.checked import Checked
 from neuralflow.errors import CheckpointError, NeuralFlowWarning
 from neuralflow.flowmap.entry import AnyFlowMap
 from neuralflow.gaussians.entry import AnyWave
@@ -19,7 +19,7 @@ from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
 from neuralflow.threads import threads
 
-_ALL = (AnyFlowMap, AnyPDE, AnyWave, DensitySubject, BoxDescent, LowRankSubject, AnsatzSubject)
+_ALL = (AnyFlowMap, AnyPDE, AnyWave, Checked, BoxDescent, LowRankSubject, AnsatzSubject)
 SUBJECTS: dict[str, type[Subject]] = {subject.name: subject for subject in _ALL}
 
 

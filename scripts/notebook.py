@@ -29,7 +29,10 @@ def page() -> str:
             cells.append(cell | ({"execution_count": None, "outputs": []} if code else {}))
     kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
     notebook = {"cells": cells, "metadata": {"kernelspec": kernel}, "nbformat": 4}
-    return json.dumps(notebook | {"nbformat_minor": 5}, indent=1, ensure_ascii=False) + "\n"
+    return (
+        json.dumps(notebook | {"nbformat_minor": 5}, indent=1, ensure_ascii=False, sort_keys=True)
+        + "\n"
+    )
 
 
 if __name__ == "__main__":

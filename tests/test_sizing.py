@@ -344,7 +344,8 @@ def test_the_command_sizes_all_but_the_papers_problem(command, result, tmp_path)
 
     assert run("a", "t_end=0.05", "monitor.figures=false")[1]["parameters"] == 62
     text, report = run("b", "field._target_=neuralflow.flowmap.fields.pendulum")
-    assert text.splitlines()[2].split()[:2] == ["relative", "error"] and "sized itself" in text
+    first_figure = text.partition("Status: ")[2].splitlines()[1]
+    assert first_figure.split()[:2] == ["relative", "error"] and "sized itself" in text
     assert report["peak_relative_error"] <= 1e-4 and (tmp_path / "b" / "flow.png").exists()
     assert command("resume=b", "t_end=2").status == 0 and result(tmp_path / "b")["t"] == 2
     assert run("c", "experiment=lorenz_attractor", "t_end=0.02")[1]["status"] == "ok"

@@ -39,7 +39,7 @@ def test_a_sweep_fits_once_survives_a_divergence_and_ends_in_its_report(command)
     figures = {f"error_vs_{key}.{end}" for key in ("eps", "h") for end in ("png", "pdf")}
     assert figures <= {path.name for path in folder.iterdir()}
     page = (folder / "report.html").read_text()
-    assert page.count("data:image/png") == page.count("src=") == 4
+    assert page.count("data:image/png") == page.count("src=") == 2
     assert "already holds" in command(*sweep, "hydra.sweep.dir=my sweep").text
 
     (folder / table[0]["run"] / "result.json").write_text('{"stat')

@@ -108,10 +108,8 @@ class FlowMapSubject(FlowSubject):
             nodes, check, theta = nodes.on(part.whole), check.on(part.whole), part.filled(theta)
         misfit = Misfit(nodes, self.box.to_reference(on).T)
         settings = Settings(max_steps=_REFINE_STEPS, threads=self.settings.threads)
-        refined, exact = (
-            descend(misfit, theta, settings, self.options.seed)[1],
-            self.box.to_reference(off).T,
-        )
+        refined = descend(misfit, theta, settings, self.options.seed)[1]
+        exact = self.box.to_reference(off).T
         before, after = ((check.values(each) - exact) * check.root for each in (theta, refined))
         if check.norm(after) < check.norm(before):
             record.state["refined"] = refined

@@ -53,7 +53,9 @@ def figures(rows: list[Row], keys: list[str]) -> Iterator[tuple[str, Figure, lis
         for row in rows:
             label = ", ".join(_setting(row, other) for other in keys if other != key)
             series.setdefault(label, []).append(row)
-        for name in names:
+        # The relative error looks like the absolute one, and an estimate is only second best.
+        spare = {"relative_error": key != "rtol", "relative_error_estimate": "error" in names}
+        for name in (name for name in names if not spare.get(name)):
             figure = Figure(figsize=(11.5, 4.4), layout="constrained")
             left, right = figure.subplots(1, 2)
             slopes = _panel(left, series, key, name, _ERRORS[name])

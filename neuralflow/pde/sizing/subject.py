@@ -196,12 +196,7 @@ class SelfSizing(PDESubject):
         return layout, self.control.carried(problem, weights, point, state)
 
     def _open(self, options: PDEOptions) -> None:
-        grows = (
-            self.automatic
-            and options.hidden is None
-            and options.model is None
-            and not options.subset
-        )
+        grows = self.automatic and options.hidden is options.model is None and not options.subset
         moves = self.automatic and options.quadrature in (None, Quadrature())
         self.resizer = Resizer(grows, moves, 0.0, options.seed, lambda: self.layout)
         self.sizes_itself = grows and moves
