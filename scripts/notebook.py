@@ -14,7 +14,7 @@ def _code(language: str, text: str) -> str | None:
     if file := re.match(r"# (\w+\.(?:py|yaml))\n", text):
         return f"%%writefile {file[1]}\n{text[file.end() :]}"
     if text.startswith("neuralflow"):
-        return f"import sys\n\n!{{sys.executable}} -m {text}"
+        return f'import sys\n\npython = sys.executable\n!"{{python}}" -m {text}'
     return text if language == "python" else None
 
 

@@ -58,6 +58,8 @@ def _read(key: str, value: Any, own: bool = True) -> Any:
         return [_read(key, item, own) for item in value]
     if not isinstance(value, str):
         return value
+    if re.fullmatch(r"-?[0-9]{1,18}", value):
+        return int(value)
     if _COMMA.fullmatch(value):
         raise comma_error(key, value)
     if (formula := as_formula(value)) is None:
