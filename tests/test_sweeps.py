@@ -119,6 +119,12 @@ def test_an_interrupted_sweep_is_finished_and_extended(command, monkeypatch):
         assert keys["equation"].string_value == "Lyapunov(size=6)"
 
 
+def test_the_folders_of_a_shuffled_sweep_hold_what_they_say(command):
+    command("-m", *SMALL, "t_end=0", "rank=shuffle(1,2,3,4)", "hydra.sweep.dir=s")
+    assert sorted(row["rank"] for row in rows("s")) == list("1234")
+    assert all(row["run"].endswith(f"rank-{row['rank']}") for row in rows("s"))
+
+
 def test_a_refused_job_says_why_and_is_not_promised_a_resume(command):
     outcome = command("-m", *SMALL, "t_end=0.05", "rank=2,99", "hydra.sweep.dir=s")
     assert outcome.status == 2 and "Error in 1_rank-99" in outcome.text

@@ -134,11 +134,8 @@ def _composed(name: str, overrides: list[str]) -> DictConfig:
     with hydra.initialize_config_dir(str(config_files.PACKAGED), version_base="1.3"):
         try:
             return hydra.compose(name, overrides, return_hydra_config=True)
-        except (
-            HydraException,
-            ValueError,
-            AssertionError,
-        ) as error:  # the last two of a defaults list
+        # Its checks of a defaults list raise plain errors.
+        except (HydraException, ValueError, AssertionError) as error:
             chosen = any(each.startswith("experiment=") for each in overrides)
             if chosen and "subject" in config_files.UserFolders.given:
                 raise InputError(

@@ -56,8 +56,8 @@ def subdir_override(jobs: list[list[str]]) -> str:
     """Names a job's folder after its number and swept values, as in 07_eps-0.001_h-0.01."""
     keys, width = swept_keys(jobs), len(str(len(jobs) - 1))
 
-    def name(number: int, overrides: Sequence[str]) -> str:
-        values = dict(override.lstrip("+").partition("=")[::2] for override in overrides)
+    def name(number: int) -> str:
+        values = dict(override.lstrip("+").partition("=")[::2] for override in jobs[int(number)])
         parts = [
             f"{key.removesuffix('._target_')}-{values.get(key, '')}".replace("/", "over")
             for key in keys
@@ -67,4 +67,4 @@ def subdir_override(jobs: list[list[str]]) -> str:
         return "_".join([f"{number:0{width}d}", *words])[:120]
 
     OmegaConf.register_new_resolver("job_name", name, replace=True)
-    return "hydra.sweep.subdir='${job_name:${hydra.job.num},${hydra.overrides.task}}'"
+    return "hydra.sweep.subdir='${job_name:${hydra.job.num}}'"
