@@ -45,6 +45,10 @@ class Frame:
     def whiten(self, x: Tensor) -> Tensor:
         return self.divide(x - self.mean[:, None])
 
+    def place(self, y: Tensor) -> Tensor:
+        """The inverse of `whiten`."""
+        return self.mean[:, None] + self.root @ y
+
     def distance(self, other: "Frame") -> tuple[float, float]:
         """Of the means and of the covariances, relative, with each axis in units of its spread."""
         units = self.spread[:, None] * self.spread

@@ -62,7 +62,7 @@ class Checked(DensitySubject):
 
     def visit(self, problem: Any, theta: Tensor) -> Visit:
         frame = Snapshot.unpacked(theta, len(self.diffusion)).frame
-        x = (frame.mean[:, None] + frame.root @ self.probe).T
+        x = frame.place(self.probe).T
         return Visit(self.drift, x[:4] if self.drift.slow else x, lambda some: [some])
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
@@ -104,12 +104,12 @@ class Checked(DensitySubject):
         """An independent check, which sees large errors only."""
         if not record.report["steps"]:
             return 0.0
-        d, rho, first = len(self.diffusion), Density(record), self.first
+        d, first = len(self.diffusion), self.first
         count = 256 if self.drift.slow else 4 * _PATHS // max(d, 4)
         random = torch.Generator().manual_seed(1)
         y = torch.randn(d, count, generator=random, dtype=torch.float64, device="cpu")
-        x, history = first.mean[:, None] + first.root @ y.to(first.mean), record.history
-        times, found = [rho.t_start, *history["t"].tolist()], []
+        x, history = first.place(y.to(first.mean)), record.history
+        times, found = [self.settings.t_start, *history["t"].tolist()], []
         thetas = [theta for segment in record.path for theta in segment.thetas[1:]]
         ends = sampling.paths(self.drift, self.diffusion, x, times, history["rate"].tolist())
         try:

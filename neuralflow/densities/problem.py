@@ -48,6 +48,11 @@ class Nodes:
         #: In the frame's coordinates: the places, and the log-density.
         self.y, self.logs = self.frame.whiten(self.x), self.table[d] + volume
 
+    @property
+    def value(self) -> Tensor:
+        """Their places and log-densities as an element."""
+        return torch.cat([self.y, self.logs[None]]) * self.roots
+
     def element(self, change: Tensor) -> Tensor:
         """A change of places and log-densities, in the frame and weighted."""
         table = change.view_as(self.table)
@@ -89,6 +94,7 @@ class Fit:
     def misfit(self) -> float:
         return float((self.gaps * self.nodes.roots).norm())
 
+    @cached_property
     def snapshot(self) -> Snapshot:
         nodes, frame = self.nodes, self.nodes.frame
         low, high = ((end - frame.mean) / frame.spread for end in nodes.x.aminmax(dim=1))
@@ -129,8 +135,7 @@ class DensityProblem(Problem):
         change = torch.cat([moves.flatten(), spreading - divergence + pull, pull])
         if not math.isfinite(kernels.squared_norm(change)):
             raise Breakdown(f"the drift is NaN or infinite at a node at t = {t:.6g}")
-        value = torch.cat([nodes.y, nodes.logs[None]]) * nodes.roots
-        return Flow(value, nodes.element(change), fit.solver, fit, change, rate)
+        return Flow(nodes.value, nodes.element(change), fit.solver, fit, change, rate)
 
     def velocity(self, linear: Linearization, solver: LeastSquares, eps: float) -> Velocity:
         """Its δ is the pull, by which the nodes depart from the equation."""
@@ -139,14 +144,13 @@ class DensityProblem(Problem):
         return Velocity(flow.change, flow.rhs, _PULL * flow.rate * flow.fit.misfit, size)
 
     def kept(self, linear: Linearization) -> Tensor:
-        return cast(Flow, linear).fit.snapshot().packed()
+        return cast(Flow, linear).fit.snapshot.packed()
 
     def parameters(self, theta: Tensor) -> Tensor:
         return theta[-len(self.terms.shifts) :]
 
     def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-        nodes = Nodes(theta, len(self.diffusion))
-        return torch.cat([nodes.y, nodes.logs[None]]) * nodes.roots, errors
+        return Nodes(theta, len(self.diffusion)).value, errors
 
     def _drift(self, t: float, nodes: Nodes) -> tuple[Tensor, Tensor]:
         """With its divergence, by forward differences."""

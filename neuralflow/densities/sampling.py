@@ -40,11 +40,11 @@ def log_normal(y: Tensor) -> Tensor:
 
 def integrated(fit: Fit, terms: Terms, y: Tensor, weights: Tensor) -> tuple[float, Frame]:
     """The fitted density's own mass and moments, from normal points moved to where it lies."""
-    now, logs = fit.snapshot(), log_normal(y)
+    now, logs = fit.snapshot, log_normal(y)
     if len(terms.neurons):
         x, logs = _like_the_nodes(fit, y, logs)
     else:
-        x, logs = now.frame.mean[:, None] + now.frame.root @ y, logs - now.frame.log_volume
+        x, logs = now.frame.place(y), logs - now.frame.log_volume
     found = torch.cat([terms.log_density(now, part) for part in x.split(2048, 1)])
     logs = found - logs + weights.log()
     return float(logs.logsumexp(0).clamp_max(100).exp()), Frame.of(x, logs.softmax(0))

@@ -8,7 +8,6 @@ import torch
 from neuralflow.densities.problem import DensityProblem, Flow
 from neuralflow.errors import Breakdown
 from neuralflow.stepping.attempt import Attempt
-from neuralflow.stepping.diagnosis import diverged
 from neuralflow.stepping.path import INNER, bulge_through, interpolate
 from neuralflow.stepping.runge_kutta import RungeKutta
 from neuralflow.stepping.settings import Settings
@@ -50,7 +49,7 @@ class NodeStep(RungeKutta):
         fits = (problem.fit(interpolate(start.theta, theta, within, s)) for s in INNER)
         bulge = torch.zeros(0)
         if self._excess(start, float(error)) <= 1:
-            bulge = bulge_through(start.kept, [fit.snapshot().packed() for fit in fits], end.kept)
+            bulge = bulge_through(start.kept, [fit.snapshot.packed() for fit in fits], end.kept)
         return Attempt(start, end, eps, stages, self.tableau.b, bulge, 0 * error, error)
 
     def accepts(self, attempt: Attempt) -> bool:
@@ -60,9 +59,7 @@ class NodeStep(RungeKutta):
         return self.settings.h != "auto" or self.h.adapt(abs(attempt.h), excess, True)
 
     def recover(self, start: Point, failure: Breakdown) -> None:
-        if self.settings.h != "auto":
-            raise diverged(start, failure) from failure.__cause__
-        self.h.back_off()
+        self.h.recover(start, failure)
 
     def _excess(self, start: Point, error: float) -> float:
         misfit = min(cast(Flow, start.linear).fit.misfit, self.aim)

@@ -50,7 +50,7 @@ class DensitySubject(Subject):
         self.first, self.diffusion = options.start()
         d, interval = len(self.diffusion), (options.t_start, options.t_end)
         self.probe = sampling.normal_points(d, 2 * d + 32, 1, self.diffusion)[0]
-        probe = (self.first.mean[:, None] + self.first.root @ self.probe).T.contiguous()
+        probe = self.first.place(self.probe).T.contiguous()
         self.drift = Field(
             options.drift, probe, self.first.spread, interval, options.args, "The drift"
         )
@@ -77,7 +77,7 @@ class DensitySubject(Subject):
 
     def first_fit(self) -> Tensor:
         (y, weights), first = self._normal(self.layout["nodes"], 0), self.first
-        x, logs = first.mean[:, None] + first.root @ y, sampling.log_normal(y) - first.log_volume
+        x, logs = first.place(y), sampling.log_normal(y) - first.log_volume
         return torch.cat([x.flatten(), logs, weights.log()])
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
@@ -104,7 +104,7 @@ class DensitySubject(Subject):
         mass, frame = sampling.integrated(flow.fit, terms, *self._unseen)
         gap = math.hypot(*flow.fit.nodes.frame.distance(frame))
         return {
-            "entropy": float(flow.fit.snapshot().entropy),
+            "entropy": float(flow.fit.snapshot.entropy),
             "mass_error": abs(mass - 1),
             "moment_gap": gap if math.isfinite(gap) else 1.0,
             "misfit": flow.fit.misfit,

@@ -1,13 +1,12 @@
 """What a run is about: its equation, domain and interval, in words and for a folder's name."""
 
-import inspect
 import re
 from contextlib import suppress
 from typing import Any
 
 from neuralflow.errors import InputError
 from neuralflow.experiments.config_files import packaged
-from neuralflow.experiments.targets import found_target
+from neuralflow.experiments.targets import found_target, not_taken_by
 from neuralflow.experiments.typed_input import TARGET_KEYS
 
 _LONGEST = 90
@@ -17,10 +16,9 @@ def facts(config: dict[str, Any]) -> dict[str, str]:
     """Those that its subject has."""
     key, domain = _equation_key(config), config.get("domain")
     found = {"equation": _called(config[key])} if key else {}
-    if start := config.get("position", config.get("mean")):
+    if config.get("subject") in ("quantum", "density"):
+        start = config.get("position", config.get("mean"))
         found["domain"] = f"R^{len(start) if isinstance(start, list) else 1}"
-    elif config.get("subject") in ("quantum", "density"):
-        found["domain"] = "R^1"
     elif domain:
         found["domain"] = _box(domain) if isinstance(domain, list) else _called(domain)
     if "t_end" in config:
@@ -79,14 +77,10 @@ def own_problem(
         return config, []
     if "name" not in given and config["name"] == base["name"]:
         config = renamed
-    with suppress(InputError, ValueError, TypeError):
-        accepted = inspect.signature(found_target(key, target)).parameters
-        left = (
-            k for k in base[key] if k not in (*accepted, "_target_") and f"{key}.{k}" not in given
-        )
-        if not any(each.kind == each.VAR_KEYWORD for each in accepted.values()):
-            dropped = set(left)
-            config = config | {key: {k: v for k, v in config[key].items() if k not in dropped}}
+    with suppress(InputError):
+        inherited = (k for k in base[key] if k != "_target_" and f"{key}.{k}" not in given)
+        dropped = not_taken_by(found_target(key, target), inherited)
+        config = config | {key: {k: v for k, v in config[key].items() if k not in dropped}}
     about, named = facts(config), {each.partition(".")[0] for each in given}
     named |= {"domain"} if "position" in config else set()  # a wave's is only its grid
     return config, [

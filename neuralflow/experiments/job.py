@@ -90,9 +90,10 @@ class Job:
                 now = flat(self.config)
                 labels = {key: now.get(key, value) for key, value in self.labels.items()}
                 monitor.close(record, labels | about.facts(self.config))
-        if folder:
-            whole = summary(record.report, self.path, about.in_words(self.config))
-            print(one_line(record.report, self.path) if self.sweep else whole, flush=True)
+        if folder and self.sweep:
+            print(one_line(record.report, self.path), flush=True)
+        elif folder:
+            print(summary(record.report, self.path, about.in_words(self.config)), flush=True)
         if self.signal:
             raise KeyboardInterrupt(self.signal)
         return DIVERGED if record.report["status"] == "diverged" else 0

@@ -90,12 +90,13 @@ def resumed_sweep(folder: Path, changes: dict[str, Any], overrides: list[str]) -
         node["hydra"]["launcher"] = plan.launcher
     ConfigStore.instance().store(_RESUMING, node)
     numbers = f"+job={','.join(map(str, left))}"
-    kept = (folder / "multirun.yaml").read_bytes() if (folder / "multirun.yaml").exists() else None
+    record = folder / run_folder.MULTIRUN  # which Hydra would overwrite
+    kept = record.read_bytes() if record.exists() else None
     try:
         return sweep(folder, _RESUMING, [*overrides, numbers], changes)
     finally:
         if kept:
-            (folder / "multirun.yaml").write_bytes(kept)
+            record.write_bytes(kept)
 
 
 def _planned_job(folder: Path, changes: dict[str, Any] | None, composed: DictConfig) -> None:

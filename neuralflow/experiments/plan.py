@@ -8,8 +8,7 @@ from typing import Any
 from neuralflow.checkpoint import write_text
 from neuralflow.errors import InputError
 from neuralflow.experiments import run_folder
-
-FILE = "sweep.json"
+from neuralflow.experiments.run_folder import MULTIRUN, PLAN
 
 
 @dataclass
@@ -27,24 +26,24 @@ class Plan:
     tick: float | None = None  # TensorBoard's unit of time
 
     def write(self, folder: Path) -> None:
-        write_text(folder / FILE, json.dumps(asdict(self)))
+        write_text(folder / PLAN, json.dumps(asdict(self)))
 
     @classmethod
     def read(cls, folder: Path) -> "Plan":
         """Without a plan's file, as in a sweep of release 1, it has the runs that are there."""
-        if not (folder / FILE).exists():
+        if not (folder / PLAN).exists():
             return cls(found_in(folder))
         try:
-            data = json.loads((folder / FILE).read_text(encoding="utf-8"))
+            data = json.loads((folder / PLAN).read_text(encoding="utf-8"))
             return cls(**data | {"jobs": [Planned(**job) for job in data["jobs"]]})
         except (ValueError, TypeError, LookupError):
             raise InputError(
-                f"{folder / FILE} is damaged. Remove it, and go on with the jobs that have started."
+                f"{folder / PLAN} is damaged. Remove it, and go on with the jobs that have started."
             ) from None
 
 
 def is_sweep(folder: Path) -> bool:
-    return (folder / FILE).exists() or (folder / "multirun.yaml").exists()
+    return (folder / PLAN).exists() or (folder / MULTIRUN).exists()
 
 
 def found_in(folder: Path) -> list[Planned]:

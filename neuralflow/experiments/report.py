@@ -8,7 +8,7 @@ from pathlib import Path
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.experiments import about, run_folder
 from neuralflow.experiments.console import tolerant_output
-from neuralflow.experiments.plan import FILE, Plan, found_in
+from neuralflow.experiments.plan import Plan, found_in
 from neuralflow.experiments.typed_input import flat
 
 
@@ -28,7 +28,7 @@ def build(folder: Path) -> list[str]:
     from neuralflow.reports import sweep_page  # matplotlib is slow to import
     from neuralflow.reports.sweep_figures import Row
 
-    plans = {file.parent: Plan.read(file.parent) for file in sorted(folder.rglob(FILE))}
+    plans = {file.parent: Plan.read(file.parent) for file in sorted(folder.rglob(run_folder.PLAN))}
     configs = {place / job.folder: job.config for place, plan in plans.items() for job in plan.jobs}
     configs |= {folder / job.folder: job.config for job in found_in(folder)}
     if not configs:

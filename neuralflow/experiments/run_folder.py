@@ -19,6 +19,8 @@ from neuralflow.runs.record import CHECKPOINT, Record
 CONFIG, RESULT, STEPS = "config.yaml", "result.json", "steps.csv"
 #: Why a job of a sweep could not run.
 ERROR = "error.txt"
+#: In a sweep's folder: our plan, and Hydra's own record.
+PLAN, MULTIRUN = "sweep.json", "multirun.yaml"
 _COUNTS = ("step", "rejected_steps", "segment", "parameters")
 
 
@@ -48,10 +50,7 @@ def has_ended(path: Path) -> bool:
 
 
 def refuse_if_taken(path: Path) -> None:
-    if any(
-        (path / name).exists()
-        for name in (CONFIG, RESULT, STEPS, CHECKPOINT, "multirun.yaml", "sweep.json")
-    ):
+    if any((path / name).exists() for name in (CONFIG, RESULT, STEPS, CHECKPOINT, PLAN, MULTIRUN)):
         raise InputError(
             f"{path} already holds a run, which a new one would overwrite. Choose another folder, "
             "or continue that run with resume=<its folder>."

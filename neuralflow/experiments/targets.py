@@ -3,6 +3,7 @@
 import inspect
 import os
 import sys
+from collections.abc import Iterable
 from dataclasses import MISSING, Field
 from functools import partial, reduce
 from importlib import import_module
@@ -92,7 +93,9 @@ def load_target(key: str, spec: Any) -> Any:
         raise InputError(f"{key} needs a `_target_`, such as my_file.my_function.")
     spec = {k: v for k, v in spec.items() if v is not None and k != "_partial_"}
     target, arguments = found_target(key, name), {k: v for k, v in spec.items() if k[:1] != "_"}
-    _refuse_unknown(key, name, target, arguments)
+    if unknown := not_taken_by(target, arguments):
+        near = guess(unknown[0], [f"{key}.{each}" for each in inspect.signature(target).parameters])
+        raise InputError(f"{name} has no argument {unknown[0]}.{near or ' Leave it out.'}")
     try:
         if inspect.isclass(target):  # Hydra would take a callable dataclass apart
             made = any(callable(each) for each in arguments.values())
@@ -113,12 +116,11 @@ def load_target(key: str, spec: Any) -> Any:
         ) from error
 
 
-def _refuse_unknown(key: str, name: str, target: Any, arguments: dict[str, Any]) -> None:
+def not_taken_by(target: Any, names: Iterable[str]) -> list[str]:
+    """The names that it is known to have no argument for."""
     try:
         accepted = inspect.signature(target).parameters
     except (TypeError, ValueError):
-        return
-    unknown = [each for each in arguments if each not in accepted]
-    if unknown and not any(each.kind == each.VAR_KEYWORD for each in accepted.values()):
-        near = guess(unknown[0], [f"{key}.{each}" for each in accepted])
-        raise InputError(f"{name} has no argument {unknown[0]}.{near or ' Leave it out.'}")
+        return []
+    any_name = any(each.kind == each.VAR_KEYWORD for each in accepted.values())
+    return [] if any_name else [name for name in names if name not in accepted]

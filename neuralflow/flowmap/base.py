@@ -44,8 +44,6 @@ class FlowSubject(NetworkSubject):
         self.field = Field(options.field, probe, box.half, interval, options.args)
         taken = (UserFunction(_INVARIANT, each, probe, box.half) for each in options.conserve)
         self.conserve = [each.differentiable() for each in taken]
-        #: The run's segments, once it has begun.
-        self.path = []
         #: What each layout says, and what the first alone does.
         self.facts = {"domain": box.bounds.tolist(), "autonomous": self._autonomous()}
         self.first_facts = box.landmarks() if isinstance(box, Hull) else {}

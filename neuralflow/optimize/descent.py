@@ -20,6 +20,7 @@ from neuralflow.runs.on_network import OnNetwork
 from neuralflow.runs.record import Record
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import RunOptions
+from neuralflow.runs.verdict import LARGER_SUBSET
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.settings import Settings, method_among
 from neuralflow.stepping.stages import Point
@@ -178,7 +179,7 @@ class Descent(OnNetwork):
         found, tol = [], self.settings.tol
         if tol is not None and last["gradient_norm"] > tol:
             reached = f"the gradient's norm is {last['gradient_norm']:.3g}"
-            more = " A larger subset may help too." * bool(self.subset)
+            more = LARGER_SUBSET * bool(self.subset)
             found.append(f"tol={tol:g} was not met: {reached}. {STOPS[stop]}{more}")
         error, on_nodes = report["error"], last["gradient_norm"]
         fitted = isinstance(self.problem, Misfit) and error is not None

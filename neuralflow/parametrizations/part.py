@@ -150,10 +150,10 @@ class Columns:
             out.addcmul_(self.of_channel(channel)[:, output], weights[channel, output])
 
     def _forward(self) -> Iterator[tuple[slice, Jet]]:
+        if self._passes:
+            return iter(self._passes)
         whole, weights = self.part.whole, self.part.filled(self.theta)
-        yield from self._passes or (
-            (some, whole.jet(weights, self.inputs[..., some], self.orders)) for some in self._chunks
-        )
+        return ((c, whole.jet(weights, self.inputs[..., c], self.orders)) for c in self._chunks)
 
     @np.errstate(all="ignore")
     def _of_stack(self, weights: Tensor, out: Tensor) -> None:

@@ -1,5 +1,6 @@
 """A subject whose Φ is a given network, of which each step may move a subset."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -18,7 +19,8 @@ class OnNetwork(Subject):
 
     #: The network at the start. Its `subset` holds for the run.
     network: Network
-    path: list[Segment]
+    #: The run's segments, once it has begun.
+    path: Sequence[Segment] = ()
     _restored: tuple[Any, Network] | None = None
     #: The parameters before a segment, with its index and the base that they came from.
     _replayed: tuple[Any, int, Any] = None, 0, None
@@ -60,7 +62,7 @@ class OnNetwork(Subject):
         if base is not layout["subset.base"] or done > index:
             base, done, weights = layout["subset.base"], 0, layout["subset.base"]
         # A stored run's path comes with `take_up`, and nothing is computed before that.
-        for segment in vars(self).get("path", [])[done:index]:
+        for segment in self.path[done:index]:
             picked = segment.layout["subset"]
             weights = weights.index_put((picked,), segment.last[: len(picked)])
         self._replayed = base, index, weights

@@ -8,6 +8,7 @@ from neuralflow.stepping.trainer import Trainer
 
 #: Relative errors that are never `ok`: if the product chose everything, and whoever did.
 USELESS, _WRONG = 0.01, 0.3
+LARGER_SUBSET = " A larger subset may help too."
 
 
 def relative(error: float, norm: float, size: float) -> float:
@@ -54,7 +55,7 @@ def doubts(trainer: Trainer, report: dict[str, Any], sizes_itself: bool) -> list
     for key, (what, value, tol, size) in wanted.items():
         if tol is not None and not value <= tol:
             missed = f"{key}={tol:g} was not met: the {what} reached is {value:.3g}."
-            more = " A larger subset may help too." * ("subset" in report)
+            more = LARGER_SUBSET * ("subset" in report)
             found.append(f"{missed} {_remedy(trainer, report, tol / size)}{more}")
     return found
 

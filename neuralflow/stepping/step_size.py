@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from neuralflow.errors import Breakdown
 from neuralflow.stepping.attempt import Attempt
+from neuralflow.stepping.diagnosis import diverged
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
 
@@ -71,6 +73,12 @@ class StepSize:
 
     def back_off(self) -> None:
         self.state.h, self.state.retried = self.state.h * _BREAKDOWN_SHRINK, 1.0
+
+    def recover(self, start: Point, failure: Breakdown) -> None:
+        """For a control that has only h to change."""
+        if self.settings.h != "auto":
+            raise diverged(start, failure) from failure.__cause__
+        self.back_off()
 
     def adapt(self, h: float, excess: float, grow: bool) -> bool:
         state, power, excess = self.state, 1 / max(self.error_order - 1, 1), max(excess, _NIL)

@@ -16,7 +16,7 @@ from neuralflow.pde.sizing.step import Fitted, Trial
 from neuralflow.stepping import rosenbrock
 from neuralflow.stepping.attempt import Attempt
 from neuralflow.stepping.control import VANISHED, Outgrown
-from neuralflow.stepping.diagnosis import Stalled, diverged
+from neuralflow.stepping.diagnosis import Stalled
 from neuralflow.stepping.path import host_tensor
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
@@ -241,9 +241,7 @@ class SizingControl:
         return True
 
     def recover(self, start: Point, failure: Breakdown) -> None:
-        if self.settings.h != "auto":
-            raise diverged(start, failure) from failure.__cause__
-        self.h.back_off()
+        self.h.recover(start, failure)
 
     def _mind_pace(self, elapsed: float) -> None:
         """The trainer's own patience counts steps, and would last for hours with a large net."""
