@@ -85,6 +85,8 @@ def usable_device(name: str | torch.device | None) -> torch.device:
 
 def as_tensor(value: Any, axis: int = 0) -> Tensor:
     """Numbers in any container, in double precision. A list of tensors is stacked on `axis`."""
+    if type(value) is Tensor and value.dtype is torch.float64:
+        return value
     nested = isinstance(value, list | tuple) and not all(isinstance(v, float) for v in value)
     if nested and (axis or _holds_tensors(value)):
         parts = [as_tensor(part, axis) for part in value]

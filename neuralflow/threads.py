@@ -6,9 +6,14 @@ from contextlib import contextmanager
 from functools import cache
 from typing import ClassVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 import torch
 from threadpoolctl import ThreadpoolController
+
+#: NumPy copies the operands of a broadcast into buffers unless their rows are this long. With its
+#: own 8,192, products over a few thousand nodes take twice the time.
+_BUFFER = 128
 
 
 @cache
@@ -17,8 +22,8 @@ def _blas() -> ThreadpoolController:
 
 
 @cache
-def has_small_matrix_kernels() -> bool:
-    """Whether BLAS is OpenBLAS with its AVX-512 kernels."""
+def has_avx512() -> bool:
+    """Whether BLAS is OpenBLAS with its AVX-512 kernels, which are fast for small matrices."""
     names = {library.get("architecture") for library in _blas().info()}
     return bool(names) and names <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
 
@@ -49,10 +54,12 @@ def threads(count: int) -> Iterator[None]:
             _Pools.blas_counts = [library.num_threads for library in libraries]
         _Pools.users, _Pools.mine.count = _Pools.users + 1, count
         _set(count, [count] * len(libraries))
+    buffer = np.setbufsize(_BUFFER)
     try:
         with torch.inference_mode(False), torch.no_grad():
             yield
     finally:
+        np.setbufsize(buffer)
         with _Pools.lock:
             _Pools.users, _Pools.mine.count = _Pools.users - 1, outer
             if outer:

@@ -98,8 +98,10 @@ def test_relu_gets_a_warning(module):
     ],
 )
 def test_a_model_that_cannot_be_trained_is_refused_with_the_cause(function, words):
-    with pytest.raises(nf.InputError, match=words):
-        vet(Network(Wrapping(function), 2))
+    for seed in range(12):
+        torch.manual_seed(seed)
+        with pytest.raises(nf.InputError, match=words):
+            vet(Network(Wrapping(function), 2))
 
 
 @pytest.mark.parametrize("solver", ["cholesky", "qr"])

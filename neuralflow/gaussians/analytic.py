@@ -123,8 +123,9 @@ class AnalyticFrame:
         self.space, self.packets = space, packets
         self.wave = Terms({packets: packets.c[:, None]})
 
-    def with_potential(self, polynomials: Tensor) -> Terms:
-        return self.element(polynomials, self.packets.c[:, None])
+    def hamiltonian(self, kinetic: Tensor) -> Terms:
+        c = self.packets.c[:, None]
+        return self.element(c * self.packets.kinetic(kinetic), c)
 
     def element(self, polynomials: Tensor, times_potential: Tensor | None = None) -> Terms:
         if times_potential is not None:

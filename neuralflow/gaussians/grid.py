@@ -4,12 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.gaussians import monomials
 from neuralflow.gaussians.packets import Packets
+from neuralflow.linalg.arrays import cheapest, tensor_of
+from neuralflow.linalg.kernels import product
 from neuralflow.linalg.systems import ROUNDING, Rows
 
 
@@ -47,9 +50,19 @@ class GridSpace:
         points = grid.points()
         self.powers, self.potential = monomials.values(points, 2), potential(points)
         self.weighted_powers = (self.root * self.powers).to(torch.complex128)
+        self._terms: tuple[Tensor, Tensor] | None = None
 
     def at(self, packets: Packets) -> "GridFrame":
-        return GridFrame(self, packets)
+        return (FrozenFrame if packets.frozen else GridFrame)(self, packets)
+
+    def frozen_terms(self, kinetic: Tensor) -> Tensor:
+        """The factors of ψ, of each Σ c κᵢ g, and of Σ c (kinetic · κ²) g in Hψ, as rows."""
+        if self._terms is None or self._terms[0] is not kinetic:
+            y = self.powers[1 : 1 + len(kinetic)]
+            own = self.potential + kinetic @ (1 - y * y)
+            rows = torch.cat([own[None], -2 * kinetic[:, None] * y, -self.powers[:1]])
+            self._terms = kinetic, (self.root * rows).to(torch.complex128)
+        return self._terms[1]
 
     def inner(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.vdot(first, second)
@@ -62,12 +75,11 @@ class GridFrame:
         self.space, self.packets = space, packets
         self.gaussians = packets.gaussians(space.powers)
 
+    @np.errstate(all="ignore")
     def element(self, polynomials: Tensor, times_potential: Tensor | None = None) -> Tensor:
         """Σₘ (pₘ + V qₘ) gₘ for polynomials p and q of degree up to 2."""
-        powers, parts = self.space.weighted_powers, polynomials.T @ self.gaussians
-        values = (
-            parts[0] * self.space.root if len(parts) == 1 else (parts * powers[: len(parts)]).sum(0)
-        )
+        own, gaussians, powers = cheapest(polynomials, self.gaussians, self.space.weighted_powers)
+        values = tensor_of((own.T @ gaussians * powers[: own.shape[1]]).sum(0))
         if times_potential is None:
             return values
         return values + self.space.potential * self.element(times_potential)
@@ -75,10 +87,11 @@ class GridFrame:
     @cached_property
     def wave(self) -> Tensor:
         """u itself."""
-        return (self.packets.c @ self.gaussians) * self.space.root
+        return product(self.packets.c, self.gaussians) * self.space.root
 
-    def with_potential(self, polynomials: Tensor) -> Tensor:
-        """Σₘ pₘ gₘ + Vu."""
+    def hamiltonian(self, kinetic: Tensor) -> Tensor:
+        """Hu."""
+        polynomials = self.packets.c[:, None] * self.packets.kinetic(kinetic)
         return self.element(polynomials) + self.space.potential * self.wave
 
     def adjoint(self, factors: Tensor, element: Tensor) -> Tensor:
@@ -97,3 +110,18 @@ class GridFrame:
         columns *= self.space.weighted_powers[: factors.shape[1]]
         block[-1] = element
         return Rows(block, element)
+
+
+class FrozenFrame(GridFrame):
+    """With A = I, ∂ᵢ²g = ((yᵢ + κᵢ)² − 1) g. So one product over the grid gives u and Hu."""
+
+    @np.errstate(all="ignore")
+    def hamiltonian(self, kinetic: Tensor) -> Tensor:
+        table, gaussians, terms, factors = cheapest(
+            self.packets.table, self.gaussians, self.space.frozen_terms(kinetic), kinetic
+        )
+        c, kappa, join = table[:, :1], table[:, 1:], np if isinstance(table, np.ndarray) else torch
+        rows = join.hstack([c, c * kappa, c * (factors * kappa * kappa).sum(1)[:, None]])
+        parts = rows.T @ gaussians
+        self.wave = tensor_of(parts[0] * self.space.root)
+        return tensor_of((parts * terms).sum(0))

@@ -6,21 +6,14 @@ import torch
 from torch import Tensor
 
 from neuralflow.gaussians import monomials
+from neuralflow.linalg.arrays import Array, cheapest, polar, tensor_of
 
 
 @cache
-def _signs(dimension: int, device: torch.device) -> Tensor:
+def _signs(dimension: int, frozen: bool, device: torch.device) -> Tensor:
     """The factor with which each parameter's monomial stands in the exponent."""
-    powers = monomials.exponents(dimension, 2)
+    powers = monomials.exponents(dimension, 1 if frozen else 2)
     return torch.tensor([-0.5 if 2 in p else -1.0 for p in powers], device=device).double()
-
-
-@cache
-def _frozen_squares(factors: tuple[float, ...], device: torch.device) -> Tensor:
-    """The coefficients of −Σ factorsᵢ yᵢ², among the monomials of degree 2."""
-    squares = [p for p in monomials.exponents(len(factors), 2) if sum(p) == 2]
-    values = [-factors[p.index(2)] if 2 in p else 0.0 for p in squares]
-    return torch.tensor(values, dtype=torch.complex128, device=device)
 
 
 class Packets:
@@ -32,8 +25,15 @@ class Packets:
     def __init__(self, theta: Tensor, dimension: int, frozen: bool) -> None:
         self.dimension, self.frozen = dimension, frozen
         self.table = theta.reshape(-1, monomials.count(dimension, 1 if frozen else 2))
-        self.c, self.kappa = self.table[:, 0], self.table[:, 1 : 1 + dimension]
-        self.signs = _signs(dimension, theta.device)[: self.table.shape[1]]
+        self.signs = _signs(dimension, frozen, theta.device)
+
+    @property
+    def c(self) -> Tensor:
+        return self.table[:, 0]
+
+    @property
+    def kappa(self) -> Tensor:
+        return self.table[:, 1 : 1 + self.dimension]
 
     @staticmethod
     def pack(c: Tensor, kappa: Tensor, widths: Tensor | None) -> Tensor:
@@ -54,9 +54,10 @@ class Packets:
     @cached_property
     def factors(self) -> Tensor:
         """(M, K): the derivative of u by parameter (m, k) is this times monomial k times gₘ."""
-        factors = self.c[:, None] * self.signs
+        c, signs = cheapest(self.table[:, :1], self.signs)
+        factors = c * signs
         factors[:, 0] = 1
-        return factors
+        return tensor_of(factors)
 
     @property
     def centers(self) -> Tensor:
@@ -64,29 +65,14 @@ class Packets:
 
     def gaussians(self, powers: Tensor) -> Tensor:
         """(M, n): each gₘ at points whose monomials up to degree 2 are `powers`."""
-        if self.frozen:
-            linear = -powers[1 : 1 + self.dimension]
-            bell = (linear * linear).sum(0) / -2
-            real, phase = torch.addmm(bell, self.kappa.real, linear), self.kappa.imag @ linear
-        else:
-            exponent = self.table[:, 1:] * self.signs[1:]
-            real, phase = exponent.real @ powers[1:], exponent.imag @ powers[1:]
-        # Real arithmetic is vectorized, where the complex exponential is not. The floor keeps
-        # products of far tails from becoming subnormal numbers, which are slow.
-        size = real.clamp_min(-150).exp()
-        return torch.complex(size * phase.cos(), size * phase.sin())
+        table, signs, powers = cheapest(self.table, self.signs, powers)
+        exponent, kept = table[:, 1:] * signs[1:], powers[1 : len(signs)]
+        real, phase = (_combined(part, kept) for part in (exponent.real, exponent.imag))
+        return tensor_of(polar(real - (kept * kept).sum(0) / 2 if self.frozen else real, phase))
 
     def kinetic(self, factors: Tensor) -> Tensor:
         """The polynomials pₘ with −Σᵢ factorsᵢ ∂ᵢ² gₘ = pₘ gₘ."""
-        kappa = self.kappa
-        if self.frozen:
-            pulled, squares = (
-                -factors * kappa,
-                _frozen_squares(tuple(factors.tolist()), kappa.device),
-            )
-            constant = (pulled * kappa + factors).sum(1, keepdim=True)
-            return torch.cat([constant, 2 * pulled, squares.expand(len(kappa), -1)], 1)
-        weighted = self.widths * factors
+        kappa, weighted = self.kappa, self.widths * factors
         constant = weighted.diagonal(0, 1, 2).sum(1) - (factors * kappa * kappa).sum(1)
         linear = -2 * (weighted * kappa[:, None]).sum(2)
         return monomials.quadratic(constant, linear, -weighted @ self.widths)
@@ -110,3 +96,8 @@ class Packets:
         return self.pack(
             self.c * phase / torch.linalg.eigvals(spread).sqrt().prod(1), kappa, widths
         )
+
+
+def _combined(coefficients: Array, rows: Array) -> Array:
+    """Their product. NumPy's is slow for one row, and for coefficients that lie apart."""
+    return coefficients * rows if len(rows) == 1 else (coefficients + 0) @ rows

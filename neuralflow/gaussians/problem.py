@@ -81,12 +81,11 @@ class Schroedinger(Problem):
         return linear.frame
 
     def hamiltonian(self, frame: Frame) -> Element:
-        """Hu."""
-        return frame.with_potential(frame.packets.c[:, None] * frame.packets.kinetic(self.kinetic))
+        return frame.hamiltonian(self.kinetic)
 
     def evaluate(self, t: float, theta: Tensor) -> tuple[Element, Element]:
-        frame = self.frame(theta)
-        return frame.wave, self._rhs(frame)
+        rhs = self._rhs(frame := self.frame(theta))
+        return frame.wave, rhs
 
     def linearize(self, t: float, theta: Tensor) -> Linearization:
         packets = self.packets(theta)

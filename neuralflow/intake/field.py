@@ -5,7 +5,7 @@ from differences, so NumPy, `math` and `torch.tensor([...])`, which cut autograd
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -22,6 +22,8 @@ _FORM = (
     "return torch.stack([b, -torch.sin(a)], -1)."
 )
 _COPIES = 128
+#: State by state each costs a call, so noise and pulses are looked for at so few.
+_FEW = 4
 
 
 class Field(UserFunction):
@@ -81,18 +83,19 @@ class Field(UserFunction):
                 continue
             if self._agree(single, batched, self.times):
                 self._check()
-                if self._agree(single, batched, [self.course.odd_time]):
+                if self._agree(single, batched, {self.course.odd_time} - {*self.times}):
                     return
+        single = self._use(single[0])  # it will be used, so all of the probe must be right
         arrays = single[0], Way(floats=True, arrays=True), single[2]  # whose calls are cheaper
         self._use(*(arrays if self._agree(single, arrays, self.times, 1) else single))
-        self.probe = self.probe[:4]  # each of them now costs a call at each time of the scan
+        self.probe = self.probe[:_FEW]
         self._check()
 
     def _single_layout(self) -> tuple[str, Way, float]:
         failures = []
         for layout in ("state", "row"):
             try:
-                return self._use(layout)
+                return self._use(layout, rows=_FEW)
             except UserError as failure:
                 failures.append(failure)
         swapped = False
@@ -102,12 +105,16 @@ class Field(UserFunction):
         worst = max(failures, key=self._progress)
         raise InputError(f"{worst} {ORDER * swapped}".strip()) from worst.__cause__
 
-    def _use(self, layout: str, way: Way | None = None, noise: float = 0.0) -> Any:
+    def _use(
+        self, layout: str, way: Way | None = None, noise: float = 0.0, rows: int | None = None
+    ) -> Any:
         self.layout, self.role = layout, replace(self.role, axis=-(layout != "columns"))
-        self.way, self.noise = (way, noise) if way else self._best_way()
+        self.way, self.noise = (way, noise) if way else self._best_way(rows)
         return layout, self.way, self.noise
 
-    def _agree(self, single: Any, batched: Any, times: list[float], most: int = _COPIES) -> bool:
+    def _agree(
+        self, single: Any, batched: Any, times: Iterable[float], most: int = _COPIES
+    ) -> bool:
         for t in times:
             truth = None
             try:
@@ -127,6 +134,8 @@ class Field(UserFunction):
 
 
 def _like_states(values: Tensor, y: Tensor) -> Tensor:
+    if values.shape == y.shape:
+        return values
     if y.ndim == 2 and len(y) > 1:
         return values.expand_as(y)
     if values.numel() != y.numel():

@@ -46,7 +46,7 @@ ORDER = (
     "A function seems to take its arguments in odeint's order, (y, t). The order here has t first; "
     "pass lambda t, y: f(y, t)."
 )
-_BOTH = (False, True)
+_BOTH, _REAL, _AS_IT_IS = (False, True), torch.float64, nullcontext()
 _WAYS = [Way(doubles, grad, floats) for floats in _BOTH for grad in _BOTH for doubles in _BOTH]
 _WAYS.append(Way(floats=True, arrays=True))
 
@@ -149,8 +149,11 @@ class UserFunction:
             self.function = modules.private_copy(self.function, self.probe.device)
             self.function.requires_grad_(False)
 
-    def _best_way(self) -> tuple[Way, float]:
-        """The first that works at all times and is exact, or else the one that comes nearest."""
+    def _best_way(self, rows: int | None = None) -> tuple[Way, float]:
+        """The first that works at all times and is exact, or else the one that comes nearest.
+
+        Its noise is taken on so many rows of the probe.
+        """
         ways = [w for w in _WAYS if not (self.role.graph and (w.grad or w.arrays))]
         ways.sort(key=lambda way: way.floats != self.role.floats)
         usable: dict[Way, tuple[int, float]] = {}
@@ -168,7 +171,7 @@ class UserFunction:
                 self._first: Tensor = vars(self).get("_first", first)
                 self._passes = (True,) if strict else self._passes
                 if way not in usable:
-                    usable[way] = self._faults(way)
+                    usable[way] = self._faults(way, rows)
                 if usable[way] == (0, 0.0):
                     return way, 0.0
         if not usable:
@@ -177,40 +180,45 @@ class UserFunction:
         best = min(usable, key=lambda way: (usable[way][0], usable[way][1] > 0))
         return best, usable[best][1]
 
-    def _faults(self, way: Way) -> tuple[int, float]:
+    def _faults(self, way: Way, rows: int | None) -> tuple[int, float]:
         """At how many times this way fails, and its noise."""
         span, noises = self.times[-1] - self.times[0], []
+        probe, scale = (each[:rows] if rows else each for each in (self.probe, self.scale))
         for t in self.times:
 
             def along(shift: float, probe: Tensor, t: float = t) -> Tensor:
                 return self._call(way, t + shift * span, self.inputs(probe))
 
             with suppress(UserError):
-                noises.append(probes.noise_of(along, self.probe, self.scale))
+                noises.append(probes.noise_of(along, probe, scale))
         return len(self.times) - len(noises), sorted(noises or [0.0])[len(noises) // 2]
 
+    @np.errstate(all="ignore")
     def _call(self, way: Way, t: float, inputs: Sequence[Any]) -> Tensor:
-        role, like = self.role, self.probe
-        with torch.set_grad_enabled(role.graph or way.grad), np.errstate(all="ignore"):
-            given = [*(_own(value, way) for value in inputs), *map(_own, self.args)]
-            if self.interval:
-                given.insert(0, t if way.floats else like.real.new_tensor(t))
-            try:
-                with Interception(in_doubles) if way.doubles else nullcontext():
-                    result = self.function(*given)
-            except Exception as error:
-                when = t if self.interval and not isinstance(t, Untouchable) else None
-                raise blamed(role.name, error, when) from error
-            try:
-                values = as_tensor(result, role.axis)
-                if not values.numel():
-                    raise ValueError("it is empty")
-                if values.is_complex() and not role.complex:
-                    raise ValueError("it is complex; split it into real components")
-                values = role.shaped(values if role.graph else values.detach(), *inputs)
-            except (TypeError, ValueError, RuntimeError) as error:
-                raise UserError(f"{role.name} returned an unusable result: {error}") from None
-            return values.to(like.device, copy=True)  # the function may reuse its buffer
+        role, device = self.role, self.probe.device
+        if (graph := role.graph or way.grad) != torch.is_grad_enabled():
+            with torch.set_grad_enabled(graph):
+                return UserFunction._call(self, way, t, inputs)
+        given = [_own(value, way) for value in inputs] + [*map(_own, self.args)]
+        if self.interval:
+            given.insert(0, t if way.floats else torch.scalar_tensor(t, dtype=_REAL, device=device))
+        try:
+            with Interception(in_doubles) if way.doubles else _AS_IT_IS:
+                result = self.function(*given)
+        except Exception as error:
+            when = t if self.interval and not isinstance(t, Untouchable) else None
+            raise blamed(role.name, error, when) from error
+        try:
+            values = as_tensor(result, role.axis)
+            if not values.numel():
+                raise ValueError("it is empty")
+            if values.dtype is not _REAL and not role.complex:
+                raise ValueError("it is complex; split it into real components")
+            values = role.shaped(values if role.graph else values.detach(), *inputs)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise UserError(f"{role.name} returned an unusable result: {error}") from None
+        # A copy, since the function may reuse its buffer.
+        return values.clone() if values.device == device else values.to(device)
 
     @staticmethod
     def _progress(failure: UserError) -> float:

@@ -12,9 +12,13 @@ Function = Callable[[Tensor], Tensor]
 
 #: Relative noise below this is float64's own rounding, however it was amplified.
 _CLEAN = 1e-10
-_FLOAT32 = 2.0**-24
+FLOAT32 = 2.0**-24
 #: Differences of this order, at this relative spacing, leave nothing of a smooth function.
 _ORDER, _SPACING = 6, 1e-5
+COARSE = (
+    "computes in float32, which is too coarse for its derivatives. Remove casts such as .float(), "
+    "and keep to float64."
+)
 MIXES = (
     "mixes its points: a value changes with the other points of the batch, as with mean(), max(), "
     "any() or an FFT. It must act on each point alone."
@@ -52,7 +56,7 @@ def noise_of(along: Callable[[float, Tensor], Tensor], probe: Tensor, scale: Ten
     noise = float((4 * rough / (sizes + 1e-4 * sizes.max())).nan_to_num(0.0).max())
     # A float32 result may not change at all over steps so short.
     if torch.equal(values.float().double(), values) and len(values.unique()) > 2 * len(sizes) + 4:
-        noise = max(noise, _FLOAT32 * (not torch.equal(values.half().double(), values)))
+        noise = max(noise, FLOAT32 * (not torch.equal(values.half().double(), values)))
     return min(noise, 1e-3) if noise > _CLEAN else 0.0
 
 
@@ -92,10 +96,7 @@ def refuse_wrong_gradient(name: str, function: Function, probe: Tensor) -> None:
         if abs(changes.sum() - step * slope) <= room:
             return
     if noise_of(lambda _, near: function(near), probe, torch.ones_like(probe.real)):
-        raise InputError(
-            f"{name} computes in float32, which is too coarse for its derivatives. Remove casts "
-            "such as .float(), and keep to float64."
-        )
+        raise InputError(f"{name} {COARSE}")
     raise InputError(
         f"{name} has a derivative that disagrees with its values. Write it in torch, without "
         "detach, math, NumPy or torch.tensor([...]) (use torch.stack)."

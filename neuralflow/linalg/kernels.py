@@ -12,9 +12,16 @@ import torch
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
-from neuralflow.threads import has_small_matrix_kernels
+from neuralflow.linalg.arrays import host_array, tensor_of
+from neuralflow.threads import has_avx512
 
-_STRIP, _SMALL_COLUMNS, _SMALL_PRODUCT = 12, 100, 10**6
+#: A matrix with at most so many columns, and at least so many rows, is multiplied in strips.
+_NARROW, _TALL = 100, 512
+_STRIP, _SMALL_PRODUCT = 12, 10**6
+#: The numbers in a line of the cache. Pieces that start within one are slower.
+_LINE = 8
+#: A complex matrix of so many entries is factored faster column by column than in blocks.
+_IN_CACHE = 2**15
 _SPARE_ENTRIES = 2**24
 _spare: dict[int, np.ndarray] = {}
 
@@ -44,43 +51,41 @@ def _give_back(memory: np.ndarray) -> None:
 
 
 def gram(matrix: Tensor) -> Tensor:
-    """The upper triangle of A*A. Fastest when A is stored column by column."""
+    """A*A on and above the diagonal. Fastest when A is stored column by column."""
     if not matrix.is_cpu:
-        return (matrix.mH @ matrix).triu()
-    if matrix.is_complex():
-        return torch.from_numpy(blas.zherk(1.0, matrix.numpy(), trans=2))
-    if matrix.shape[1] <= _SMALL_COLUMNS and has_small_matrix_kernels():
-        return torch.from_numpy(_gram_in_strips(matrix.numpy().T)).triu()
-    return torch.from_numpy(blas.dsyrk(1.0, matrix.numpy(), trans=1))
+        return matrix.mH @ matrix
+    if (array := matrix.numpy()).dtype.kind == "c":
+        return torch.from_numpy(blas.zherk(1.0, array, trans=2))
+    if array.shape[1] <= _NARROW and len(array) >= _TALL and has_avx512():
+        return torch.from_numpy(_gram_in_strips(array.T))
+    return torch.from_numpy(blas.dsyrk(1.0, array, trans=1))
 
 
+@np.errstate(all="ignore")
 def _gram_in_strips(columns: np.ndarray) -> np.ndarray:
     """Products so small that OpenBLAS skips copying its operands, a third of the symmetric one."""
     count, length = columns.shape
-    pieces = -(-length * count * _STRIP // _SMALL_PRODUCT)
-    width = length // pieces
+    pieces = 2 ** (length * count * _STRIP // _SMALL_PRODUCT).bit_length()
+    width = length // pieces // _LINE * _LINE
     stacked = columns[:, : pieces * width].reshape(count, pieces, width).transpose(1, 0, 2)
     parts, flipped = np.zeros((pieces, count, count)), stacked.transpose(0, 2, 1)
-    with np.errstate(all="ignore"):
-        for start in range(0, count, _STRIP):
-            strip = slice(start, start + _STRIP)
-            np.matmul(stacked[:, strip], flipped[..., start:], out=parts[:, strip, start:])
-        rest = columns[:, pieces * width :]
-        return parts.sum(0) + rest @ rest.T if rest.size else parts.sum(0)
+    for start in range(0, count, _STRIP):
+        strip = slice(start, start + _STRIP)
+        np.matmul(stacked[:, strip], flipped[..., start:], out=parts[:, strip, start:])
+    rest = columns[:, pieces * width :]
+    return parts.sum(0) + rest @ rest.T if rest.size else parts.sum(0)
 
 
+@np.errstate(all="ignore")
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right, without gradients."""
-    if not left.is_cpu or left.is_complex():
-        return left @ right
-    with np.errstate(all="ignore"):
-        return torch.from_numpy(left.numpy() @ right.numpy())
+    return tensor_of(host_array(left) @ host_array(right))
 
 
 def squared_norm(tensor: Tensor) -> float:
     if not tensor.is_cpu:
         return float(torch.linalg.vector_norm(tensor)) ** 2
-    array = tensor.numpy(force=True)
+    array = host_array(tensor)
     return float(np.vdot(array, array).real)
 
 
@@ -91,9 +96,12 @@ def triangle(matrix: Tensor) -> Tensor:
         matrix = torch.cat([matrix, matrix.new_zeros(columns - rows, columns)])
     if not matrix.is_cpu:
         return torch.linalg.qr(matrix, mode="r").R
-    geqrt = lapack.zgeqrt if matrix.is_complex() else lapack.dgeqrt
     copy = scratch(matrix.T.shape, matrix).copy_(matrix.T).numpy().T
-    packed = geqrt(min(columns, 32 if columns < 400 else 96), copy, overwrite_a=True)[0]
+    if matrix.is_complex() and matrix.numel() <= _IN_CACHE:
+        packed = lapack.zgeqrf(copy, overwrite_a=True)[0]
+    else:
+        geqrt = lapack.zgeqrt if matrix.is_complex() else lapack.dgeqrt
+        packed = geqrt(min(columns, 32 if columns < 400 else 96), copy, overwrite_a=True)[0]
     return torch.from_numpy(packed[:columns]).triu()
 
 
@@ -113,8 +121,14 @@ def solve_upper(upper: Tensor, columns: Tensor, normal: bool = False) -> Tensor:
         if normal:
             flat = torch.linalg.solve_triangular(upper.mH, flat, upper=False)
         return torch.linalg.solve_triangular(upper, flat, upper=True).reshape(columns.shape)
-    routine = getattr(lapack, "dz"[upper.is_complex()] + ("potrs" if normal else "trtrs"))
-    return torch.from_numpy(routine(upper.numpy(), columns.numpy(force=True))[0]).clone()
+    factor, right = upper.numpy(), host_array(columns)
+    kind = "z" if factor.dtype.kind == "c" else "d"
+    if right.ndim > 1:
+        solved = getattr(lapack, kind + ("potrs" if normal else "trtrs"))(factor, right)[0]
+    else:  # LAPACK would first pack the factor, which takes longer than the solve
+        solve, factor = getattr(blas, kind + "trsv"), np.asfortranarray(factor)
+        solved = solve(factor, solve(factor, right, trans=2) if normal else right)
+    return torch.from_numpy(solved).clone()
 
 
 def cholesky(gram: Tensor, shift: float) -> Tensor | None:
@@ -123,11 +137,20 @@ def cholesky(gram: Tensor, shift: float) -> Tensor | None:
         eye = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
         upper, failed = torch.linalg.cholesky_ex(gram + shift * eye, upper=True)
         return None if failed else upper
-    shifted = gram.numpy(force=True).copy("F")
-    shifted.ravel("K")[:: len(gram) + 1] += shift
-    potrf = lapack.zpotrf if gram.is_complex() else lapack.dpotrf
+    shifted = host_array(gram).copy("F")
+    shifted.ravel("K")[:: len(shifted) + 1] += shift
+    potrf = lapack.zpotrf if shifted.dtype.kind == "c" else lapack.dpotrf
     array, failed = potrf(shifted, overwrite_a=True)
     return None if failed else torch.from_numpy(array)
+
+
+def balanced_inverse_norm(upper: Tensor, gram: Tensor) -> float:
+    """‖S (R*R)⁻¹ S‖₁, where S² is the diagonal of `gram`. LAPACK estimates it."""
+    sizes = host_array(gram).diagonal().real[: upper.shape[0]] ** 0.5 + 1e-100
+    if not upper.is_cpu:
+        return float(torch.linalg.matrix_norm(torch.cholesky_inverse(upper / sizes, True), 1))
+    pocon = lapack.zpocon if upper.is_complex() else lapack.dpocon
+    return 1 / (pocon(upper.numpy() * (1 / sizes), 1.0)[0] or 1e-300)
 
 
 def largest_eigenvalues(matrices: Tensor) -> Tensor:

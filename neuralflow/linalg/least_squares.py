@@ -1,6 +1,7 @@
 """The stage problem δ² = min ‖A v − b‖² + ε² v*Qv, for any ε and further right-hand sides."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 from neuralflow.checks import number_tensor
 from neuralflow.errors import Breakdown, InputError
 from neuralflow.linalg.factorizations import FACTORIZATIONS, QR, Cholesky, Factorization
-from neuralflow.linalg.kernels import squared_norm
+from neuralflow.linalg.kernels import balanced_inverse_norm, squared_norm
 from neuralflow.linalg.systems import ROUNDING, Gram, Rows, gram_trace
 
 SOLVERS = ("auto", *FACTORIZATIONS)
@@ -20,6 +21,8 @@ SOLVERS = ("auto", *FACTORIZATIONS)
 # One step of refinement squares η.
 _REFINE_ABOVE = 1e-5
 _CHOLESKY_BELOW = 1e-2
+#: From this ε on, Cholesky is worth a try.
+_LIKELY = 1e-5
 
 
 class Metric:
@@ -123,10 +126,11 @@ class LeastSquares:
 
     def _rounding(self, eps: float) -> float:
         # Where Cholesky is likely, its Gram matrix gives the trace and spares a pass over A.
-        system = self.system
-        likely = eps >= 1e-5 and isinstance(system, Rows) and not system.b.is_complex()
-        trace = gram_trace(system.gram) if likely else system.trace
-        return ROUNDING * trace / eps / eps
+        return ROUNDING * (self._gram_trace if eps >= _LIKELY else self.system.trace) / eps / eps
+
+    @cached_property
+    def _gram_trace(self) -> float:
+        return gram_trace(self.system.gram)
 
     def _factor(self, eps: float) -> Factorization:
         # The choice depends on the system and ε alone, so that a resumed run repeats it.
@@ -137,12 +141,17 @@ class LeastSquares:
     def _choose(self, eps: float) -> Factorization:
         if self.solver != "auto":
             return FACTORIZATIONS[self.solver](self.system, eps)
-        if isinstance(self.system, Gram) or self._rounding(eps) < _CHOLESKY_BELOW:
-            try:
-                return Cholesky(self.system, eps)
-            except Breakdown:
-                pass
+        safe = isinstance(self.system, Gram) or self._rounding(eps) < _CHOLESKY_BELOW
+        with suppress(Breakdown):
+            if safe or eps >= _LIKELY:
+                factors = Cholesky(self.system, eps)
+                if safe or self._by_column(factors) < _CHOLESKY_BELOW:
+                    return factors
         return QR(self.system, eps)
+
+    def _by_column(self, factors: Cholesky) -> float:
+        """η, given that each entry of A*A rounds with its own two columns, and not the longest."""
+        return ROUNDING * balanced_inverse_norm(factors.upper, self.system.gram)
 
     def _inward(self, columns: Tensor) -> Tensor:
         if self.metric is not None:

@@ -7,7 +7,7 @@ its flag set, and so meets the others at whichever exchange they have reached.
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from torch import Tensor
 from neuralflow.checks import usable_device
 from neuralflow.errors import Breakdown, InputError, NeuralFlowError, UserError
 
+_UNWATCHED = nullcontext()
 _ALONE = "Pass distributed=False if each process is to solve a problem of its own."
 
 
@@ -52,17 +53,19 @@ class Ranks:
         """Every rank's number."""
         return [number] if self.count == 1 else self._meet(-1, number)
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """If any rank fails within the block, all do, and with errors of one kind."""
+        return _UNWATCHED if self.count == 1 else self._together()
+
+    @contextmanager
+    def _together(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            if self.count > 1 and not hasattr(error, "_shared"):
+            if not hasattr(error, "_shared"):
                 self._meet(-2, error=error)
             raise
-        if self.count > 1:
-            self._meet(-2)
+        self._meet(-2)
 
     def agree(self, facts: dict[str, Any]) -> None:
         """Refuse unless all ranks hold the same tensors, arrays and plain values."""

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable
 from functools import cached_property, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
 from neuralflow.linalg import kernels
+from neuralflow.linalg.arrays import Array, host_array, tensor_of
 from neuralflow.linalg.ranks import ALONE, Ranks
 
 ROUNDING = 2.0**-52
@@ -17,7 +19,7 @@ Blocks = Callable[[], Iterable[Tensor]]
 
 def gram_trace(gram: Tensor) -> float:
     """The trace of A*A, from [A b]*[A b]."""
-    return sum(gram.diagonal().tolist()[:-1]).real
+    return float(host_array(gram).diagonal()[:-1].sum().real)
 
 
 class Rows:
@@ -41,7 +43,7 @@ class Rows:
 
     @cached_property
     def gram(self) -> Tensor:
-        """The upper triangle of [A b]*[A b]."""
+        """[A b]*[A b] on and above the diagonal."""
         parts = (kernels.gram(block.flatten(1).T) for block in self.blocks())
         return self.ranks.sum(reduce(torch.Tensor.add_, parts))
 
@@ -62,22 +64,26 @@ class Rows:
     def squared_norm(self, rows: Tensor) -> float:
         return sum(self.ranks.numbers(kernels.squared_norm(rows)))
 
+    @np.errstate(all="ignore")
     def apply(self, v: Tensor) -> Tensor:
         """A v, in the shape of b."""
-        parts = [
-            kernels.product(v, block[:-1].flatten(1)).view(block.shape[1:])
-            for block in self.blocks()
-        ]
+        v = host_array(v)
+        parts = [tensor_of((v @ matrix).reshape(shape)) for matrix, shape in self._matrices()]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
+    @np.errstate(all="ignore")
     def adjoint(self, residual: Tensor) -> Tensor:
         """A* r, for r in the shape of b."""
-        parts, start = [], 0
-        for block in self.blocks():
-            piece = residual[..., start : start + block.shape[-1]]
-            parts.append(kernels.product(block[:-1].flatten(1), piece.conj().flatten()))
-            start += block.shape[-1]
-        return self.ranks.sum(reduce(torch.add, parts).conj_physical())
+        conjugate, total, start = host_array(residual).conj(), 0.0, 0
+        for matrix, shape in self._matrices():
+            total = total + matrix @ conjugate[..., start : start + shape[-1]].reshape(-1)
+            start += shape[-1]
+        return self.ranks.sum(tensor_of(total).conj_physical())
+
+    def _matrices(self) -> Iterable[tuple[Array, tuple[int, ...]]]:
+        """Each block's transposed A, and the shape of its b."""
+        for block in map(host_array, self.blocks()):
+            yield block[:-1].reshape(len(block) - 1, -1), block.shape[1:]
 
     def summed(self) -> Tensor:
         """The sum of this rank's rows of A."""

@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.func import vmap
 
 from neuralflow.intake.modes import Interception, norms_written_out
-from neuralflow.parametrizations.layered import Layered, cheapest, tensor_of
+from neuralflow.linalg.arrays import cheapest, tensor_of
+from neuralflow.parametrizations.layered import Layered, Place
 from neuralflow.parametrizations.series import Axes, Orders, Series, gradient
 
 
@@ -48,8 +49,8 @@ class ThroughLayers:
         #: The input of each linear layer, and the slope of each activation.
         self.tape: list[Series] = []
         for layer in self.plan:
-            if isinstance(layer, tuple):
-                kept, state = state, _affine(self.theta, layer, state)
+            if isinstance(layer, Place):
+                kept, state = state, layer.applied(self.theta, state)
             else:
                 state, kept = orders.compose(layer, state)
             self.tape.append(kept)
@@ -59,10 +60,10 @@ class ThroughLayers:
     def tangent(self, v: Tensor, channels: int | None = None) -> Tensor:
         direction, change = cheapest(v)[0], None
         for layer, kept in zip(self.plan, self.tape):
-            if isinstance(layer, tuple):
-                earlier, change = change, _affine(direction, layer, kept[:channels])
+            if isinstance(layer, Place):
+                earlier, change = change, layer.applied(direction, kept[:channels])
                 if earlier is not None:
-                    change += _matrix(self.theta, layer) @ earlier
+                    change += layer.weight(self.theta) @ earlier
             elif change is not None:
                 change = self.orders.product(kept, change)
         return tensor_of(change)
@@ -70,40 +71,26 @@ class ThroughLayers:
     @np.errstate(all="ignore")
     def rows(self, weights: Tensor, out: Tensor) -> None:
         block = cheapest(weights, out)[1]
-        for (offset, rows, columns, bias), back, kept in self.backward(weights):
-            end = offset + rows * columns
-            target = block[offset:end].reshape(rows, columns, -1)
+        for layer, back, kept in self.backward(weights):
+            target = layer.weight(block)
             if isinstance(block, Tensor):
                 target.copy_(torch.einsum("cin,cjn->ijn", back, kept[: len(back)]))
             else:
                 np.einsum("cin,cjn->ijn", back, kept[: len(back)], out=target)
-            if bias:
-                block[end : end + bias] = back[0]
+            if layer.bias:
+                layer.biases(block)[:] = back[0]
 
-    def backward(self, weights: Tensor) -> Iterator[tuple[tuple[int, ...], Series, Series]]:
+    def backward(self, weights: Tensor) -> Iterator[tuple[Place, Series, Series]]:
         """Each linear layer from the last: its place, its outputs' weights, and its inputs."""
         back = cheapest(weights)[0]
         for layer, kept in zip(self.plan[::-1], self.tape[::-1]):
-            if not isinstance(layer, tuple):
+            if not isinstance(layer, Place):
                 back = self.orders.pull_back(kept, back)
                 continue
             yield layer, back, kept
-            if layer[0] == 0:
+            if layer.offset == 0:
                 break
-            back = _matrix(self.theta, layer).T @ back
-
-
-def _matrix(theta: Series, place: tuple[int, ...]) -> Series:
-    offset, rows, columns, _ = place
-    return theta[offset : offset + rows * columns].reshape(rows, columns)
-
-
-def _affine(theta: Series, place: tuple[int, ...], state: Series) -> Series:
-    offset, rows, columns, bias = place
-    output, end = _matrix(theta, place) @ state, offset + rows * columns
-    if bias:
-        output[0] += theta[end : end + bias, None]
-    return output
+            back = layer.weight(self.theta).T @ back
 
 
 class ByAutograd:

@@ -1,7 +1,7 @@
 """Any `nn.Module` as a function of one flat parameter vector θ."""
 
 import threading
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -44,9 +44,7 @@ class Network:
         self.module, self.inputs = private_copy(module, device), inputs
         if is_lazy(self.module):
             self.module = self._materialized(seed)
-        # A call swaps a module's parameters, and may leave activations in it. So calls go to a
-        # second copy, one at a time.
-        self._called, self._lock = private_copy(self.module), threading.RLock()
+        self.layers, self._lock = layered.flatten(self.module), threading.RLock()
         trainable = [p for p in self.module.parameters() if p.requires_grad]
         if not trainable:
             raise InputError("The model has no trainable parameters. Unfreeze some.")
@@ -60,7 +58,6 @@ class Network:
             for name, p in part.named_parameters(recurse=False, remove_duplicate=False)
             if id(p) in index
         }
-        self.layers = layered.flatten(self.module)
         self.description = mlp.describe(self.module) if self.layers else None
         if jacobian == "layered" and self.layers is None:
             raise InputError(
@@ -73,6 +70,11 @@ class Network:
         except (UserError, RuntimeError) as error:
             form = f"It must map a float64 batch of shape (nodes, {inputs}) row by row."
             raise InputError(f"{error}. {form}") from error.__cause__ or error
+
+    @cached_property
+    def _called(self) -> nn.Module:
+        """A call swaps a module's parameters, and may leave activations in it."""
+        return private_copy(self.module)
 
     @property
     def moved(self) -> int:

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
 
+from neuralflow.linalg.arrays import tensor_of
 from neuralflow.linalg.kernels import product, scratch
 from neuralflow.parametrizations.jets import ByAutograd, Jet, ThroughLayers
-from neuralflow.parametrizations.layered import tensor_of
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.series import Orders
 
@@ -28,7 +28,7 @@ class Part(Network):
     """θ holds the entries `picked` (ascending) of `base`, and the others stay as they are there."""
 
     def __init__(self, whole: Network, base: Tensor, picked: Tensor) -> None:
-        vars(self).update(vars(whole))
+        vars(self).update(vars(whole) | ({} if whole.tuned else {"_called": whole._called}))
         self.whole, self.base, self.picked, self.theta0 = whole, base, picked, base[picked]
 
     @cached_property

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from neuralflow.parametrizations.layered import activated
+
 #: A derivative, by its sorted axes: (0, 0, 1) is ∂₀²∂₁.
 Axes = tuple[int, ...]
 Series = Any
@@ -37,6 +39,7 @@ class Orders:
             [(self.index[part], self.index[_without(axes, part)]) for part in _parts(axes)]
             for axes in self.axes
         ]
+        self._joined: dict[int, list[tuple[int, slice, slice]]] = {}
         #: The chain rule along a channel's first axis: σ(z) has Σ weight · z[a] · σ'(z)[b] there.
         self.chain = [
             [
@@ -50,18 +53,33 @@ class Orders:
     def product(self, left: Series, right: Series) -> Series:
         """With as many channels as `right` has."""
         result = left[0] * right
-        for channel, pairs in enumerate(self.pairs[: len(right)]):
-            for a, b in pairs[1:]:
-                result[channel] += left[a] * right[b]
+        for a, channels, others in self._runs(len(right)):
+            part = result[channels]
+            part += left[a] * right[others]
         return result
 
     def pull_back(self, left: Series, weights: Series) -> Series:
         """The transpose of `product` with this left factor."""
         result = left[0] * weights
-        for channel, pairs in enumerate(self.pairs[: len(weights)]):
-            for a, b in pairs[1:]:
-                result[b] += left[a] * weights[channel]
+        for a, channels, others in self._runs(len(weights)):
+            part = result[others]
+            part += left[a] * weights[channels]
         return result
+
+    def _runs(self, count: int) -> list[tuple[int, slice, slice]]:
+        """The pairs of so many channels, but for the first of each, with neighbours joined."""
+        if count not in self._joined:
+            found: list[tuple[int, slice, slice]] = []
+            for a, c, b in sorted((a, k, b) for k in range(count) for a, b in self.pairs[k][1:]):
+                follows = found and (found[-1][0], found[-1][1].stop, found[-1][2].stop) == (
+                    a,
+                    c,
+                    b,
+                )
+                firsts = [each.start for each in found.pop()[1:]] if follows else [c, b]
+                found.append((a, slice(firsts[0], c + 1), slice(firsts[1], b + 1)))
+            self._joined[count] = found
+        return self._joined[count]
 
     def compose(self, activation: nn.Module, z: Series) -> tuple[Series, Series]:
         """The series of σ(z) and of σ'(z)."""
@@ -69,7 +87,7 @@ class Orders:
             return self._compose_any(activation, z)
         constant, linear = _QUADRATIC[type(activation)]
         value, slope = _empty_like(z), _empty_like(z)
-        value[0] = _activated(activation, z[0])
+        value[0] = activated(activation, z[0])
         slope[0] = constant + value[0] * (linear - value[0])
         bend = linear - 2 * value[0]
         for channel in range(1, len(z)):
@@ -124,11 +142,3 @@ def _without(axes: Axes, part: Axes) -> Axes:
 
 def _empty_like(z: Series) -> Series:
     return torch.empty_like(z) if isinstance(z, Tensor) else np.empty_like(z)
-
-
-def _activated(activation: nn.Module, z: Series) -> Series:
-    if isinstance(z, Tensor):
-        return activation.forward(z)
-    if type(activation) is nn.Tanh:
-        return np.tanh(z)
-    return activation.forward(torch.from_numpy(z)).numpy()

@@ -32,6 +32,8 @@ def vet(network: Network, points: Tensor | None = None) -> None:
             stacklevel=7,
         )
     elif not network.tuned:
+        if noise > probes.FLOAT32 / 4:  # a derivative may still agree by chance
+            raise InputError(f"{name} {probes.COARSE}")
         probes.refuse_wrong_gradient(name, lambda theta: network.call(theta, x), network.theta0)
     try:
         network.jacobian(network.theta0, x, x.new_ones(()))

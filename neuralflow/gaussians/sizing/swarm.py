@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from neuralflow.linalg.arrays import cheapest, polar, tensor_of
+
 ROOT_2 = math.sqrt(2)
 
 
@@ -42,10 +44,11 @@ class Swarm:
         """Each Gaussian's factor at these coordinates, and y − q; both (M, n)."""
         q, p, a, b = (part[axis, :, None] for part in (self.q, self.p, self.a, self.b))
         u = y - q
-        # The floor keeps products of far tails from becoming subnormal numbers, which are slow.
-        size = (u * u * (a / -2)).clamp_min(-150).exp() * (a / math.pi) ** 0.25
-        angle = u * (p - b / 2 * u) if self.thawed else u * p
-        return torch.complex(size * angle.cos(), size * angle.sin()), u
+        size, angle = (
+            (a / math.pi).log() / 4 - a / 2 * (u * u),
+            u * (p - b / 2 * u if self.thawed else p),
+        )
+        return tensor_of(polar(*cheapest(size, angle))), u
 
     def values(self, y: Tensor) -> Tensor:
         """ψ at points (n, d)."""

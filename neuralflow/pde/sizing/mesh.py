@@ -42,8 +42,10 @@ def split(points: Tensor, masses: Tensor, count: int) -> Tensor:
         axis, lower = int(np.argmax(box[1] - box[0])), parts // 2
         held = held[np.argsort(z[held, axis], kind="stable")]
         total, (low, high) = mass[held].sum() or 1.0, box[:, axis]
-        below = [0.0, *(np.cumsum(mass[held]) - mass[held] / 2), total]
-        cut = np.interp(total * lower / parts, below, [low, *z[held, axis], high])
+        below = np.concatenate([[0.0], np.cumsum(mass[held]) - mass[held] / 2, [total]])
+        cut = np.interp(
+            total * lower / parts, below, np.concatenate([[low], z[held, axis], [high]])
+        )
         left, right, middle = box.copy(), box.copy(), np.searchsorted(z[held, axis], cut)
         left[1, axis] = right[0, axis] = cut
         waiting += [(right, held[middle:], parts - lower), (left, held[:middle], lower)]
