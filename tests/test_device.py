@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-import torchdiffeq  # noqa: F401  (its constants must be made before the default changes)
 from helpers import SQUARE
 
 import neuralflow as nf

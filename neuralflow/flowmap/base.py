@@ -86,8 +86,8 @@ class FlowSubject(NetworkSubject):
         if exact is None:
             return dict.fromkeys(("error", "relative_error", "rms_error", "max_error"))
         box, shares = self.box, (rule.weights / rule.weights.sum()).to(found)
-        gaps = (found - exact).norm(dim=1)
-        rms = float(shares @ gaps.square()) ** 0.5
+        squares = (found - exact).square().sum(1)
+        rms = float(shares @ squares) ** 0.5
         # The extent, which unlike the size does not depend on where zero is.
         start = box.from_reference(rule.points.to(found))
         extent = torch.maximum(*((shares @ (y - shares @ y).square()) for y in (start, exact)))
@@ -95,7 +95,7 @@ class FlowSubject(NetworkSubject):
             "error": rms * box.root_measure,
             "relative_error": rms / float(extent.sum()) ** 0.5,
             "rms_error": rms,
-            "max_error": float(gaps.max()),
+            "max_error": float(squares.max()) ** 0.5,
         }
 
     def visited(self, states: Tensor) -> Visit:

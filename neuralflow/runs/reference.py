@@ -18,6 +18,10 @@ from neuralflow.errors import Breakdown, NeuralFlowWarning, UserError
 from neuralflow.intake.course import Course
 
 _EVALUATIONS, _TOLERANCE = 20_000, 1e-11
+#: The calls that an explicit solver gets beyond those: to start with, and for each forced step.
+_GRACE, _FORCED = 600, 40
+#: As a share of the interval, where nothing better is known.
+FIRST_STEP = 0.25
 #: LSODA's Jacobian has a dense block for each state, and so takes no larger ones.
 _LARGEST_STIFF = 512
 #: Before SciPy 1.17 LSODA keeps its state in globals.
@@ -61,9 +65,6 @@ class Motion:
         self.relative = 1.0
         self._flats: dict[bool, tuple[np.ndarray, np.ndarray, Any]] = {}
 
-    def __call__(self, tau: Tensor | float, w: Tensor) -> Tensor:
-        return self._rate_at(float(tau), self.x + self.scale * w) * (self.span / self.scale)
-
     def _rate_at(self, tau: float, y: Tensor) -> Tensor:
         self.calls += 1
         return self.rate(self.t_start + self.span * float(tau) if tau < 1 else self.t_end, y)
@@ -72,10 +73,9 @@ class Motion:
         """The states at the end, to about 1e-10 of `scale`; None if no solver gets there."""
         if not self.span:
             return self.x
-        try:
-            return self.x + self.scale * self._explicit(min(evaluations, _EVALUATIONS))
-        except (AssertionError, Breakdown):  # torchdiffeq asserts when its step underflows
-            steps = _EVALUATIONS * (self.x.shape[1] <= _LARGEST_STIFF)
+        if (found := self._explicit(min(evaluations, _EVALUATIONS))) is not None:
+            return found
+        steps = _EVALUATIONS * (self.x.shape[1] <= _LARGEST_STIFF)
         for tau, w in self.steps(_TOLERANCE, steps):
             if tau == 1.0:
                 return self.x + self.scale * w
@@ -86,22 +86,17 @@ class Motion:
             warnings.warn(message, NeuralFlowWarning, stacklevel=2)
         return None
 
-    def _explicit(self, evaluations: float) -> Tensor:
-        from torchdiffeq import odeint
-
-        def counted(tau: Tensor, w: Tensor) -> Tensor:
-            if self.calls > 600 + forced + evaluations * float(tau):  # too slow: stiff
-                raise Breakdown("too many evaluations")
-            return self(tau, w)
-
-        start, w, tol, forced = 0.0, torch.zeros_like(self.x), max(_TOLERANCE, self.noise), 0.0
-        for end, longest in self.pieces:
-            times, forced = self.x.new_tensor([start, end]), forced + 20 * (end - start) / longest
-            # By default the end is interpolated, and the norm averages a hard point away.
-            options = {"step_t": times[1:], "max_step": longest, "norm": lambda e: e.abs().max()}
-            w = odeint(counted, w, times, rtol=tol, atol=max(tol, self.rounding), options=options)
-            start, w = end, w[1]
-        return w
+    def _explicit(self, evaluations: float) -> Tensor | None:
+        # SciPy's norm is a mean, in which one hard state counts little.
+        tol = max(_TOLERANCE / (1 if self.corners else self.x.numel() ** 0.5), _FINEST)
+        ends = [0.0, *(end for end, _ in self.pieces)]
+        forced = sum((b - a) / most for a, (b, most) in zip(ends, self.pieces))
+        for solver in self.walk(tol, False, 0.0, np.zeros(self.x.numel())):
+            if solver.t == 1.0:
+                return self.states(solver.y, False)
+            if self.calls > _GRACE + _FORCED * forced + evaluations * solver.t:  # it is stiff
+                break
+        return None
 
     def steps(self, tol: float, count: int) -> Iterator[tuple[float, Tensor]]:
         """LSODA's times and w, stiff or not, for at most `count` steps."""
@@ -113,8 +108,9 @@ class Motion:
     def states(self, flat: np.ndarray, stiff: bool) -> Tensor:
         """From the w of a `walk`."""
         x, scale, order = self._flat(stiff)
-        found = (x + scale * flat).reshape(self.x.shape, order=order)
-        return torch.from_numpy(found).to(self.x.device)
+        found = scale * flat
+        found += x
+        return torch.from_numpy(found.reshape(self.x.shape, order=order)).to(self.x.device)
 
     def _flat(self, stiff: bool) -> tuple[np.ndarray, np.ndarray, Any]:
         """LSODA's band needs w state by state. Fields are faster with it component by component."""
@@ -127,7 +123,7 @@ class Motion:
         return self._flats[stiff]
 
     def walk(
-        self, tol: float, stiff: bool, start: float, flat: np.ndarray, step: float = 1.0
+        self, tol: float, stiff: bool, start: float, flat: np.ndarray, step: float = FIRST_STEP
     ) -> Iterator[Any]:
         """SciPy's solver after each of its steps, until it fails or a state escapes."""
         from scipy.integrate import DOP853, LSODA, RK45
@@ -137,9 +133,8 @@ class Motion:
 
         def rate(tau: float, flat: np.ndarray) -> np.ndarray:
             try:
-                return (
-                    self._rate_at(tau, self.states(flat, stiff)).cpu().numpy().ravel(order) * factor
-                )
+                found = self._rate_at(tau, self.states(flat, stiff)).cpu().numpy()
+                return found.ravel(order) * factor
             except Breakdown as failure:
                 self.failure = failure
                 if stiff:

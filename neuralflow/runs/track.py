@@ -11,12 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from neuralflow.errors import DivergenceError
-from neuralflow.runs.reference import ESCAPED, Motion
+from neuralflow.runs.reference import ESCAPED, FIRST_STEP, Motion
 
 #: The steps of one leg, explicit and stiff. LSODA needs dozens to get up to speed again.
 _LEG = {False: 32, True: 400}
 #: Legs are kept up to so many states of all their steps together, but two in any case.
-_KEPT, _FIRST_STEP = 2**21, 0.25
+_KEPT = 2**21
 #: A blow-up shortens the steps to this share of the time, with states this many widths away.
 _COLLAPSED, _GROWN = 1e-6, 1e3
 #: The way is clear for this share of the time to a blow-up or a stall, and to another failure.
@@ -52,9 +52,10 @@ class Track:
         stiff: bool,
         watch: Callable[[], None] = lambda: None,
         steps: float = math.inf,
+        first: float = FIRST_STEP,
     ) -> None:
         self.motion, self.tol, self.stiff, self.watch = motion, tol, stiff, watch
-        self.steps = steps
+        self.steps, self.first = steps, first
         #: Where the steps so far end, as shares of the interval.
         self.shares = [0.0]
         self._starts, self._ended = [np.zeros(motion.x.numel())], False
@@ -78,7 +79,7 @@ class Track:
             return self._legs[index]
         size, flat, pieces = _LEG[self.stiff], self._starts[index], []
         start = self.shares[index * size]
-        step = start - self.shares[index * size - 1] if index else _FIRST_STEP
+        step = start - self.shares[index * size - 1] if index else self.first
         walk = self.motion.walk(self.tol, self.stiff, start, flat, step)
         with closing(cast(Any, walk)):
             for solver in islice(walk, size):

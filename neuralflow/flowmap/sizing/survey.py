@@ -11,11 +11,13 @@ from neuralflow.flowmap.cloud import Hull
 from neuralflow.flowmap.sizing import work
 from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box, Rule, dense, sobol
-from neuralflow.runs.reference import Motion
+from neuralflow.runs.reference import FIRST_STEP, Motion
 from neuralflow.runs.track import Lost, Stalled, Track
 from neuralflow.stepping.settings import Settings
 
 _TOLERANCE, _NUDGE = 1e-5, 1e-6
+#: The explicit solver's error falls like its step to this power.
+_ORDER = 8
 #: Extents are noted at the ends of so many slices. Neighbours set out at so many even times.
 _SLICES, _DEPARTURES = 32, 4
 #: A field is stiff if an explicit solver needs this many times LSODA's calls, and so many more.
@@ -42,6 +44,7 @@ class Survey:
         self.obstacle: Lost | None = None
         self._relative = 1.0
         while True:
+            self._shares = np.zeros(1)  # where the steps of the last rough solve end
             try:
                 self._follow_as_many_as_possible(self._pilot())
                 return
@@ -58,7 +61,8 @@ class Survey:
         motion = Motion(field, x, self.box.half, interval, field.course, field.noise)
         motion.relative, share = self._relative, _TRACK_SHARE * (1 if tol >= _TOLERANCE else _FINE)
         steps = share * work.BUDGET / self.work(_CALLS[self.stiff], len(x))
-        return Track(motion, tol, self.stiff, self.watch, max(_LEAST_STEPS, steps))
+        first = self._first_step(tol, *interval)
+        return Track(motion, tol, self.stiff, self.watch, max(_LEAST_STEPS, steps), first)
 
     def work(self, calls: int, states: int) -> float:
         return work.of_solve(self.field, self.stiff, calls, states)
@@ -70,8 +74,7 @@ class Survey:
     def scale(self, t: float) -> Tensor:
         """(d,): errors are divided by this. Half of their norm is then the relative error, and
         half the mean of each component's own, so that no component hides behind its unit."""
-        squares = self.extent(t).square()
-        return (0.5 / (len(squares) * squares) + 0.5 / squares.sum()).rsqrt()
+        return _scale(self.extent(t))
 
     def gains(self, t: float) -> Tensor:
         """(points,): the most that an error made at this time grows later, on the `scale`."""
@@ -93,25 +96,30 @@ class Survey:
 
     def _pilot(self) -> int:
         """Few trajectories settle the solver, and how many more can be afforded."""
-        implicit, stiff_loss = self._race(True, math.inf)
-        most = (_STIFF * implicit.motion.calls + _GRACE) / _CALLS[False]
-        explicit, loss = self._race(False, math.inf if stiff_loss else most)
-        # Where both get lost at about one time, the explicit one has crept closer to the cause.
-        further = implicit.shares[-1] > 1.01 * explicit.shares[-1]
-        self.stiff = bool(loss) and (not stiff_loss or further)
-        track, loss = (implicit, stiff_loss) if self.stiff else (explicit, loss)
+        track, loss = self._race(False, _GRACE / _CALLS[False])
+        if loss:
+            track, loss = self._better_solver()
         if loss:
             raise loss
         # Errors count against the states' spread, however far they travel together.
         times = np.linspace(self.t_start, self.horizon, _SLICES + 1).tolist()
         moves = torch.stack([track.at(t) - track.motion.x for t in times]) / self.box.half
         self._relative = float(((1 + moves.std(1)) / (1 + moves.abs().amax(1))).min())
-        self.calls = track.motion.calls
+        self.calls, self._shares = track.motion.calls, np.array(track.shares)
         count = _POINTS[min(self.box.dimension, 3) - 1]
         cost = self.work(self.calls, count) - self.work(self.calls, 0)
         while count > _FEWEST and cost > _SHARE * work.BUDGET:
             count, cost = count // 2, cost / 4
         return count
+
+    def _better_solver(self) -> tuple[Track, Lost | None]:
+        implicit, stiff_loss = self._race(True, math.inf)
+        most = (_STIFF * implicit.motion.calls + _GRACE) / _CALLS[False]
+        explicit, loss = self._race(False, math.inf if stiff_loss else most)
+        # Where both get lost at about one time, the explicit one has crept closer to the cause.
+        further = implicit.shares[-1] > 1.01 * explicit.shares[-1]
+        self.stiff = bool(loss) and (not stiff_loss or further)
+        return (implicit, stiff_loss) if self.stiff else (explicit, loss)
 
     def _follow_as_many_as_possible(self, count: int) -> None:
         """States that each have their own hard moment can take far more steps than the pilot."""
@@ -141,28 +149,53 @@ class Survey:
         self.states = self.track(x, _TOLERANCE)
         spreads, departures = [], []
         for k, t in enumerate(times):
-            spreads.append((y := self.states.at(t))[: len(x) // 2].std(0))
+            spreads.append(_spread((y := self.states.at(t))[: len(x) // 2]))
             departures += [(k, y)] * (k % (_SLICES // _DEPARTURES) == 0)
-        shares = np.array(self.states.shares)
+        self._shares = shares = np.array(self.states.shares)
         trust = _STEPS * len(shares) / (len(shares) + _FEW_STEPS)
         self._clock = shares, (1 - trust) * shares + trust * np.linspace(0, 1, len(shares))
         self._extents = torch.stack(spreads).maximum(spreads[0] + 1e-9 * self.box.half).log()
-        self._gains = torch.stack([self._growth(y, times[k:]) for k, y in departures]).log()
+        scales = _scale(self._extents.exp())
+        gains = [self._growth(y, times[k:], scales[k:]) for k, y in departures[:-1]]
+        self._gains = torch.stack([*gains, torch.ones_like(gains[0])]).log()
 
-    def _growth(self, y: Tensor, times: list[float]) -> Tensor:
+    def _growth(self, y: Tensor, times: list[float], scales: Tensor) -> Tensor:
         generator, count = torch.Generator().manual_seed(len(times)), len(y)
         noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
         # Inward, since the field may not be defined beyond the extremes.
         unit = noise.abs() * torch.where(y > y.mean(0), -1, 1) / noise.norm(dim=1, keepdim=True)
         size = max(_NUDGE, 1e3 * self.field.noise, 1e3 * self.states.motion.rounding)
-        pairs = self.track(
-            torch.cat([y, y + size * unit * self.scale(times[0])]), _TOLERANCE, times[0]
-        )
+        pairs = self.track(torch.cat([y, y + size * unit * scales[0]]), _TOLERANCE, times[0])
+        # Short steps may hide a peak, so there are as many looks as steps, or as slices.
+        stride = max(1, _SLICES // max(len(self._shares), 2 * _DEPARTURES))
         most = torch.ones_like(y[:, 0])
-        for t in times[1:]:
+        for t, weights in zip(
+            times[:0:-stride], (size * scales).square().reciprocal().flip(0)[::stride]
+        ):
             own, other = pairs.at(t).split(count)
-            most = most.maximum(((other - own) / self.scale(t)).norm(dim=1) / size)
-        return most
+            most = most.maximum((other - own).square_() @ weights)
+        return most.sqrt()
+
+    def _first_step(self, tol: float, start: float, end: float) -> float:
+        """As a share of this stretch, from the rough solve's steps there."""
+        if start == end or len(self._shares) < 2:
+            return FIRST_STEP
+        span, steps = self.horizon - self.t_start, np.diff(self._shares)
+        at = min(
+            int(np.searchsorted(self._shares[1:], (start - self.t_start) / span)), len(steps) - 1
+        )
+        usual = steps[max(at - 1, 0) : at + 2].max() * span / (end - start)
+        return float(usual * (tol / _TOLERANCE) ** (1 / _ORDER))
+
+
+def _spread(states: Tensor) -> Tensor:
+    """The standard deviations. torch's own routine takes five times as long."""
+    return (states - states.mean(0)).square_().sum(0).div_(len(states) - 1).sqrt_()
+
+
+def _scale(extents: Tensor) -> Tensor:
+    squares = extents.square()
+    return (0.5 / (squares.shape[-1] * squares) + 0.5 / squares.sum(-1, True)).rsqrt()
 
 
 def _rules(box: Box, count: int) -> tuple[Rule, Rule, Rule]:
