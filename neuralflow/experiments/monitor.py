@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from PIL import Image
 
 from neuralflow.experiments.run_folder import RunFolder
 from neuralflow.reports import pictures
@@ -85,12 +84,12 @@ class Monitor:
             if self.board:
                 self.board.measured(report)
             if self.options["figures"] and report["status"] != "interrupted":
-                for name, pixels in pictures.final(
+                for name, png in pictures.final(
                     run.subject, run.solution(record), record.notes["measured"]
                 ):
-                    Image.fromarray(pixels).save(self.folder.path / f"{name}.png")
+                    (self.folder.path / f"{name}.png").write_bytes(png)
                     if self.board:
-                        self.board.picture(name, pixels)
+                        self.board.picture(name, png)
             if self.board:
                 self.board.close(labels, report)
 
@@ -108,7 +107,7 @@ class Monitor:
         if found["error"] is not None:
             run.notes["measured"] = [*run.notes["measured"], [run.trainer.point.t, found["error"]]]
         if sketch := run.subject.sketch(run.trainer.point):
-            board.picture(*sketch)
+            board.picture(sketch[0], pictures.as_png(sketch[1]))
         elif slow and run.subject.timed:  # figures take far longer
             board.picture(*pictures.render(partial(run.subject.draw, run.solution(run.snapshot()))))
         if slow:

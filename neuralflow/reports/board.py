@@ -1,11 +1,13 @@
 """TensorBoard events. Their step axis is physical time, so runs with different h line up."""
 
+import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
@@ -85,8 +87,11 @@ class Board:
         ends = {"largest": values[0], "smallest": values[-1]}
         self.scalars("singular_values", ends)
 
-    def picture(self, name: str, pixels: np.ndarray) -> None:
-        self.writer.add_image(f"pictures/{name}", pixels, self.now, dataformats="HWC")
+    def picture(self, name: str, png: bytes) -> None:
+        summary, (width, height) = Summary(), Image.open(io.BytesIO(png)).size
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
+        summary.value.add(tag=f"pictures/{name}", image=image)
+        self.writer._get_file_writer().add_summary(summary, self.now)
 
     def close(self, labels: dict[str, Any], report: dict[str, Any]) -> None:
         """A run that has ended gets its row of HParams, in a file of its own."""

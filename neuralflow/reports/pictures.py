@@ -1,5 +1,6 @@
 """The figures of one run: its subject's own, and its history."""
 
+import io
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,9 +10,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from neuralflow.optimize.descent import Descent
 from neuralflow.reports import baselines
+from neuralflow.reports.ticks import plain_powers
 from neuralflow.runs.drawing import Panels
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import Subject
@@ -22,9 +25,7 @@ _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16),
 _BELOW |= {"columnspacing": 1.0, "handlelength": 1.4}
 
 
-def final(
-    subject: Subject, solution: Solution, measured: list[Any]
-) -> Iterator[tuple[str, np.ndarray]]:
+def final(subject: Subject, solution: Solution, measured: list[Any]) -> Iterator[tuple[str, bytes]]:
     """`measured` holds the times and errors of the measurements along the way."""
     if isinstance(subject, Descent) and subject.options.compare and solution.status != "diverged":
         yield render(partial(baselines.draw, subject))
@@ -35,11 +36,17 @@ def final(
         yield render(partial(_history, solution, measured))
 
 
-def render(draw: Callable[[Panels], str]) -> tuple[str, np.ndarray]:
-    """A picture's name and pixels."""
+def render(draw: Callable[[Panels], str]) -> tuple[str, bytes]:
+    """A picture's name, and its PNG file."""
     name, figure = composed(draw)
     (canvas := FigureCanvasAgg(figure)).draw()
-    return name, np.asarray(canvas.buffer_rgba())[..., :3]
+    return name, as_png(np.asarray(canvas.buffer_rgba()))
+
+
+def as_png(pixels: np.ndarray) -> bytes:
+    """Harder compression would take three times as long, for a tenth of the size."""
+    Image.fromarray(pixels).convert("RGB").save(file := io.BytesIO(), "png", compress_level=3)
+    return file.getvalue()
 
 
 def composed(draw: Callable[[Panels], str]) -> tuple[str, Figure]:
@@ -58,6 +65,7 @@ def composed(draw: Callable[[Panels], str]) -> tuple[str, Figure]:
         axes.legend(handles, labels, ncols=columns, **_BELOW)
         rows = max(rows, -(-len(labels) // columns))
     figure.set_figheight(4.1 + 0.25 * rows)
+    plain_powers(figure)
     return name, figure
 
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from neuralflow.reports.ticks import plain_powers
 from neuralflow.stepping.tableaux import TABLEAUX
 
 _ERRORS = {"error": "L² error", "energy_error": "energy error", "norm_error": "norm error"}
@@ -61,6 +62,7 @@ def figures(rows: list[Row], keys: list[str]) -> Iterator[tuple[str, Figure, lis
             slopes = _panel(left, series, key, name, _ERRORS[name])
             _panel(right, series, key, "defect_integral", "defect term ∫δ dt")
             _legend(figure, left, rows)
+            plain_powers(figure)
             yield re.sub(r"[^\w.-]", "_", f"{name}_vs_{key}"), figure, slopes
 
 

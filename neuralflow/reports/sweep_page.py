@@ -67,8 +67,9 @@ def write(rows: list[Row], folder: Path, commands: list[str]) -> None:
     )
     images, slopes = [], []
     for name, figure, fitted in figures(rows, keys):
-        figure.savefig(folder / f"{name}.pdf")
         figure.savefig(folder / f"{name}.png", dpi=120)
+        figure.set_layout_engine("none")  # it is laid out now
+        figure.savefig(folder / f"{name}.pdf")
         images.append(_image(name, (folder / f"{name}.png").read_bytes()))
         slopes += fitted
     # A fact that all runs share stands once, above the table.
