@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -44,16 +45,23 @@ def _set(torch_count: int, blas_counts: list[int]) -> None:
         torch.set_num_threads(torch_count)
 
 
+@cache
+def _counts(count: int) -> list[int]:
+    """Wheels bring NumPy a BLAS of its own. Idle pools spin, so two would starve each other."""
+    paths = (Path(library.filepath).parts[-3:-1] for library in _blas().lib_controllers)
+    return [1 if {"numpy", "numpy.libs"} & {*parts} else count for parts in paths]
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Compute on `count` threads, without gradients, whatever the caller's modes and settings."""
-    outer, libraries = getattr(_Pools.mine, "count", None), _blas().lib_controllers
+    """Compute without gradients, whatever the caller's modes, and factor on `count` threads."""
+    outer = getattr(_Pools.mine, "count", None)
     with _Pools.lock:
         if not _Pools.users:
             _Pools.torch_count = torch.get_num_threads()
-            _Pools.blas_counts = [library.num_threads for library in libraries]
+            _Pools.blas_counts = [library.num_threads for library in _blas().lib_controllers]
         _Pools.users, _Pools.mine.count = _Pools.users + 1, count
-        _set(count, [count] * len(libraries))
+        _set(1, _counts(count))
     buffer = np.setbufsize(_BUFFER)
     try:
         with torch.inference_mode(False), torch.no_grad():
@@ -63,6 +71,17 @@ def threads(count: int) -> Iterator[None]:
         with _Pools.lock:
             _Pools.users, _Pools.mine.count = _Pools.users - 1, outer
             if outer:
-                _set(outer, [outer] * len(libraries))
+                _set(1, _counts(outer))
             else:
                 _set(_Pools.torch_count, [] if _Pools.users else _Pools.blas_counts)
+
+
+@contextmanager
+def for_a_module() -> Iterator[None]:
+    """A user's module may be large, so torch gets the computation's threads while it runs."""
+    before, count = torch.get_num_threads(), getattr(_Pools.mine, "count", None)
+    _set(count or before, [])
+    try:
+        yield
+    finally:
+        _set(before, [])

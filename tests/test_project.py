@@ -5,12 +5,14 @@ import runpy
 from pathlib import Path
 
 import pytest
+import torch
 from omegaconf import OmegaConf
 from threadpoolctl import threadpool_info
 
 import neuralflow as nf
 from neuralflow.experiments.schema import SCHEMAS
 from neuralflow.experiments.typed_input import flat
+from neuralflow.intake.points import of_points
 from neuralflow.threads import threads
 
 ROOT = Path(__file__).parents[1]
@@ -104,10 +106,15 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_thread_count_reaches_the_blas_of_numpy_and_scipy():
+def test_one_pool_gets_the_threads_and_a_users_module_has_them_too():
+    seen = []
+    module = torch.nn.Identity()
+    module.register_forward_hook(lambda *_: seen.append(torch.get_num_threads()))
     with threads(3):
         counts = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
-    assert counts and set(counts) == {3}
+        of_points("f", module, torch.eye(4, dtype=torch.float64))
+        assert counts.count(3) == 1 and set(counts) <= {1, 3} and torch.get_num_threads() == 1
+    assert set(seen) == {3}
 
 
 def test_no_package_reaches_into_anothers_private_names():

@@ -1,11 +1,14 @@
 """One link of a chain: x ↦ x + N(x), where N is zero at θ's start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.linalg.arrays import cheapest, host_array
 from neuralflow.parametrizations.layouts import restored
 from neuralflow.parametrizations.network import Network
 from neuralflow.stepping.path import Layout
@@ -94,12 +97,35 @@ class Link:
         return self.repeated(theta, x, 1)
 
     def repeated(self, theta: Tensor, x: Tensor, times: int) -> Tensor:
+        parts = x.split(max(256, _IN_CACHE // max(1, self.hidden[..., :1].numel())))
+        if self.network is None and isinstance(cheapest(theta, x)[0], np.ndarray):
+            return self._in_place(theta, parts, times)
         network, frame, found = self.network, self.frame, []
         layers = {} if network else self.layers(theta)
-        for part in x.split(max(256, _IN_CACHE // max(1, self.hidden[..., :1].numel()))):
+        for part in parts:
             for _ in range(times):
                 z = frame.inward(part)
                 outputs = network.values(theta, z[0].T)[None] if network else shallow(z, **layers)
                 part = frame.outward(part, outputs)
             found.append(part.T)
         return torch.cat(found, 1).T
+
+    @np.errstate(all="ignore")
+    def _in_place(self, theta: Tensor, parts: Sequence[Tensor], times: int) -> Tensor:
+        """The same in NumPy, where no derivative is wanted. tanh(a) = 2 / (1 + exp(−2a)) − 1."""
+        inputs, center, axes, scale, hidden = map(host_array, (*self.frame, self.hidden))
+        (count, width, size), first, found = hidden.shape, -2 * hidden, []
+        last = host_array(theta).reshape(count, width + size, -1).transpose(0, 2, 1).copy()
+        last[..., -1] -= last[..., :width].sum(2)
+        last[..., :width] *= 2
+        last *= scale.reshape(count, -1, 1)
+        for part in parts:
+            x, features = host_array(part).T.copy(), np.empty((count, width + size, len(part)))
+            neurons, z, features[:, -1] = features[:, :width], features[:, width:], 1.0
+            for _ in range(times):
+                np.matmul(axes, x[inputs] - center, out=z[:, :-1])
+                np.exp(np.matmul(first, z, out=neurons), out=neurons)
+                np.divide(1.0, np.add(neurons, 1.0, out=neurons), out=neurons)
+                x += (last @ features).reshape(x.shape)
+            found.append(x)
+        return torch.from_numpy(np.hstack(found)).T

@@ -18,6 +18,7 @@ from neuralflow.intake import modules, probes
 from neuralflow.intake.blame import blamed
 from neuralflow.intake.course import Untouchable, scan
 from neuralflow.intake.modes import Interception, NumPyUsed, in_doubles, without_numpy
+from neuralflow.threads import for_a_module
 
 
 @dataclass(frozen=True)
@@ -203,7 +204,8 @@ class UserFunction:
         if self.interval:
             given.insert(0, t if way.floats else torch.scalar_tensor(t, dtype=_REAL, device=device))
         try:
-            with Interception(in_doubles) if way.doubles else _AS_IT_IS:
+            pool = for_a_module() if isinstance(self.function, nn.Module) else _AS_IT_IS
+            with pool, Interception(in_doubles) if way.doubles else _AS_IT_IS:
                 result = self.function(*given)
         except Exception as error:
             when = t if self.interval and not isinstance(t, Untouchable) else None

@@ -9,7 +9,7 @@ Kaufman's approximation, whose matrix also costs the same for any number of outp
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -29,18 +29,20 @@ class Ridge:
 
     def __init__(self, features: np.ndarray, eps: float, ranks: Ranks = ALONE) -> None:
         (size, count), self.ranks = features.shape, ranks
-        damping = np.diag([eps * (ranks.index == 0)] * (size - 1) + [0.0])
-        q, self.r = _qr(np.hstack([features, damping]).T)
+        stacked = np.zeros((size, count + size))
+        stacked[:, :count] = features
+        np.fill_diagonal(stacked[:-1, count:], eps * (ranks.index == 0))
+        q, self.r = _qr(stacked.T)
         if ranks.count > 1:
             triangles = ranks.gather(torch.from_numpy(self.r).to(ranks.device))
             joint, self.r = _qr(torch.cat(triangles).cpu().numpy())
             q = q @ joint[ranks.index * size :][:size]
-        self.q, self.whole_q = q[:count], q
+        self.q, self.whole_q = np.asfortranarray(q[:count]), q
 
     def solve(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """W, and the residual B − F W."""
-        projected = self.total(self.q.T @ b)
-        return blas.dtrsm(1.0, self.r, projected), b - self.q @ projected
+        projected = self.total(_times(self.q.T, b))
+        return blas.dtrsm(1.0, self.r, projected), b - _times(self.q, projected)
 
     def total(self, part: np.ndarray) -> np.ndarray:
         if self.ranks.count == 1:
@@ -52,16 +54,31 @@ def _qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In one recursive block, which for narrow matrices is twice as fast as the usual routine."""
     size = matrix.shape[1]
     packed, block, _ = lapack.dgeqrt(size, matrix, overwrite_a=True)
-    r = np.triu(packed[:size])
-    packed[:size] = np.tril(packed[:size], -1) + np.eye(size)
-    q = blas.dgemm(-1.0, packed, np.triu(block) @ packed[:size].T)
-    q[:size] += np.eye(size)
+    upper, eye = _masks(size)
+    r = np.where(upper, packed[:size], 0.0)
+    np.copyto(packed[:size], eye, where=upper)
+    q = blas.dgemm(-1.0, packed, blas.dtrmm(1.0, block, packed[:size].T))
+    q[:size] += eye
     return q, r
+
+
+@lru_cache(8)
+def _masks(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.tri(size, dtype=bool).T, np.eye(size).T
+
+
+def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right by SciPy's BLAS, which has the run's threads, without a copy of either."""
+    a, b = (each.T if each.flags.c_contiguous else each for each in (left, right))
+    return blas.dgemm(1.0, a, b, trans_a=left.flags.c_contiguous, trans_b=right.flags.c_contiguous)
 
 
 def features_of(hidden: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The neurons, then the inputs z themselves. z is (k + 1, nodes), and its last row is 1."""
-    return np.vstack([np.tanh(hidden @ z), z])
+    found = np.empty((len(hidden) + len(z), z.shape[1]))
+    neurons, found[len(hidden) :] = found[: len(hidden)], z
+    np.tanh(np.matmul(hidden, z, out=neurons), out=neurons)
+    return found
 
 
 @dataclass(frozen=True)
@@ -104,9 +121,11 @@ def improved(
         np.multiply(slopes[:, None], weighted, out=block[..., : len(roots)])
         block[..., len(roots) :], columns, q = 0.0, block.reshape(m * k, -1).T, ridge.whole_q
         # The projection is taken first, since the difference of two Gram matrices would cancel.
-        beside = blas.dgemm(-1.0, q, ridge.total(q.T @ columns), 1.0, columns, overwrite_c=True)
+        beside = blas.dgemm(
+            -1.0, q, ridge.total(_times(q.T, columns)), 1.0, columns, overwrite_c=True
+        )
         gram = ridge.total(kernels.gram(torch.from_numpy(beside)).numpy())
-        gram *= np.repeat(np.repeat(fit.outer @ fit.outer.T, k, 0), k, 1).T
+        gram *= (fit.outer @ fit.outer.T).repeat(k, 0).repeat(k, 1).T
         pull = ridge.total((slopes * (fit.outer @ fit.residual.T)) @ weighted.T).ravel()
         for _ in range(_TRIES):
             if (upper := kernels.cholesky(torch.from_numpy(gram), shift)) is not None:

@@ -15,6 +15,7 @@ from neuralflow.linalg.kernels import scratch
 from neuralflow.parametrizations import layered, mlp
 from neuralflow.parametrizations.jets import ByAutograd, Jet, ThroughLayers
 from neuralflow.parametrizations.series import Orders
+from neuralflow.threads import for_a_module
 
 
 class Network:
@@ -111,7 +112,7 @@ class Network:
     def call_with(self, tensors: list[Tensor], x: Tensor) -> Tensor:
         named = {name: tensors[i] for name, i in self.slots.items()}
         try:
-            with self._lock:
+            with self._lock, for_a_module():
                 return functional_call(self._called, named, (x.clone(),), tie_weights=False)
         except Exception as error:
             raise blamed("The model", error) from error
@@ -126,7 +127,8 @@ class Network:
             return self.tuned.jacobian(theta, x, scale)
         values = self.values(theta, x)
         block = scratch((len(theta) + 1, *values.shape), theta)
-        derivative = vmap(jacrev(self.at_one), in_dims=(None, 0))(theta, x)
+        with for_a_module():
+            derivative = vmap(jacrev(self.at_one), in_dims=(None, 0))(theta, x)
         torch.mul(derivative.permute(2, 1, 0), scale, out=block[:-1])
         return values, block
 

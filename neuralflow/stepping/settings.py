@@ -44,7 +44,7 @@ class StepOptions(Declared):
     tol: float | None = option(None, "the absolute L² error wanted at the end", positive)
     method: str | Tableau = option("auto", "a method's name, or a tableau", method_among)
     max_steps: int = option(20_000, "the most steps with `h=auto`", whole)
-    threads: int = option(1, "for torch and BLAS, during the run", whole)
+    threads: int = option(1, "for the factorizations, and for modules of your own", whole)
 
 
 @dataclass(frozen=True, kw_only=True)

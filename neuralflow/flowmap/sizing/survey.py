@@ -96,9 +96,10 @@ class Survey:
 
     def _pilot(self) -> int:
         """Few trajectories settle the solver, and how many more can be afforded."""
-        track, loss = self._race(False, _GRACE / _CALLS[False])
-        if loss:
-            track, loss = self._better_solver()
+        self.stiff = False
+        track = self.track(self.field.probe, _TOLERANCE)
+        if loss := self._race(track, _GRACE / _CALLS[False]):
+            track, loss = self._better_solver(track)
         if loss:
             raise loss
         # Errors count against the states' spread, however far they travel together.
@@ -112,10 +113,11 @@ class Survey:
             count, cost = count // 2, cost / 4
         return count
 
-    def _better_solver(self) -> tuple[Track, Lost | None]:
-        implicit, stiff_loss = self._race(True, math.inf)
+    def _better_solver(self, explicit: Track) -> tuple[Track, Lost | None]:
+        self.stiff = True
+        stiff_loss = self._race(implicit := self.track(self.field.probe, _TOLERANCE), math.inf)
         most = (_STIFF * implicit.motion.calls + _GRACE) / _CALLS[False]
-        explicit, loss = self._race(False, math.inf if stiff_loss else most)
+        loss = self._race(explicit, math.inf if stiff_loss else most)
         # Where both get lost at about one time, the explicit one has crept closer to the cause.
         further = implicit.shares[-1] > 1.01 * explicit.shares[-1]
         self.stiff = bool(loss) and (not stiff_loss or further)
@@ -131,16 +133,16 @@ class Survey:
                 raise
             self._follow_as_many_as_possible(max(count // 4, _FEWEST))
 
-    def _race(self, stiff: bool, steps: float) -> tuple[Track, Lost | None]:
-        """One solver's try with at most so many steps, and what has stopped it."""
-        self.stiff = stiff
-        track = self.track(self.field.probe, _TOLERANCE)
-        track.steps = min(track.steps, steps)
+    def _race(self, track: Track, steps: float) -> Lost | None:
+        """What stops a solver that has at most so many steps."""
+        allowed, track.steps = track.steps, min(track.steps, steps)
         try:
             track.at(self.horizon)
         except Lost as lost:
-            return track, lost
-        return track, None
+            return lost
+        finally:
+            track.steps = allowed
+        return None
 
     def _follow(self) -> None:
         x = self.box.from_reference(self.train.points.to(self.box.half))
