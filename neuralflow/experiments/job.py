@@ -57,7 +57,8 @@ class Job:
         ranks = process_group()
         try:
             with plain_warnings(), ranks.together(), time_limit(self.config["max_seconds"], ranks):
-                return self._run()
+                with threads(1):  # once, and not around each step
+                    return self._run()
         except (NeuralFlowError, OSError) as error:
             print(f"Error{f' in {self.path.name}' if self.sweep else ''}: {error}", file=sys.stderr)
             with suppress(OSError):

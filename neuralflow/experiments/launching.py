@@ -4,6 +4,7 @@ import os
 import shlex
 import sys
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -101,8 +102,8 @@ def resumed_sweep(folder: Path, changes: dict[str, Any], overrides: list[str]) -
 
 def _planned_job(folder: Path, changes: dict[str, Any] | None, composed: DictConfig) -> None:
     """With `changes` the sweep is being resumed. A job that is started again goes on too."""
-    plan, state = Plan.read(folder), HydraConfig.get()
-    planned = plan.jobs[int(state.job.num if changes is None else composed.job)]
+    plan, state = Plan.shared(folder), HydraConfig.get()
+    planned = deepcopy(plan.jobs[int(state.job.num if changes is None else composed.job)])
     path = Path(state.runtime.output_dir) if changes is None else folder / planned.folder
     try:
         if changes is not None and (path / run_folder.CONFIG).exists():

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,17 @@ class Plan:
             raise InputError(
                 f"{folder / PLAN} is damaged. Remove it, and go on with the jobs that have started."
             ) from None
+
+    @classmethod
+    def shared(cls, folder: Path) -> "Plan":
+        """Read once for all jobs of this process, which must leave it as it is."""
+        stat = (folder / PLAN).stat()
+        return _read_once(folder, stat.st_ino, stat.st_mtime_ns)
+
+
+@lru_cache(1)
+def _read_once(folder: Path, *version: int) -> Plan:
+    return Plan.read(folder)
 
 
 def is_sweep(folder: Path) -> bool:

@@ -13,8 +13,8 @@ _DECADES = 2
 def plain_powers(figure: Figure) -> None:
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         low, high = sorted(axis.get_view_interval())
-        if axis.get_scale() == "log" and 0 < low * 10**_DECADES <= high:
-            axis.set_major_formatter(
-                lambda x, _: "10" + str(round(math.log10(x))).translate(_RAISED)
-            )
+        decades = math.log10(high / low) if axis.get_scale() == "log" and low > 0 else 0.0
+        if decades > 1:  # else its minor ticks have labels
+            axis.set_major_formatter(lambda x, _: f"10{str(round(math.log10(x))).translate(_RAISED)}")
+        if decades > _DECADES:
             axis.set_minor_locator(NullLocator())
