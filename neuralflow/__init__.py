@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from neuralflow.public import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> Any:
     # `from neuralflow import checks` asks here first, and must not load everything.
-    if name in ("checks", "checkpoint", "public") or (name.startswith("_") and name != "__all__"):
+    if name in ("checks", "checkpoint", "limits", "public") or (
+        name.startswith("_") and name != "__all__"
+    ):
         raise AttributeError(name)
     public = import_module("neuralflow.public")
     globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})

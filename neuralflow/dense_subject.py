@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import UserError
-from neuralflow.intake.course import DWARFS, reach
+from neuralflow.intake.forcing import DWARFS, reach
 from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.intake.probes import real_pairs, ripple
 from neuralflow.linalg.systems import Rows

@@ -9,6 +9,8 @@ Check = Callable[[str, Any], Any]
 _Options = TypeVar("_Options", bound="Declared")
 
 REQUIRED: Any = MISSING
+#: For an option that the command takes from the object that `equation` names.
+MEMBER: Any = {"key": "equation", "load": "member"}
 
 
 def option(

@@ -9,7 +9,7 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import checks, limits
 from neuralflow.errors import InputError
 from neuralflow.options import Declared, option
 
@@ -62,7 +62,7 @@ class Rule:
 
 def gauss(dimension: int, order: int, cells: int = 1) -> Rule:
     """Gauss–Legendre with `order` nodes in each of `cells` equal parts of each axis."""
-    checks.limit_nodes((order * cells) ** dimension, dimension)
+    limits.check_nodes((order * cells) ** dimension, dimension)
     nodes, weights = map(torch.from_numpy, roots_legendre(order))
     middles = (2 * torch.arange(cells, dtype=torch.float64, device="cpu") + 1) / cells - 1
     axis = (middles[:, None] + nodes / cells).flatten()
@@ -73,7 +73,7 @@ def gauss(dimension: int, order: int, cells: int = 1) -> Rule:
 
 def sobol(dimension: int, count: int, seed: int = 0) -> Rule:
     """Scrambled Sobol points with equal weights."""
-    checks.limit_nodes(count, dimension)
+    limits.check_nodes(count, dimension)
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
         points = 2 * engine.draw(count, dtype=torch.float64) - 1

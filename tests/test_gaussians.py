@@ -8,10 +8,11 @@ from helpers import doubles, random, slope
 import neuralflow as nf
 from neuralflow.gaussians import reference
 from neuralflow.gaussians.analytic import AnalyticSpace
-from neuralflow.gaussians.grid import Grid, GridSpace
+from neuralflow.gaussians.grid import Grid, GridFrame, GridSpace
 from neuralflow.gaussians.packets import Packets
 from neuralflow.gaussians.potentials import Potential, coupled_oscillators
 from neuralflow.gaussians.start import coherent
+from neuralflow.linalg import arrays
 
 WELL = nf.Polynomial({2: -1 / 8, 4: 1 / 64})
 # Runs that show a convergence order are dominated by their step size on purpose.
@@ -47,6 +48,22 @@ def test_analytic_integrals_match_quadrature(d, frozen):
         element = element - space.at(second).element(second.c[:, None])
         found.append(frame.system(first.factors, element).gram.triu())
     assert torch.allclose(*found, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_the_short_way_for_frozen_gaussians_is_the_general_one(d):
+    packets, space, kinetic = random_packets(1, d, True), spaces(d)[1], doubles(0.5, 1.3)[:d]
+    short, general = space.at(packets), GridFrame(space, packets)
+    assert torch.allclose(short.hamiltonian(kinetic), general.hamiltonian(kinetic), 1e-12, 1e-13)
+    assert type(short) is not GridFrame and torch.allclose(short.wave, general.wave, 1e-12, 1e-14)
+
+
+@pytest.mark.parametrize("avx512", [True, False])
+def test_the_polar_form_is_the_complex_exponential(monkeypatch, avx512):
+    monkeypatch.setattr(arrays, "has_avx512", lambda: avx512)
+    angles = np.append(300 * random(1, 999).numpy(), np.pi / 2 * np.arange(-8, 9))
+    sizes = 20 * random(2, len(angles)).numpy()
+    assert abs(arrays.polar(sizes, angles) / np.exp(sizes + 1j * angles) - 1).max() < 2e-15
 
 
 @pytest.mark.parametrize("frozen", [True, False])

@@ -4,6 +4,7 @@ import torch
 from helpers import random
 
 import neuralflow as nf
+from neuralflow.linalg import kernels
 from neuralflow.linalg.least_squares import LeastSquares, Metric
 from neuralflow.linalg.systems import Gram, Rows
 from neuralflow.stepping.problem import Velocity
@@ -91,6 +92,25 @@ def test_metric_and_further_right_hand_sides(dtype, solver, form, diagonal):
 def test_auto_takes_cholesky_only_where_it_is_accurate():
     squares = LeastSquares(Rows.of(random(1, 30, 5), random(2, 30)))
     assert [squares.solver_for(eps) for eps in (1e-3, 1e-9)] == ["cholesky", "qr"]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_long_columns_do_not_rule_cholesky_out(dtype, seed):
+    matrix = with_spectrum(seed, 24, 10, [1, 1e-2, 1e-4, 1e-6, 1e-8], dtype)
+    matrix[:, 0] = 1e6 * random(seed + 2, 24, dtype=dtype)
+    b = matrix @ random(3, 10, dtype=dtype) / 1e3 + 1e-3 * random(4, 24, dtype=dtype)
+    for scale, solver in ((1.0, "cholesky"), (1e6, "qr")):  # the second makes all of them long
+        scaled = torch.cat([matrix[:, :1], scale * matrix[:, 1:]], 1)
+        squares, (exact, delta) = LeastSquares(Rows.of(scaled, b)), precise(scaled, b, 1e-3)
+        assert squares.solver_for(1e-3) == solver
+        assert distance(scaled, 1e-3, squares.solve(1e-3).v, exact) <= 1e-4 * delta
+
+
+@pytest.mark.parametrize("shape", [(513, 7), (1599, 63), (3200, 100), (40, 5), (700, 130)])
+def test_each_way_to_a_gram_matrix_is_the_product(shape):
+    matrix = random(1, *shape[::-1]).T
+    assert torch.allclose(kernels.gram(matrix).triu(), (matrix.T @ matrix).triu(), 1e-13, 1e-11)
 
 
 def test_wide_systems_are_solved_in_their_row_space():

@@ -18,7 +18,7 @@ from neuralflow.threads import threads
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "options"},
-    {"checks", "threads"},
+    {"checks", "limits", "threads", "files"},
     {"intake", "linalg"},
     {"stepping"},
     {"quadrature", "checkpoint"},

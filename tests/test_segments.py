@@ -136,8 +136,16 @@ def test_a_jump_at_a_handover_enters_the_bound(monkeypatch):
     assert 0.02 / math.e < report["error"] <= report["error_bound"] <= 1.6 * report["error"]
 
 
-def test_a_segment_that_cannot_start_keeps_what_was_computed(monkeypatch):
-    monkeypatch.setattr(growing.Flow, "grown", lambda self, theta, _: (self.layout, theta / 0))
+@pytest.mark.parametrize(
+    "grown",
+    [
+        lambda self, theta, _: (self.layout, theta / 0),
+        lambda self, theta, _: self.problem.linearize(0.0, theta / 0),
+    ],
+    ids=["in its first stage", "while it is chosen"],
+)
+def test_a_segment_that_cannot_start_keeps_what_was_computed(monkeypatch, grown):
+    monkeypatch.setattr(growing.Flow, "grown", grown)
     run = Run(growing.Flow(growing.Flow.Options(**CASES["flow"][1])))
     with pytest.raises(nf.DivergenceError, match="next segment cannot start") as caught:
         list(run)

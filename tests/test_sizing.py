@@ -40,6 +40,12 @@ def periodic():
     return nf.train_flow_map(fields.lotka_volterra, SQUARE, 12.0)
 
 
+def test_values_are_the_same_with_and_without_derivatives(periodic):
+    x = torch.from_numpy(points_in(SQUARE, 3000))
+    for t in (0.2, 12.0):
+        assert torch.allclose(periodic(x, t), periodic(x.clone().requires_grad_(), t), 0, 1e-10)
+
+
 @pytest.fixture(scope="module")
 def forced():
     return nf.train_flow_map(duffing, [(-1.5, 1.5), (-1, 1)], 4.0)

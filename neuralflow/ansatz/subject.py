@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import checks, limits
 from neuralflow.ansatz.phi import Phi, unpacked
 from neuralflow.ansatz.result import Evolution
 from neuralflow.dense_subject import DenseProblem, DenseSubject
 from neuralflow.errors import InputError
 from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.intake.probes import real_pairs
-from neuralflow.options import REQUIRED, option
-from neuralflow.runs.drawing import Panels, array
+from neuralflow.linalg.arrays import array
+from neuralflow.options import MEMBER, REQUIRED, option
+from neuralflow.runs.drawing import Panels
 from neuralflow.runs.entry import solve, taking
 from neuralflow.runs.subject import EvolutionOptions, lipschitz_constant
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.settings import end_time
 
-_MEMBER: Any = {"key": "equation", "load": "member"}
 _INVARIANT = Role(
     "A function in `conserve`",
     "Each must be written in torch, and map u to one real number.",
@@ -34,12 +34,12 @@ _INVARIANT = Role(
 
 @dataclass(frozen=True)
 class AnsatzOptions(EvolutionOptions):
-    phi: Callable[[Tensor], Any] = option(REQUIRED, "the tensor u from θ, in torch", **_MEMBER)
-    rhs: Callable[..., Any] = option(REQUIRED, "u' from (t, u)", **_MEMBER)
-    theta0: Any = option(REQUIRED, "θ at the start, real or complex, of any shape", **_MEMBER)
+    phi: Callable[[Tensor], Any] = option(REQUIRED, "the tensor u from θ, in torch", **MEMBER)
+    rhs: Callable[..., Any] = option(REQUIRED, "u' from (t, u)", **MEMBER)
+    theta0: Any = option(REQUIRED, "θ at the start, real or complex, of any shape", **MEMBER)
     t_end: float = end_time()
     _: KW_ONLY
-    weights: Any = option(None, "w in ‖u‖² = Σ w |u|², which broadcasts against u", **_MEMBER)
+    weights: Any = option(None, "w in ‖u‖² = Σ w |u|², which broadcasts against u", **MEMBER)
     lipschitz: float | None = lipschitz_constant()
     conserve: Sequence[Callable[[Tensor], Any]] = option(
         (), "real functions of u, which are kept", checks.several, load="names"
@@ -86,7 +86,7 @@ class AnsatzSubject(DenseSubject):
         layout = _layout_of(options)
         phi = Phi(options.phi, layout)
         self.model, initial = phi.user.differentiable().function, phi(layout["theta"]).detach()
-        checks.limit_jacobian(real_pairs(initial).numel(), len(layout["theta"]))
+        limits.check_jacobian(real_pairs(initial).numel(), len(layout["theta"]))
         if options.metric is not None and layout["complex"]:
             options = replace(options, metric=_real_metric(options.metric))
         super().__init__(options, "rhs(t, u)", options.rhs, initial, _weights(options, initial))
@@ -122,7 +122,7 @@ def _layout_of(options: AnsatzOptions) -> Layout:
     if not (theta.numel() and theta.isfinite().all()):
         raise InputError("theta0 must hold at least one number, and finite ones only.")
     flat = real_pairs(theta).flatten().to(checks.usable_device(options.device), copy=True)
-    checks.limit_parameters(len(flat))
+    limits.check_parameters(len(flat))
     return {"shape": list(theta.shape), "complex": theta.is_complex(), "theta": flat}
 
 

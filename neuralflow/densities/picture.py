@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from neuralflow.densities.sampling import normal_points
-from neuralflow.runs.drawing import Panels, array, heat
+from neuralflow.linalg.arrays import array
+from neuralflow.runs.drawing import Panels, heat
 
 #: So many axes are drawn, out to so many spreads. So many points integrate over the other axes.
 _AXES, _REACH, _OTHERS = 8, 3.5, 1024

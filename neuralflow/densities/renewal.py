@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralflow.densities.ansatz import CUBE, FOURTH, LOG_COSH, Terms
 from neuralflow.densities.problem import DensityProblem, Fit
-from neuralflow.runs.drawing import array
+from neuralflow.linalg.arrays import array
 
 _CANDIDATES, _ADDED = 160, 8
 #: The lengths of a log cosh's direction, and that of a power's.

@@ -8,7 +8,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import limits
 from neuralflow.densities import picture, renewal, sampling
 from neuralflow.densities.ansatz import Terms
 from neuralflow.densities.density import Density
@@ -61,7 +61,7 @@ class DensitySubject(Subject):
             raise InputError(f"In {d} dimensions a fit needs {least // 2} nodes or more.")
         usual = max(_LEAST, least, 0 if self._is_affine() else _BY_AXIS * max(d, 4))
         nodes = options.nodes or 2 ** round(math.log2(usual))
-        checks.limit_jacobian(_CHECKED * nodes, least + sum(_NEURONS))
+        limits.check_jacobian(_CHECKED * nodes, least + sum(_NEURONS))
         self.begun = {"neurons": neurons, "nodes": nodes, "runs": 1}
         self.enter(stored or self.begun)
 

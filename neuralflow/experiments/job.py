@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from neuralflow.checkpoint import write_text
 from neuralflow.errors import DivergenceError, NeuralFlowError
 from neuralflow.experiments import about, fit_cache
 from neuralflow.experiments.console import handling_signals, plain_warnings, tolerant_output
@@ -16,6 +15,7 @@ from neuralflow.experiments.monitor import Monitor
 from neuralflow.experiments.run_folder import ERROR, RunFolder
 from neuralflow.experiments.schema import options_of
 from neuralflow.experiments.typed_input import flat
+from neuralflow.files import write_text
 from neuralflow.linalg.ranks import process_group
 from neuralflow.reports.board import tick_for
 from neuralflow.reports.summary import one_line, summary
@@ -56,9 +56,9 @@ class Job:
         tolerant_output()
         ranks = process_group()
         try:
-            with plain_warnings(), ranks.together(), time_limit(self.config["max_seconds"], ranks):
-                with threads(1):  # once, and not around each step
-                    return self._run()
+            limit = time_limit(self.config["max_seconds"], ranks)
+            with plain_warnings(), ranks.together(), limit, threads(1):
+                return self._run()
         except (NeuralFlowError, OSError) as error:
             print(f"Error{f' in {self.path.name}' if self.sweep else ''}: {error}", file=sys.stderr)
             with suppress(OSError):

@@ -6,10 +6,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from neuralflow.checkpoint import write_text
 from neuralflow.errors import InputError
 from neuralflow.experiments import run_folder
 from neuralflow.experiments.run_folder import MULTIRUN, PLAN
+from neuralflow.files import write_text
 
 
 @dataclass

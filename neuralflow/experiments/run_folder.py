@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 from neuralflow import checkpoint
 from neuralflow.errors import CheckpointError, InputError
 from neuralflow.experiments import yaml_files
+from neuralflow.files import strict, write_text
 from neuralflow.runs.record import CHECKPOINT, Record
 
 CONFIG, RESULT, STEPS = "config.yaml", "result.json", "steps.csv"
@@ -94,7 +95,7 @@ class RunFolder:
         self._rows = len(history["step"])
 
     def write_result(self, report: dict[str, Any]) -> None:
-        self._write(RESULT, json.dumps(checkpoint.strict(report), indent=2, allow_nan=False) + "\n")
+        self._write(RESULT, json.dumps(strict(report), indent=2, allow_nan=False) + "\n")
 
     def write_checkpoint(self, record: Record) -> None:
         checkpoint.write(self.path / CHECKPOINT, *record.contents())
@@ -111,7 +112,7 @@ class RunFolder:
             self._warned = True
 
     def _write(self, name: str, text: str) -> None:
-        checkpoint.write_text(self.path / name, text)
+        write_text(self.path / name, text)
 
 
 def _cell(name: str, value: float) -> str:

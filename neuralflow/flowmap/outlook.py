@@ -8,6 +8,7 @@ from torch import Tensor
 from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box, sobol
 from neuralflow.runs.reference import ESCAPED, Motion
+from neuralflow.runs.track import escaping
 
 _TOLERANCE, _STEPS = 1e-7, 2000
 #: A blow-up makes the second half of its growth, in digits, within this share of the time.
@@ -36,9 +37,7 @@ def look_ahead(field: Field, box: Box, z: Tensor, t_start: float, t_end: float) 
     if steps[-1][1].abs().max() > ESCAPED:
         halfway = next(tau for tau, state in steps if state.abs().max() > ESCAPED**0.5)
         sudden, t = last - halfway < _SUDDEN * last, t_start + last * span
-        fate = "blow up" if sudden else f"pass {ESCAPED:g} times its width"
-        remedy = "Choose an earlier t_end or a smaller domain."
-        obstacle = t, f"solutions from the domain {fate} near t = {t:.6g}. {remedy}"
+        obstacle = t, f"solutions {escaping(t, sudden)}"
         steps = [(tau, state) for tau, state in steps if tau <= last / 2]
     images = starts + torch.stack([state for _, state in steps])
     low, high = images.amin(1), images.amax(1)

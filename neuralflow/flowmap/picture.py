@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from neuralflow.flowmap.cloud import Hull
-from neuralflow.runs.drawing import Panels, array, central_slice, error_line, heat
+from neuralflow.linalg.arrays import array
+from neuralflow.runs.drawing import Panels, central_slice, error_line, heat
 from neuralflow.runs.track import Lost, Track
 from neuralflow.stepping.stages import Point
 

@@ -12,13 +12,13 @@ from neuralflow.intake.field import Field
 from neuralflow.intake.function import UserFunction
 from neuralflow.linalg.kernels import largest_eigenvalues
 from neuralflow.linalg.least_squares import Metric
-from neuralflow.linalg.systems import ROUNDING
+from neuralflow.linalg.systems import ROUNDING, Rows
 from neuralflow.parametrizations.network import Network
-from neuralflow.parametrizations.node_problem import WatchedProblem
+from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.part import Part
-from neuralflow.parametrizations.sample import Adjust, Sample
+from neuralflow.parametrizations.sample import MARGIN, Sample
 from neuralflow.quadrature import Box
-from neuralflow.stepping.problem import Hints, Invariants, Problem
+from neuralflow.stepping.problem import Checks, Hints, Invariants, Problem
 
 #: An axis may spread or drift this many box widths before the norms make allowance for it.
 _SLACK = 4.0
@@ -40,7 +40,9 @@ def balance(outlook: Outlook) -> Tensor:
     return torch.stack([weights, torch.minimum(weights, _SLACK * spread / outlook.drift)])
 
 
-class FlowProblem(WatchedProblem):
+class FlowProblem(NodeProblem):
+    """`check` watches the nodes, and `test` measures errors."""
+
     def __init__(
         self,
         field: Field,
@@ -50,7 +52,9 @@ class FlowProblem(WatchedProblem):
         scales: Tensor,
         conserve: Sequence[UserFunction],
     ) -> None:
-        super().__init__(samples, self._growth)
+        super().__init__(samples[0])
+        self.check, self.test = samples[1:]
+        self.checks = Checks(self._growth, self._initial_error, self._defect, MARGIN)
         self.field, self.box, self.conserve, self.weights = field, box, conserve, scales[0]
         self.center, self.half = box.center[:, None], box.half[:, None]
         self.course, self.noise = field.course, field.noise
@@ -75,15 +79,12 @@ class FlowProblem(WatchedProblem):
         states = torch.addcmul(self.center, values, self.half)
         return self.field(t, states.T).T.contiguous() / self.half
 
-    def initial(self, sample: Sample) -> Tensor:
-        return sample.points.T
-
     def sizes(self, element: Tensor) -> Tensor:
         return self.nodes.sizes(element)
 
     def inherit(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
         before = cast(FlowProblem, old).nodes
-        if not isinstance(self.nodes.network, Part):  # which keeps its nodes
+        if not torch.equal(before.rule.points, self.nodes.rule.points):
             errors = self.nodes.spread(before, errors)
         return super().inherit(old, theta, errors)
 
@@ -101,13 +102,27 @@ class FlowProblem(WatchedProblem):
         every[self.ranks.share(nodes.cells)] = found
         return self.ranks.sum(every)
 
-    def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
-        slope = shift * self._field_jacobian(t, self.nodes.values(theta))
+    def implicit_rows(self, t: float, theta: Tensor, shift: float) -> Rows:
+        with self.ranks.together():
+            slope = shift * self._field_jacobian(t, self.nodes.values(theta))
 
         def adjust(columns: Tensor, nodes: slice) -> None:
             columns -= torch.einsum("noi,pin->pon", slope[nodes], columns)
 
-        return adjust
+        return cast(Rows, self.linearize(t, theta, adjust).system)
+
+    def _initial_error(self, theta: Tensor) -> tuple[Tensor, float]:
+        on, off = ((s.values(theta) - s.points.T) * s.root for s in (self.nodes, self.check))
+        return self.sizes(on), self.check.norm(off)
+
+    def _defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float:
+        check = self.check
+        with self.ranks.together():
+            values, slope = check.tangent(theta, v)
+            if shift:
+                slope = (values - check.values(theta - shift * v)) * check.root / shift
+            rhs = self.rhs(t, theta, values, check)
+        return check.norm(slope - rhs * check.root)
 
     def _integrals(self, theta: Tensor) -> Tensor:
         """The integral over the domain of each invariant of the ODE."""

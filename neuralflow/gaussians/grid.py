@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import limits
 from neuralflow.gaussians import monomials
 from neuralflow.gaussians.packets import Packets
 from neuralflow.linalg.arrays import cheapest, tensor_of
@@ -29,7 +29,7 @@ class Grid:
 
     def points(self) -> Tensor:
         d = len(self.bounds)
-        checks.limit_nodes(self.size**d, d)
+        limits.check_nodes(self.size**d, d)
         middles = torch.arange(self.size, device=self.bounds.device) + self.bounds.new_tensor(0.5)
         axes = self.bounds[:, :1] + self.spacing[:, None] * middles.double()
         return torch.cartesian_prod(*axes).reshape(-1, d)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuralflow.runs.drawing import Panels, array, heat
+from neuralflow.linalg.arrays import array
+from neuralflow.runs.drawing import Panels, heat
 
 #: The wave is looked for so many widths beyond its mean, and shown down to this share of its top.
 _SEARCHED, _FAINT = 60, 1e-3

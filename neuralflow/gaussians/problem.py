@@ -80,9 +80,6 @@ class Schroedinger(Problem):
         assert isinstance(linear, _Linearization)
         return linear.frame
 
-    def hamiltonian(self, frame: Frame) -> Element:
-        return frame.hamiltonian(self.kinetic)
-
     def evaluate(self, t: float, theta: Tensor) -> tuple[Element, Element]:
         rhs = self._rhs(frame := self.frame(theta))
         return frame.wave, rhs
@@ -156,13 +153,16 @@ class Schroedinger(Problem):
 
     def _images(self, frame: Frame) -> list[Element]:
         """Ou for each conserved ⟨u, Ou⟩."""
-        return [frame.wave if name == "norm" else self.hamiltonian(frame) for name in self.conserve]
+        return [
+            frame.wave if name == "norm" else frame.hamiltonian(self.kinetic)
+            for name in self.conserve
+        ]
 
     def _rhs(self, frame: Frame) -> Element:
         if self.variant == "strang":
             c = frame.packets.c[:, None]
             return frame.element(0 * c, -1j * c)
-        return self.hamiltonian(frame) * -1j
+        return frame.hamiltonian(self.kinetic) * -1j
 
 
 def _tangent(frame: Frame, v: Tensor) -> Element:

@@ -5,7 +5,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import limits
 from neuralflow.errors import InputError
 from neuralflow.gaussians import monomials, reference
 from neuralflow.gaussians.analytic import AnalyticSpace
@@ -31,7 +31,7 @@ class QuantumSubject(FromPacket):
         d = len(self.origin)
         frozen = options.variant == "plain" and options.widths != "variable"
         self.count = options.gaussians or {1: 36, 2: 16}.get(d, 4)
-        checks.limit_parameters(self.count * monomials.count(d, 1 if frozen else 2))
+        limits.check_parameters(self.count * monomials.count(d, 1 if frozen else 2))
         if self.center.abs().max() > 15:
             raise InputError("origin is more than 15 widths from the packet. Leave it unset.")
         self.start = coherent(self.center[None], self.momentum[None], frozen)
@@ -69,7 +69,9 @@ class QuantumSubject(FromPacket):
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
         first = self.problem if len(path) == 1 else self.problem_for(path[0].layout)
         frame = first.frame(path[0].thetas[0].clone())
-        self.first_energy = float(first.space.inner(frame.wave, first.hamiltonian(frame)).real)
+        self.first_energy = float(
+            first.space.inner(frame.wave, frame.hamiltonian(self.kinetic)).real
+        )
         method = Strang(self.settings.tableau) if self.options.variant == "strang" else None
         return Trainer(self.problem, path, self.settings, state, method)
 
@@ -93,7 +95,7 @@ class QuantumSubject(FromPacket):
         problem, space = self.problem, self.problem.space
         wave, c = frame.wave, frame.packets.c[:, None]
         mass = float(space.inner(wave, wave).real)
-        energy = float(space.inner(wave, problem.hamiltonian(frame)).real)
+        energy = float(space.inner(wave, frame.hamiltonian(problem.kinetic)).real)
         overlap = complex(space.inner(problem.initial, wave))
         coordinates = torch.cat([self.origin[:, None], torch.diag(self.scale)], 1)
         moments = (float(space.inner(wave, frame.element(c * x)).real) for x in coordinates)

@@ -26,8 +26,6 @@ _CONTRAST = 8.0
 #: Pulses and corners below these shares of the function's size do not matter.
 _FAINT, _SLIGHT = 1e-7, 1e-5
 _DIFFERENCES = (1, -4, 6, -4, 1), (1, 0, -4, 0, 6, 0, -4, 0, 1)
-#: A forcing sets a solution's scale if its `reach` is this many times the initial values.
-DWARFS = 10.0
 
 
 @dataclass(frozen=True)
@@ -145,40 +143,3 @@ class Untouchable:
     __getattr__ = __float__ = __int__ = __bool__ = __neg__ = __abs__ = __pow__ = __rpow__ = _refuse
     __lt__ = __le__ = __gt__ = __ge__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
     __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __mod__ = __floordiv__ = _refuse
-
-
-def reach(rate: Callable[[float, Tensor | None], Tensor], course: Course) -> float:
-    """Roughly how far an equation drives a solution from rest, in its largest entry.
-
-    `rate(t, shift)` is the right-hand side at rest, or so far from it. The forcing's integral is
-    halved until the forcing persists that far.
-    """
-    t_start = course.pieces[0][0]
-    times = [t_start]
-    for start, end, most in course.pieces:
-        times += np.linspace(start, end, 2 + int(8 * abs(end - start) / most))[1:].tolist()
-    total = shift = torch.zeros((), dtype=torch.float64, device="cpu")
-    peak, when = 0.0, t_start
-    try:
-        for before, t in pairwise(times):
-            forcing = rate(t, None).detach().nan_to_num(0.0, 0.0, 0.0)
-            total = forcing * (t - before) + total
-            peak, when = max((peak, when), (_largest(forcing), t))
-            shift = max(shift, total, key=_largest)
-        forcing = rate(when, None).detach().nan_to_num(0.0, 0.0, 0.0)
-        while _largest(shift) > 1e-300 and not _persists(forcing, rate(when, shift).detach()):
-            shift = shift / 2
-    except UserError:  # the equation is not defined at rest, or that far from it
-        pass
-    return _largest(shift)
-
-
-def _persists(forcing: Tensor, moved: Tensor) -> bool:
-    """Whether a forcing is still much the same away from rest, or has only grown."""
-    forcing, moved = (real_pairs(part).flatten() / _largest(forcing) for part in (forcing, moved))
-    grown = forcing @ moved >= 0.9 * forcing.norm() * max(forcing.norm(), moved.norm())
-    return _largest(moved - forcing) <= 0.5 or bool(grown and moved.isfinite().all())
-
-
-def _largest(values: Tensor) -> float:
-    return float(values.detach().abs().max())

@@ -23,6 +23,10 @@ def cheapest(*tensors: Tensor) -> list[Array]:
     return list(tensors)
 
 
+def array(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True)
+
+
 def host_array(tensor: Tensor) -> Array:
     """As a NumPy array if it lies on the CPU, where no derivative is wanted."""
     if not tensor.is_cpu:

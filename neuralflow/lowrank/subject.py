@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import checks, limits
 from neuralflow.dense_subject import DenseProblem, DenseSubject
 from neuralflow.errors import InputError
-from neuralflow.options import REQUIRED, option
-from neuralflow.runs.drawing import Panels, array
+from neuralflow.linalg.arrays import array
+from neuralflow.options import MEMBER, REQUIRED, option
+from neuralflow.runs.drawing import Panels
 from neuralflow.runs.entry import solve, taking
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import EvolutionOptions, lipschitz_constant
@@ -21,8 +22,8 @@ from neuralflow.stepping.settings import end_time
 
 @dataclass(frozen=True)
 class LowRankOptions(EvolutionOptions):
-    field: Callable[..., Any] = option(REQUIRED, "Y' from (t, Y)", None, "equation", "member")
-    initial: Any = option(REQUIRED, "the real matrix at the start", None, "equation", "member")
+    field: Callable[..., Any] = option(REQUIRED, "Y' from (t, Y)", **MEMBER)
+    initial: Any = option(REQUIRED, "the real matrix at the start", **MEMBER)
     rank: int = option(REQUIRED, "of the factors", checks.whole)
     t_end: float = end_time()
     _: KW_ONLY
@@ -87,7 +88,7 @@ class LowRankSubject(DenseSubject):
             raise InputError("initial must be a matrix of finite numbers.")
         if rank > min(initial.shape):
             raise InputError(f"rank can be at most {min(initial.shape)} for this matrix.")
-        checks.limit_jacobian(initial.numel(), sum(initial.shape) * rank)
+        limits.check_jacobian(initial.numel(), sum(initial.shape) * rank)
         super().__init__(options, "field(t, Y)", options.field, initial)
         self.enter(stored or {"rows": len(initial), "rank": rank, "scale": self.size})
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from neuralflow import checks
+from neuralflow import checks, limits
 from neuralflow.errors import InputError
 from neuralflow.intake.points import of_points
 from neuralflow.optimize.descent import Descent, DescentOptions, Minimum
@@ -147,7 +147,7 @@ class SampleDescent(Descent):
         w = torch.ones_like(x[:, 0]) if given is None else checks.real_tensor("weights", given)
         if w.shape != x.shape[:1] or not ((w >= 0).all() and 0 < w.sum() < torch.inf):
             raise InputError(f"weights must be {len(x)} finite numbers, none negative, not all 0.")
-        checks.limit_nodes(*x.shape)
+        limits.check_nodes(*x.shape)
         network, rule = (
             _network(options, stored, options.module, x.shape[1]),
             Rule(x, w.detach() / w.sum()),

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neuralflow import checks
+from neuralflow import checks, limits
 from neuralflow.errors import InputError
 
 ACTIVATIONS: dict[str, type[nn.Module]] = {
@@ -43,7 +43,7 @@ def mlp(
     if isinstance(hidden, str) or not isinstance(hidden, Sequence):
         raise InputError(f"hidden must be a list of layer widths, such as [8, 8], not {hidden!r}.")
     widths = [inputs, *(checks.whole("Each width in hidden", n) for n in hidden), outputs]
-    checks.limit_model(sum((m + 1) * n for m, n in pairwise(widths)))
+    limits.check_model(sum((m + 1) * n for m, n in pairwise(widths)))
     kind = ACTIVATIONS[checks.one_of("activation", activation, ACTIVATIONS)]
     generator = torch.Generator().manual_seed(checks.whole("seed", seed, 0) % 2**63)
     layers: list[nn.Module] = []

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vjp, vmap
 
-from neuralflow import checks
+from neuralflow import limits
 from neuralflow.errors import InputError, UserError
 from neuralflow.intake.blame import blamed
 from neuralflow.intake.modules import is_lazy, materialize, private_copy
@@ -41,7 +41,7 @@ class Network:
         if any(parameter.dtype.is_complex for parameter in module.parameters()):
             raise InputError("The model has complex parameters. Use real ones, two for each.")
         known = (p for p in module.parameters() if not isinstance(p, nn.UninitializedParameter))
-        checks.limit_model(sum(p.numel() for p in known if p.requires_grad))
+        limits.check_model(sum(p.numel() for p in known if p.requires_grad))
         self.module, self.inputs = private_copy(module, device), inputs
         if is_lazy(self.module):
             self.module = self._materialized(seed)

@@ -2,19 +2,14 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
 from typing import cast
 
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
 from neuralflow.linalg.kernels import squared_norm
-from neuralflow.linalg.systems import Rows
 from neuralflow.parametrizations.sample import Adjust, Sample
-from neuralflow.stepping.problem import Checks, Linearization, Problem
-
-#: The bound's allowance for what a network does between its nodes.
-MARGIN = 1.5
+from neuralflow.stepping.problem import Linearization, Problem
 
 
 class NodeProblem(Problem):
@@ -52,38 +47,3 @@ class NodeProblem(Problem):
         if not math.isfinite(squared_norm(b)):
             raise Breakdown(f"the right-hand side is NaN or infinite at t = {t:.6g}")
         return b
-
-
-class WatchedProblem(NodeProblem):
-    """An evolution from known values. `check` watches the nodes, and `test` measures errors."""
-
-    def __init__(self, samples: Sequence[Sample], growth: float | Callable | None) -> None:
-        super().__init__(samples[0])
-        self.check, self.test = samples[1:]
-        self.checks = Checks(growth, self._initial_error, self._defect, MARGIN)
-
-    @abstractmethod
-    def initial(self, sample: Sample) -> Tensor:
-        """The exact initial values at the sample's points."""
-
-    @abstractmethod
-    def shifted(self, t: float, theta: Tensor, shift: float) -> Adjust:
-        """Subtracts shift · ∂f/∂θ from the weighted columns of Φ'."""
-
-    def implicit_rows(self, t: float, theta: Tensor, shift: float) -> Rows:
-        with self.ranks.together():
-            adjust = self.shifted(t, theta, shift)
-        return cast(Rows, self.linearize(t, theta, adjust).system)
-
-    def _initial_error(self, theta: Tensor) -> tuple[Tensor, float]:
-        on, off = ((s.values(theta) - self.initial(s)) * s.root for s in (self.nodes, self.check))
-        return self.sizes(on), self.check.norm(off)
-
-    def _defect(self, t: float, theta: Tensor, v: Tensor, shift: float) -> float:
-        check = self.check
-        with self.ranks.together():
-            values, slope = check.tangent(theta, v)
-            if shift:
-                slope = (values - check.values(theta - shift * v)) * check.root / shift
-            rhs = self.rhs(t, theta, values, check)
-        return check.norm(slope - rhs * check.root)

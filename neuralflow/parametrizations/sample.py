@@ -17,6 +17,8 @@ from neuralflow.quadrature import Rule
 WHOLE_BYTES = 96 * 2**20
 #: The size of a block then, unless the parameters are so many that it would be wider than tall.
 BLOCK_BYTES = 8 * 2**20
+#: The bound's allowance for what a network does between its nodes.
+MARGIN = 1.5
 #: Errors are tracked in at most this many groups of neighbouring nodes.
 CELLS = 2048
 

@@ -52,19 +52,11 @@ class Orders:
 
     def product(self, left: Series, right: Series) -> Series:
         """With as many channels as `right` has."""
-        result = left[0] * right
-        for a, channels, others in self._runs(len(right)):
-            part = result[channels]
-            part += left[a] * right[others]
-        return result
+        return _summed(left, right, self._runs(len(right)))
 
     def pull_back(self, left: Series, weights: Series) -> Series:
         """The transpose of `product` with this left factor."""
-        result = left[0] * weights
-        for a, channels, others in self._runs(len(weights)):
-            part = result[others]
-            part += left[a] * weights[channels]
-        return result
+        return _summed(left, weights, [(a, b, c) for a, c, b in self._runs(len(weights))])
 
     def _runs(self, count: int) -> list[tuple[int, slice, slice]]:
         """The pairs of so many channels, but for the first of each, with neighbours joined."""
@@ -126,6 +118,14 @@ def gradient(values: Tensor, leaf: Tensor) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(leaf)
     return torch.autograd.grad(values.sum(), leaf, create_graph=True, materialize_grads=True)[0]
+
+
+def _summed(left: Series, right: Series, runs: list[tuple[int, slice, slice]]) -> Series:
+    result = left[0] * right
+    for a, channels, others in runs:
+        part = result[channels]
+        part += left[a] * right[others]
+    return result
 
 
 def _parts(axes: Axes) -> list[Axes]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import checks, limits
 from neuralflow.errors import InputError
 from neuralflow.options import option
 from neuralflow.parametrizations.network import Network
@@ -46,11 +46,11 @@ def size_for(
         own = any(vars(options).get(name) is not None for name in ("model", "module", "hidden"))
         given = options.eps != "auto" or options.h != "auto" or not own
         wanted = not barred and count > (
-            checks.MAX_PARAMETERS if given else max(_LARGER * size, _LEAST)
+            limits.MAX_PARAMETERS if given else max(_LARGER * size, _LEAST)
         )
     size = min(count, size if wanted is True else wanted or count)
     remedy = f"Leave out {barred}" if barred else "Leave out subset or give a small one"
-    checks.limit_parameters(size, f"{remedy}, so that a step moves only some.")
+    limits.check_parameters(size, f"{remedy}, so that a step moves only some.")
     return size if size < count else None
 
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError, NeuralFlowError
-from neuralflow.intake.course import DWARFS, joined, reach
+from neuralflow.intake.course import joined
+from neuralflow.intake.forcing import DWARFS, reach
 from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.intake.probes import ripple
 from neuralflow.parametrizations.jets import Differentiated

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from neuralflow.runs.drawing import Panels, array, central_slice, error_line, heat
+from neuralflow.linalg.arrays import array
+from neuralflow.runs.drawing import Panels, central_slice, error_line, heat
 
 
 def draw(subject: Any, u: Any, panels: Panels) -> str:

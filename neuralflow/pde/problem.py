@@ -7,9 +7,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from neuralflow.intake.course import DWARFS
+from neuralflow.intake.forcing import DWARFS
 from neuralflow.linalg.systems import Rows
-from neuralflow.parametrizations.node_problem import MARGIN
+from neuralflow.parametrizations.sample import MARGIN
 from neuralflow.parametrizations.series import gradient
 from neuralflow.pde.collocation import Collocation, Expansion, apply, plus
 from neuralflow.stepping.problem import Checks, Hints, Invariants, Linearization, Problem

@@ -10,7 +10,7 @@ from typing import Any
 
 from PIL import Image
 
-from neuralflow.checkpoint import write_text
+from neuralflow.files import write_text
 from neuralflow.reports.sweep_figures import Row, figures
 
 _ALWAYS = ("error", "error_bound", "defect_integral", "initial_error")

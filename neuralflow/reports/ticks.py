@@ -15,6 +15,8 @@ def plain_powers(figure: Figure) -> None:
         low, high = sorted(axis.get_view_interval())
         decades = math.log10(high / low) if axis.get_scale() == "log" and low > 0 else 0.0
         if decades > 1:  # else its minor ticks have labels
-            axis.set_major_formatter(lambda x, _: f"10{str(round(math.log10(x))).translate(_RAISED)}")
+            axis.set_major_formatter(
+                lambda x, _: f"10{str(round(math.log10(x))).translate(_RAISED)}"
+            )
         if decades > _DECADES:
             axis.set_minor_locator(NullLocator())

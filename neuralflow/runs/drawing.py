@@ -7,16 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.linalg.arrays import array
 from neuralflow.quadrature import Box
 
 #: Makes a figure with so many of matplotlib's axes in a row.
 Panels = Callable[[int], list[Any]]
 #: Errors are drawn down to this share of the largest.
 _FAINTEST = 1e-3
-
-
-def array(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True)
 
 
 def central_slice(box: Box, size: int) -> tuple[Tensor, np.ndarray]:

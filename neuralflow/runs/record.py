@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralflow import checkpoint, checks
+from neuralflow import checkpoint, checks, limits
 from neuralflow.errors import CheckpointError, InputError
 from neuralflow.stepping.path import Layout, Segment
 
@@ -66,8 +66,8 @@ class Record:
             times, thetas, bulges = map(groups[f"segment.{k}."].pop, ("times", "thetas", "bulges"))
             steps, parameters = len(times) - 1, thetas.shape[1]
             jumps = bulges.shape[1:2] == (4,)
-            checks.limit_parameters(parameters // (1 + jumps))
-            checks.limit_steps(max(steps, header["report"]["steps"]), parameters)
+            limits.check_parameters(parameters // (1 + jumps))
+            limits.check_steps(max(steps, header["report"]["steps"]), parameters)
             if len(thetas) != steps + 1 or bulges.shape != (steps, 3 + jumps, parameters):
                 raise ValueError("the path's tensors do not fit together")
             same = {name: path[-1].layout[name] for name in layout.pop("as_before", ())}

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from neuralflow.errors import DivergenceError, InputError
+from neuralflow.errors import Breakdown, DivergenceError, InputError
 from neuralflow.runs.clock import OutOfTime, out_of_time, time_limit
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import digests
@@ -100,11 +100,16 @@ class Run:
             yield step
 
     def _hand_over(self) -> None:
-        subject = self.subject
-        if following := subject.next_segment(self.trainer.point, self.history):
-            layout, theta = following
-            self.trainer.hand_over(problem := subject.problem_for(layout), theta, layout)
-            subject.layout, subject.problem = layout, problem
+        subject, point = self.subject, self.trainer.point
+        try:
+            if following := subject.next_segment(point, self.history):
+                layout, theta = following
+                self.trainer.hand_over(problem := subject.problem_for(layout), theta, layout)
+                subject.layout, subject.problem = layout, problem
+        except (Breakdown, InputError) as failure:
+            raise DivergenceError(
+                f"The run stopped at t = {point.t:.6g}: the next segment cannot start. {failure}"
+            ) from failure
 
     @property
     def share(self) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from neuralflow.errors import DivergenceError
 from neuralflow.runs.reference import ESCAPED, FIRST_STEP, Motion
+from neuralflow.stepping.diagnosis import THEIRS
 
 #: The steps of one leg, explicit and stiff. LSODA needs dozens to get up to speed again.
 _LEG = {False: 32, True: 400}
@@ -21,6 +22,12 @@ _KEPT = 2**21
 _COLLAPSED, _GROWN = 1e-6, 1e3
 #: The way is clear for this share of the time to a blow-up or a stall, and to another failure.
 _CLEAR, _CLEARER = 0.9, 0.99
+
+
+def escaping(t: float, sudden: bool) -> str:
+    """What solutions do, and the remedy."""
+    fate = "blow up" if sudden else f"pass {ESCAPED:g} times its width"
+    return f"from the domain {fate} near t = {t:.6g}. Choose an earlier t_end or a smaller domain."
 
 
 class Lost(Exception):
@@ -102,17 +109,12 @@ class Track:
 
         t, collapsed = time(share), np.diff(self.shares[-2:]).sum() <= _COLLAPSED * share
         if size > ESCAPED or collapsed and size > _GROWN:
-            fate = "blow up" if collapsed else f"pass {ESCAPED:g} times its width"
-            cause = f"Solutions from the domain {fate} near t = {t:.6g}."
-            return Lost(
-                t, time(_CLEAR * share), f"{cause} Choose an earlier t_end or a smaller domain."
-            )
+            return Lost(t, time(_CLEAR * share), f"Solutions {escaping(t, collapsed)}")
         if not self._ended:
             cause = f"A classical solver needs over {self.steps:,.0f} steps to pass t = {t:.6g}."
             safe = time(_CLEAR * self.shares[len(self.shares) // 4])
             return Stalled(t, safe, f"{cause} Shorten the interval, or smooth the field.")
         cause = str(motion.failure or f"The field is NaN, infinite or singular near t = {t:.6g}")
-        remedy = "Mend that function, or choose an interval and a domain on which it is defined."
-        lost = Lost(t, time(_CLEARER * share), f"{cause}. {remedy}")
+        lost = Lost(t, time(_CLEARER * share), f"{cause}. {THEIRS}")
         lost.__cause__ = motion.failure and motion.failure.__cause__
         return lost

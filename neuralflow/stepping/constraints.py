@@ -12,6 +12,10 @@ from neuralflow.linalg.systems import ROUNDING
 from neuralflow.stepping.problem import Invariants, Linearization, Problem, Velocity
 
 _DEPENDENT_BELOW = 1e-13
+NOT_HELD = (
+    "the iteration that enforces the conserved quantities did not converge (check that the "
+    "equation does conserve them)"
+)
 
 
 class Constraints:

@@ -10,7 +10,7 @@ from neuralflow.stepping.stages import Point
 _GROWN = 30.0
 #: It is blowing up if it now grows this many times faster than its mean exponential rate.
 _SUDDEN = 10.0
-_THEIRS = "Mend that function, or choose an interval and a domain on which it is defined."
+THEIRS = "Mend that function, or choose an interval and a domain on which it is defined."
 
 
 class Stalled(Breakdown):
@@ -20,7 +20,7 @@ class Stalled(Breakdown):
 def diverged(start: Point, failure: Breakdown) -> DivergenceError:
     """The error for a failed step whose size was given."""
     if _is_theirs(failure):
-        return DivergenceError(f"The run stopped at t = {start.t:.6g}. {failure}. {_THEIRS}")
+        return DivergenceError(f"The run stopped at t = {start.t:.6g}. {failure}. {THEIRS}")
     return DivergenceError(
         f"The run diverged after t = {start.t:.6g}: {failure}. Use a smaller h or a "
         f"larger eps, or leave both on auto. If it is stiff, {start.problem.hints.stiff_remedy}."

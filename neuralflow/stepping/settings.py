@@ -5,7 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
-from neuralflow.checks import among, finite, limit_steps, one_of, positive, positive_or_auto, whole
+from neuralflow import limits
+from neuralflow.checks import among, finite, one_of, positive, positive_or_auto, whole
 from neuralflow.errors import InputError
 from neuralflow.linalg.least_squares import SOLVERS
 from neuralflow.options import Declared, option
@@ -67,7 +68,7 @@ class Settings(TimeOptions):
         super().__post_init__()
         if not isinstance(self.eps, str) and not 1e-100 <= self.eps <= 1e100:
             raise InputError("eps must lie between 1e-100 and 1e100; 1e-8 to 1e-2 is usual.")
-        limit_steps(self.fixed_steps, 1)
+        limits.check_steps(self.fixed_steps, 1)
         shortest = min(self.span / 100, math.inf if isinstance(self.h, str) else self.h)
         if self.span and shortest < 100 * math.ulp(max(abs(self.t_start), abs(self.t_end))):
             raise InputError(

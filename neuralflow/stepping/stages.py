@@ -12,7 +12,7 @@ from neuralflow.errors import Breakdown
 from neuralflow.linalg.kernels import squared_norm
 from neuralflow.linalg.least_squares import LeastSquares
 from neuralflow.linalg.systems import Gram, Rows
-from neuralflow.stepping.constraints import Constraints, invariants_of
+from neuralflow.stepping.constraints import NOT_HELD, Constraints, invariants_of
 from neuralflow.stepping.problem import Element, Implicit, Linearization, Problem, Velocity
 
 _RENEWALS = 6
@@ -116,10 +116,7 @@ class Stager:
             base = self.point(t, theta)
             if held:
                 return base
-        raise Breakdown(
-            "the iteration that enforces the conserved quantities did not converge (check that "
-            "the equation does conserve them)"
-        )
+        raise Breakdown(NOT_HELD)
 
 
 def combine(weights: Sequence[float], terms: Sequence[Element], h: float) -> Element:

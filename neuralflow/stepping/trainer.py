@@ -7,7 +7,7 @@ from typing import Any, NoReturn, cast
 
 from torch import Tensor
 
-from neuralflow import checks
+from neuralflow import limits
 from neuralflow.errors import Breakdown, DivergenceError, InputError
 from neuralflow.linalg.least_squares import Metric
 from neuralflow.stepping.attempt import Attempt, Method, Tunable
@@ -112,13 +112,7 @@ class Trainer:
     def hand_over(self, problem: Problem, theta: Tensor, layout: Layout) -> None:
         """End the segment here, and go on with another Φ or other nodes, in the same `unit`."""
         with threads(self.settings.threads):
-            try:
-                stager, point = self._start_of(problem, self.point.t, theta)
-            except (Breakdown, InputError) as failure:
-                where = f"The run stopped at t = {self.point.t:.6g}"
-                raise DivergenceError(
-                    f"{where}: the next segment cannot start. {failure}"
-                ) from failure
+            stager, point = self._start_of(problem, self.point.t, theta)
             self.bound.hand_over(self.point, point, self.settings.direction)
             segment = Segment.starting(layout, point.t, point.kept)
             self.path[len(self.path) - (not self.path[-1].steps) :] = [segment]
@@ -130,7 +124,7 @@ class Trainer:
             problem.metric = Metric.of(self.settings.metric, theta)
         stager = Stager(problem, self.settings.solver, theta)
         stager.check(point := stager.point(t, theta))
-        checks.limit_steps(self.settings.fixed_steps, len(point.kept))
+        limits.check_steps(self.settings.fixed_steps, len(point.kept))
         return stager, point
 
     def _enter(self, stager: Stager, point: Point) -> None:

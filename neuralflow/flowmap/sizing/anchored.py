@@ -16,8 +16,8 @@ from neuralflow.errors import Breakdown
 from neuralflow.flowmap.link import Link
 from neuralflow.flowmap.sizing.candidate import coordinates
 from neuralflow.flowmap.sizing.stretch import Stretch
+from neuralflow.linalg.arrays import array
 from neuralflow.linalg.separable import LastLayers, Ridge, features_of
-from neuralflow.runs.drawing import array
 from neuralflow.runs.track import Lost
 from neuralflow.stepping.attempt import Attempt
 from neuralflow.stepping.diagnosis import diverged

@@ -10,9 +10,9 @@ from torch import Tensor
 from neuralflow.flowmap.link import Frame, Link
 from neuralflow.flowmap.sizing import work
 from neuralflow.flowmap.sizing.stretch import Stretch
+from neuralflow.linalg.arrays import array
 from neuralflow.linalg.ranks import Ranks
 from neuralflow.linalg.separable import Ridge, features_of, improved
-from neuralflow.runs.drawing import array
 
 #: Gauss–Newton iterations between two looks at all states, after which the nodes are drawn anew.
 ROUNDS = (6, 6, 12, 12, 24, 24)

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuralflow.checks import MAX_PARAMETERS
 from neuralflow.flowmap.chain import MOST_REPEATS
 from neuralflow.flowmap.sizing import work
 from neuralflow.flowmap.sizing.candidate import ROUNDS, Candidate, sparsity
 from neuralflow.flowmap.sizing.stretch import Stretch
 from neuralflow.flowmap.sizing.survey import Survey
+from neuralflow.limits import MAX_PARAMETERS
 from neuralflow.linalg.ranks import Ranks
 
 #: At a pace of 1, the neurons for each input: of a network for all outputs, and of one for each.

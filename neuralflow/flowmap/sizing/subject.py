@@ -21,10 +21,10 @@ from neuralflow.flowmap.sizing.candidate import Candidate
 from neuralflow.flowmap.sizing.planner import Plan, Planner
 from neuralflow.flowmap.sizing.stretch import Stretch, solver_tolerance
 from neuralflow.flowmap.sizing.survey import Survey
+from neuralflow.linalg.arrays import array
 from neuralflow.quadrature import Rule, gauss
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.clock import OutOfTime, out_of_time
-from neuralflow.runs.drawing import array
 from neuralflow.runs.record import Record
 from neuralflow.runs.subject import History
 from neuralflow.runs.track import Lost

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.linalg.balanced import CHOLESKY_FROM
+from neuralflow.pde.sizing.aim import Aim, coarsest_of, size_of
 from neuralflow.pde.sizing.problem import Carried, CarriedProblem, Plane, solving
 from neuralflow.pde.sizing.refit import Refit
 from neuralflow.pde.sizing.resizing import Resizer, crowded, work_of
 from neuralflow.pde.sizing.step import Fitted, Trial
 from neuralflow.stepping import rosenbrock
 from neuralflow.stepping.attempt import Attempt
-from neuralflow.stepping.control import VANISHED, Outgrown
+from neuralflow.stepping.control import Outgrown
 from neuralflow.stepping.diagnosis import Stalled
 from neuralflow.stepping.path import host_tensor
 from neuralflow.stepping.settings import Settings
@@ -34,14 +34,6 @@ _WAVES = 4.0, 10.0
 _SHORT, _LATE = 0.01, 0.5
 #: Even the shortest step may err by this share of that, as a transient needs.
 _SHARE = 0.01
-#: The relative tolerances that are worth aiming at. Rounding limits the error to about 1e-9.
-_FINEST, _COARSEST = 1e-8, 1e-2
-#: ε as a share of the relative tolerance, and the most by which Cholesky may raise it.
-_EPS, _FOR_CHOLESKY = 1e-3, 10.0
-#: Below this ε, rounding fills w with noise.
-_LEAST_EPS = 1e-10
-#: A solution that starts from nothing is taken to have this share of its expected size.
-_NASCENT = 0.1
 #: The nodes move if the check nodes see this many times their defect.
 _BLIND = 1.5
 #: Below this share of its allowance a residual does not matter; above this many, the step is void.
@@ -63,38 +55,6 @@ _THINNEST = 1e-4
 _WINDOW, _STRIKES, _FASTER, _HOPELESS = 2.5, 2, 1.5, 20.0
 #: Growth must leave work for the rest of the run, or for so many steps.
 _FORESEEN = 40
-
-
-@dataclass(frozen=True)
-class Aim:
-    """The error wanted. A `twin`, which only serves to estimate the error, is a little looser."""
-
-    rtol: float
-    tol: float
-    factor: float = 1.0
-    twin: bool = False
-
-    def relative(self, problem: CarriedProblem, size: float) -> float:
-        coarsest = _coarsest(problem)
-        wanted = min(self.rtol, self.tol / problem.unit / size, coarsest) * self.factor
-        return max(min(wanted, coarsest), _FINEST, problem.noise)
-
-    def is_finest(self, problem: CarriedProblem, size: float) -> bool:
-        return self.relative(problem, size) <= max(_FINEST, problem.noise)
-
-    def eps(self, problem: CarriedProblem, size: float) -> float:
-        eps = max(_EPS * self.relative(problem, size), _LEAST_EPS)
-        return max(eps, CHOLESKY_FROM) if eps * _FOR_CHOLESKY > CHOLESKY_FROM else eps
-
-
-def _coarsest(problem: CarriedProblem) -> float:
-    """A network that is further off loses hold of the solution, or of a ripple on a large mean."""
-    return _COARSEST / max(1.0, float(problem.form.corners.abs().max()))
-
-
-def size_of(problem: CarriedProblem, value: Tensor, peak: float = 0.0) -> float:
-    """What a relative error refers to."""
-    return max(problem.norm(value), VANISHED * peak, _NASCENT * problem.hints.least_size) or 1.0
 
 
 @dataclass
@@ -196,7 +156,8 @@ class SizingControl:
         weights = refit.run(
             min(guesses, key=refit.misfit) if guesses[1:] else guesses[0], goal, most
         )
-        weights = refit.run(weights, max(goal, _coarsest(problem) * size), _ITERATIONS[2])
+        if refit.reached > (far := max(goal, coarsest_of(problem) * size)):
+            weights = refit.run(weights, far, _ITERATIONS[2])
         return Fitted(weights, refit.damping)
 
     def _eps(self, start: Point) -> float:
@@ -210,15 +171,7 @@ class SizingControl:
         if not math.isfinite(trial.time_error + trial.delta + trial.on_nodes):
             raise Breakdown("the solution is not finite")
         state.work += work_of(problem.nodes)
-        allowed = self.aim.relative(problem, size) * size * max(h / self.settings.span, _SHARE)
-        if self.rough:
-            elapsed = abs(trial.end.t - self.settings.t_start)
-            allowed *= max(1.0, _LAYER * self.settings.span / elapsed) ** _FALL
-        in_space, in_time = _SPACE * allowed, _TIME * allowed
-        if self.aim.twin:
-            in_time, in_space = in_time * _TWIN[0], in_space * _TWIN[1]
-        if problem.form.frequency:
-            in_time, in_space = in_time * _WAVES[0], in_space * _WAVES[1]
+        in_time, in_space = self._allowances(trial, problem, size)
         whole, missed = trial.missed(_SLIGHT * in_space)
         if self.settings.h == "auto":
             missed = missed if h > _SHORT * self.settings.span else whole
@@ -239,6 +192,19 @@ class SizingControl:
         state.steps, state.spent = state.steps + 1, state.spent + whole / size
         state.allowed += in_space / size
         return True
+
+    def _allowances(
+        self, trial: Trial, problem: CarriedProblem, size: float
+    ) -> tuple[float, float]:
+        """For a step's time error, and for its residual."""
+        span = self.settings.span
+        allowed = self.aim.relative(problem, size) * size * max(abs(trial.h) / span, _SHARE)
+        if self.rough:
+            allowed *= max(1.0, _LAYER * span / abs(trial.end.t - self.settings.t_start)) ** _FALL
+        in_time, in_space = _TIME * allowed, _SPACE * allowed
+        for looser in [_TWIN] * self.aim.twin + [_WAVES] * bool(problem.form.frequency):
+            in_time, in_space = in_time * looser[0], in_space * looser[1]
+        return in_time, in_space
 
     def recover(self, start: Point, failure: Breakdown) -> None:
         self.h.recover(start, failure)

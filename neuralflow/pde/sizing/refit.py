@@ -26,6 +26,8 @@ class Refit:
     nodes: Collocation
     target: Tensor
     damping: float
+    #: The misfit with which the last run has ended.
+    reached: float = math.inf
 
     def __post_init__(self) -> None:
         nodes, volumes = self.nodes, self.nodes.rule.weights
@@ -41,7 +43,8 @@ class Refit:
         for iteration in range(most):
             expansion = self.nodes.expand(theta, 1)
             gap = self._gap(expansion.values)
-            if (before := self.nodes.norm(gap)) <= goal:
+            self.reached = before = self.nodes.norm(gap)
+            if before <= goal:
                 break
             rows = expansion.rows(weights, gap)
             for tried in range(_TRIES):
@@ -51,7 +54,7 @@ class Refit:
                     break
             else:
                 break
-            theta, self.damping = moved, damping
+            theta, self.damping, self.reached = moved, damping, error
             if error <= goal:  # with room to spare, more damping keeps the weights small
                 self.damping *= _RELAX if error <= goal / 3 and not iteration else 1.0
                 break

@@ -13,7 +13,7 @@ from neuralflow.pde.collocation import Collocation, apply
 from neuralflow.pde.sizing.problem import Carried, CarriedProblem, Plane, solving
 from neuralflow.stepping import rosenbrock
 from neuralflow.stepping.attempt import Attempt
-from neuralflow.stepping.constraints import Constraints
+from neuralflow.stepping.constraints import NOT_HELD, Constraints
 from neuralflow.stepping.path import interpolate
 from neuralflow.stepping.problem import Velocity
 from neuralflow.stepping.settings import Settings
@@ -141,8 +141,5 @@ def _conserving(stager: Stager, end: Point, plane: Plane) -> Point:
     constraints = Constraints(stager.problem, end.theta, end.linear, inverse)
     theta, held = constraints.correct(end.theta, stager.conserved)
     if not held:
-        raise Breakdown(
-            "the iteration that enforces the conserved quantities did not converge (check that "
-            "the equation does conserve them)"
-        )
+        raise Breakdown(NOT_HELD)
     return stager.point(end.t, theta)

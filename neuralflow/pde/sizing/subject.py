@@ -17,7 +17,8 @@ from neuralflow.parametrizations.network import Network
 from neuralflow.pde.collocation import Collocation, apply
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.sizing import mesh
-from neuralflow.pde.sizing.control import ROUGH, Aim, Fit, SizingControl, size_of
+from neuralflow.pde.sizing.aim import Aim, size_of
+from neuralflow.pde.sizing.control import ROUGH, Fit, SizingControl
 from neuralflow.pde.sizing.problem import FLOOR, Carried, CarriedProblem
 from neuralflow.pde.sizing.refit import FIRST_DAMPING, Refit
 from neuralflow.pde.sizing.resizing import Resizer, cells_for, crowded, wider, work_of
