@@ -4,9 +4,19 @@ The peers come with `pip install ".[bench]"`. One that is not installed is left 
 """
 
 import argparse
+import os
+import platform
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+
+# Where these are set, they hold back NumPy's kernels and not torch's.
+os.environ.pop("OPENBLAS_CORETYPE", None)
+os.environ.pop("OPENBLAS_L2_SIZE", None)
 
 from benchmarks import (
     accuracy,
+    chaos,
+    command,
     densities,
     fits,
     growth,
@@ -14,16 +24,21 @@ from benchmarks import (
     large,
     pdes,
     race,
+    release,
     sizing,
     stage,
     waves,
 )
+from threadpoolctl import threadpool_info
 
 PARTS = {
     "stage": stage.main,
-    "race": race.plane,
-    "race6": race.six_dimensions,
+    "race": race.flows,
+    "pde_race": race.pdes,
+    "chaos": chaos.main,
     "inference": inference.main,
+    "release": release.main,
+    "sweep": command.main,
     "growth": growth.main,
     "threads": growth.threading,
     "fits": fits.main,
@@ -44,12 +59,35 @@ PARTS = {
     "experiments": accuracy.experiments,
 }
 
+
+def machine() -> str:
+    """The BLAS kernels that run, and the versions."""
+    found = [f"Python {platform.python_version()}"]
+    for package in ("torch", "numpy", "scipy", "scimba", "neurodiffeq", "jax", "diffrax"):
+        with suppress(PackageNotFoundError):
+            found.append(f"{package} {version(package)}")
+    blas = (each for each in threadpool_info() if each["user_api"] == "blas")
+    kernels = {f"{each['internal_api']} with {each.get('architecture')} kernels" for each in blas}
+    return ", ".join([*found, *sorted(kernels)])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    chosen = parser.parse_args().parts or list(PARTS)
-    if unknown := set(chosen) - set(PARTS):
+    parser.add_argument(
+        "--search",
+        type=float,
+        metavar="SECONDS",
+        help="look for better settings of the peers, so long for each entry of "
+        "benchmarks/settings.json; words in place of parts choose entries",
+    )
+    given = parser.parse_args()
+    print(machine(), flush=True)
+    if given.search:
+        race.go_on_searching(given.search, given.parts)
+        parser.exit()
+    if unknown := set(given.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()}")
-    for name in chosen:
+    for name in given.parts or PARTS:
         print(f"\n## {name}\n", flush=True)
         PARTS[name]()

@@ -11,28 +11,47 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.integrate import solve_ivp
+from threadpoolctl import threadpool_limits
 from torch import Tensor
-from torchdiffeq import odeint
 
 from neuralflow.flowmap.fields import lotka_volterra, pendulum_chain
-from neuralflow.quadrature import Box, sobol
+from neuralflow.quadrature import Box, gauss, sobol
+
+_EXPLICIT: dict[str, Any] = {"method": "DOP853"}
 
 
-@dataclass
+@dataclass(frozen=True)
 class System:
-    """An ODE on a box of half width 1, up to t = 1."""
+    """An ODE on a box."""
 
-    field: Callable[[Any, Tensor], Tensor]
-    domain: list[tuple[float, float]]
+    field: Callable[..., Any]
+    domain: Sequence[tuple[float, float]]
+    t_end: float = 1.0
+    stiff: bool = False
 
     @property
     def box(self) -> Box:
         return Box(self.domain)
 
-    def solve(self, x: Tensor, tol: float = 1e-10, t: float = 1.0) -> Tensor:
-        times = x.new_tensor([0.0, t])
-        return odeint(self.field, x, times, rtol=tol, atol=tol, options={"step_t": times[1:]})[1]
+    def solve(self, x: Tensor, tol: float = 1e-12) -> Tensor:
+        """By SciPy, with `tol` relative to the box."""
+
+        def rate(t: float, flat: np.ndarray) -> np.ndarray:
+            return np.asarray(self.field(t, torch.from_numpy(flat).view(x.shape))).ravel()
+
+        band, atol = x.shape[1] - 1, tol * np.tile(self.box.half.numpy(), len(x))
+        solver = {"method": "LSODA", "lband": band, "uband": band} if self.stiff else _EXPLICIT
+        ends, flat = (0.0, self.t_end), x.numpy().ravel()
+        done = solve_ivp(rate, ends, flat, t_eval=ends[1:], rtol=tol, atol=atol, **solver)
+        return torch.from_numpy(done.y).view(x.shape)
+
+    def nodes(self, count: int) -> Tensor:
+        """In [-1, 1]^d: a Gauss grid in the plane, which fits better, and else Sobol points."""
+        d = len(self.domain)
+        return (gauss(d, round(count**0.5)) if d == 2 else sobol(d, count)).points
 
     @cached_property
     def test(self) -> tuple[Tensor, Tensor]:
@@ -43,11 +62,11 @@ class System:
         """The L² error, on the same points for every contender."""
         x, exact = self.test
         with torch.no_grad():
-            return float((2 ** len(self.domain) * (flow(x) - exact).square().sum(1).mean()).sqrt())
+            return self.box.root_measure * float((flow(x) - exact).norm()) / len(x) ** 0.5
 
 
-PLANE = System(lotka_volterra, [(0.5, 2.5)] * 2)
-CHAIN = System(pendulum_chain, [(-1.0, 1.0)] * 6)
+PLANE = System(lotka_volterra, ((0.5, 2.5),) * 2)
+CHAIN = System(pendulum_chain, ((-1.0, 1.0),) * 6)
 
 
 def installed(package: str) -> bool:
@@ -61,6 +80,7 @@ def _one_core() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     torch.set_num_threads(1)
+    threadpool_limits(1)
 
 
 def own_process(pinned: bool = True) -> ProcessPoolExecutor:
@@ -82,7 +102,8 @@ def seconds(task: Callable[[], object], budget: float = 0.1) -> float:
 
 def spread(values: Sequence[float], form: str = ".3g") -> str:
     """The median, and the range."""
-    return f"{statistics.median(values):{form}} ({min(values):{form}}–{max(values):{form}})"
+    low, high = (f"{pick(values):{form}}" for pick in (min, max))
+    return f"{statistics.median(values):{form}}" + (f" ({low}–{high})" if low != high else "")
 
 
 def header(*names: str) -> None:

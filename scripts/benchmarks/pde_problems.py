@@ -42,7 +42,7 @@ class Known:
         return x, [self.exact(share * self.t_end, x) for share in SHARES], volume
 
 
-@dataclass
+@dataclass(eq=False)
 class Periodic:
     """u_t = Σ linear[axes] · ∂^axes u + rest(u, d), solved by Cox and Matthews's ETDRK4."""
 
@@ -55,11 +55,29 @@ class Periodic:
     options: dict[str, Any] = field(default_factory=dict)
 
     def rhs(self, t: Tensor, x: Tensor, u: Tensor, d: Any) -> Tensor:
+        return self.rate(u, d)
+
+    def rate(self, u: Any, d: Any) -> Any:
         return sum((factor * d(*axes) for axes, factor in self.linear.items()), self.rest(u, d))
+
+    def nodes(self, count: int) -> Tensor:
+        """Even ones, on the first axis."""
+        ticks = (torch.arange(count, dtype=torch.float64)[:, None] + 0.5) / count
+        return self.domain[0][0] + (self.domain[0][1] - self.domain[0][0]) * ticks
+
+    def error(self, u: Callable[[Tensor], Tensor]) -> float:
+        """The relative one, at the end."""
+        x, (*_, true), _ = self.truth
+        with torch.no_grad():
+            return float((u(x) - true).norm() / true.norm())
 
     @cached_property
     def truth(self) -> tuple[Tensor, list[Tensor], float]:
-        n, lengths = self.size, [high - low for low, high in self.domain]
+        return self.solved(self.size, _STEPS[len(self.domain)])
+
+    def solved(self, n: int, steps: int) -> tuple[Tensor, list[Tensor], float]:
+        """The n points of each axis, the values there at each of the times, and the volume."""
+        lengths, h = [high - low for low, high in self.domain], self.t_end / steps
         ticks = torch.arange(n, dtype=torch.float64) / n
         axes = [low + (high - low) * ticks for low, high in self.domain]
         x, dims = torch.cartesian_prod(*axes).reshape(-1, len(axes)), list(range(len(axes)))
@@ -78,7 +96,6 @@ class Periodic:
             rate = self.rest(values(modes), lambda *axes: values(symbol(axes) * modes))
             return h * torch.fft.fftn(rate.reshape(shape), dim=dims)
 
-        steps, h = _STEPS[len(axes)], self.t_end / _STEPS[len(axes)]
         z = h * torch.stack([a * symbol(each) for each, a in self.linear.items()]).sum(0)
         # The φ functions, as means over circles around z, where their formulas do not cancel.
         w = z[..., None] + torch.exp(2j * PI * (torch.arange(32.0).double() + 0.5) / 32)

@@ -1,181 +1,128 @@
-"""Error against total time for a flow map at t = 1, with all pretraining and data included."""
+"""The time to reach an error, from the equation to the result, each at its best known settings."""
 
-import math
-import time
-from collections.abc import Callable
+import statistics
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor
 
 import neuralflow as nf
-from benchmarks.common import CHAIN, PLANE, System, header, installed, own_process, row, spread
-from neuralflow.parametrizations.mlp import mlp
-from neuralflow.quadrature import sobol
-
-Flow = Callable[[Tensor], Tensor]
-Entry = tuple[str, Callable[..., Flow], dict[str, Any]]
+from benchmarks import search
+from benchmarks.common import System, header, installed, own_process, row, spread
+from benchmarks.pde_problems import Periodic
+from benchmarks.search import Contender
 
 
-def ours(system: System, seed: int, **options: Any) -> Flow:
+def flow_map(system: System, seed: int, **options: Any) -> Any:
     return nf.train_flow_map(system.field, system.domain, seed=seed, **options)
 
 
-def paper(system: System, seed: int, eps: float, steps: int) -> Flow:
-    recipe = {"first_fit": nf.FirstFit(method="paper"), "quadrature": nf.Quadrature(4, 10)}
-    return ours(system, seed, eps=eps, h=1 / steps, **recipe)
+def pde(case: Periodic, seed: int, **options: Any) -> Any:
+    return nf.solve_pde(case.rhs, case.initial, case.domain, case.t_end, seed=seed, **options)
 
 
-def scimba(
-    system: System,
-    seed: int,
-    hidden: tuple[int, ...],
-    nodes: int,
-    epochs: int,
-    eps: float,
-    steps: int,
-) -> Flow:
-    """Its natural-gradient projector for the identity, then its RK4 scheme."""
-    from benchmarks.scimba_peer import labelled, scheme
-
-    torch.manual_seed(seed)
-    galerkin = scheme(system, hidden, sobol(len(system.domain), nodes).points, eps, damping=1e-9)
-    galerkin.initialization(epochs=epochs, n_collocation=nodes, silent=True)
-    for step in range(steps):
-        galerkin.update(step / steps, 1 / steps)
-    center = system.box.center
-    return lambda x: galerkin.pde.space.evaluate(*labelled(x - center)).w + center
+def unchecked(case: Periodic, seed: int, width: int, depth: int, nodes: int, rtol: float) -> Any:
+    """As the peers run: on a given network and given nodes, with no estimate of the error."""
+    given = {"hidden": [width] * depth, "quadrature": nf.Quadrature(4, nodes // 4)}
+    return pde(case, seed, method="rosenbrock", rtol=rtol, **given)
 
 
-def neurodiffeq(system: System, seed: int, epochs: int, rate: float) -> Flow:
-    """A solution bundle over t and the initial values, by Adam with a cosine schedule."""
-    from neurodiffeq import diff, generators
-    from neurodiffeq.conditions import BundleIVP
-    from neurodiffeq.networks import FCNN
-    from neurodiffeq.solvers import BundleSolver1D
-
-    def residuals(*variables: Tensor) -> list[Tensor]:
-        *states, t = variables
-        rates = system.field(t, torch.cat(states, 1)).split(1, 1)
-        return [diff(state, t) - rate for state, rate in zip(states, rates)]
-
-    torch.manual_seed(seed)
-    d, (low, high) = len(system.domain), zip(*system.domain)
-    nets = [FCNN(d + 1, 1, hidden_units=(32, 32)) for _ in range(d)]
-    optimizer = torch.optim.Adam([p for net in nets for p in net.parameters()], rate)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
-    axes = [generators.Generator1D(256, a, b) for a, b in zip((0.0, *low), (1.0, *high))]
-    solver = BundleSolver1D(
-        residuals,
-        [BundleIVP(0.0, bundle_param_lookup={"u_0": axis}) for axis in range(d)],
-        0.0,
-        1.0,
-        low,
-        high,
-        nets=nets,
-        train_generator=generators.EnsembleGenerator(*axes),
-        valid_generator=generators.EnsembleGenerator(*axes),
-        optimizer=optimizer,
-        n_batches_valid=0,
-    )
-    solver.fit(epochs, callbacks=[lambda _: schedule.step()], tqdm_file=None)
-    solution = solver.get_solution(best=False)
-    return lambda x: torch.stack(solution(torch.ones_like(x[:, 0]), *x.T), 1)
+def spectral(case: Periodic, seed: int, nodes: int, steps: int) -> Callable[[Tensor], Tensor]:
+    """It is evaluated on the grid of the truth."""
+    modes = torch.fft.rfft(case.solved(nodes, steps)[1][-1], norm="forward")
+    return lambda x: torch.fft.irfft(modes, len(x), norm="forward")
 
 
-def adam(
-    system: System, seed: int, hidden: tuple[int, ...], nodes: int, epochs: int, rate: float
-) -> Flow:
-    """Regression on an ODE solver's results."""
-    box, d = system.box, len(system.domain)
-    z, model = sobol(d, nodes).points, mlp(d, hidden, d, "tanh", seed)
-    target = system.solve(z + box.center, 1e-7) - box.center
-    optimizer = torch.optim.Adam(model.parameters(), rate, (0.9, 0.99), fused=True)
-    for epoch in range(epochs):
-        optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * epoch / epochs)) / 2
-        optimizer.zero_grad()
-        (model(z) - target).square().mean().backward()
-        optimizer.step()
-    return lambda x: model(x - box.center) + box.center
+_COUNTS = [*(int(k * 2**n) for n in range(1, 17) for k in (1, 1.5))]
+_SMALL = [float(f"{k}e-{n}") for n in range(9, 0, -1) for k in (1, 2, 5)]
+_WIDTHS = [3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32, 48, 64]
+_NETWORK: Any = {"width": _WIDTHS, "depth": range(1, 6), "nodes": _COUNTS[6:22], "epochs": _COUNTS}
+_GALERKIN = _NETWORK | {"eps": _SMALL, "steps": _COUNTS}
+_ON_FLOWS = _GALERKIN | {"activation": ["sigmoid", "tanh"]}
+_FIXED = {k: v for k, v in _NETWORK.items() if k != "epochs"} | {"rtol": _SMALL}
+_BUNDLE = {k: v for k, v in _NETWORK.items() if k != "depth"} | {"rate": _SMALL}
+
+#: A run of more seconds is not repeated, and one of so many is stopped.
+_LONG, _LIMIT = 25.0, 200.0
+
+#: The first of each list is given the target as its tolerance, and nothing else.
+_FLOWS = [
+    Contender("neuralflow", "race.flow_map", {}),
+    Contender("neuralflow, searched", "race.flow_map", {"rtol": _SMALL}),
+    Contender("ScimBa", "scimba_peer.flow_map", _ON_FLOWS, "scimba_torch"),
+    Contender("JAX", "jax_peer.flow_map", _ON_FLOWS, "jax"),
+    Contender("neurodiffeq", "flow_peers.neurodiffeq", _BUNDLE, "neurodiffeq"),
+    Contender("Adam on solver data", "flow_peers.adam", _NETWORK | {"rate": _SMALL}),
+    Contender("Chebyshev", "flow_peers.chebyshev", {"points": range(2, 30), "tol": _SMALL}),
+]
+_PDES = [
+    Contender("neuralflow", "race.pde", {}),
+    Contender("neuralflow, searched", "race.pde", {"rtol": _SMALL}),
+    Contender("neuralflow, one network", "race.unchecked", _FIXED),
+    Contender("ScimBa", "scimba_peer.pde", _GALERKIN, "scimba_torch"),
+    Contender("JAX", "jax_peer.pde", _GALERKIN, "jax"),
+    Contender("spectral", "race.spectral", {"nodes": _COUNTS[6:], "steps": _COUNTS}),
+]
+RACES = {"Lotka–Volterra": (_FLOWS, (1e-3, 1e-6)), "pendulums": (_FLOWS, (1e-1,))}
+RACES |= dict.fromkeys(("Allen–Cahn", "Burgers", "KdV"), (_PDES, (1e-2, 1e-4)))
 
 
-def chebyshev(system: System, seed: int, points: int) -> Flow:
-    """Tensor interpolation of an ODE solver's results, with `points` on each axis."""
-    box, d = system.box, len(system.domain)
-    orders = torch.arange(points, dtype=torch.float64)
-    angles = math.pi * (orders + 0.5) / points
-    values = system.solve(torch.cartesian_prod(*[angles.cos()] * d) + box.center, 1e-9)
-    transform = torch.linalg.inv((angles[:, None] * orders).cos())
-    for _ in range(d):  # each pass transforms the first axis and moves it to the end
-        values = (transform @ values.reshape(points, -1)).T
-    coefficients = values.reshape(-1, points).T
-
-    def flow(x: Tensor) -> Tensor:
-        basis = ((x - box.center).acos()[..., None] * orders).cos()
-        result = basis[:, -1] @ coefficients
-        for axis in reversed(range(d - 1)):
-            result = (result.view(len(x), -1, points) * basis[:, axis, None]).sum(2)
-        return result
-
-    return lambda x: torch.cat([flow(chunk) for chunk in x.split(256)])
+def _entries(problem: str, target: float) -> Iterator[tuple[Contender, dict[str, Any]]]:
+    (ours, *peers), found = RACES[problem][0], search.stored()
+    yield ours, {"tried": 0, "settings": {"tol" if ours is _FLOWS[0] else "rtol": target}}
+    for peer in peers:
+        if (key := search.key_of(problem, target, peer)) in found and installed(peer.package):
+            yield peer, found[key]
 
 
-def _run(system: System, make: Callable[..., Flow], seed: int, options: Any) -> tuple[float, float]:
-    began = time.perf_counter()
-    try:
-        flow = make(system, seed, **options)
-    except (nf.DivergenceError, torch.linalg.LinAlgError):
-        return time.perf_counter() - began, math.inf
-    elapsed, error = time.perf_counter() - began, system.error(flow)
-    return elapsed, math.inf if math.isnan(error) else error
+def _race(problem: str, target: float) -> None:
+    entries = dict(enumerate(_entries(problem, target)))
+    with ExitStack() as stack:
+        pools = {k: stack.enter_context(own_process()) for k in entries}
+
+        def run(k: int, seed: int, **changes: int) -> tuple[float, float]:
+            (contender, entry), pool = entries[k], pools[k]
+            settings = {name: changes.get(name, v) for name, v in entry["settings"].items()}
+            return pool.submit(search.run, contender, problem, seed, settings, _LIMIT).result()
+
+        # A short run pays for imports and for compiling. Then they take turns, so that a slow
+        # minute hits all alike.
+        first = [run(k, 0, epochs=2, steps=2)[0] for k in entries]
+        rounds = [[run(k, 0) for k in entries]]
+        for seed in range(1, search.SEEDS):
+            again = enumerate(rounds[0])
+            rounds.append([done if done[0] > _LONG else run(k, seed) for k, done in again])
+    for k, (contender, entry) in entries.items():
+        seconds, errors = zip(*(each[k] for each in rounds))
+        compiling = first[k] * (contender.package == "jax")
+        ratio = statistics.median((each[k][0] + compiling) / each[0][0] for each in rounds)
+        times = spread(seconds, ".2g") + f" + {compiling:.2g} to compile" * bool(compiling)
+        missed = "" if statistics.median(errors) <= target else "missed in "
+        cells = times, spread(errors, ".1e"), f"{missed}{ratio:.3g}", entry["tried"] or "–"
+        row(f"{problem}, {target:.0e}" * (k == 0), contender.name, *cells)
 
 
-def _race(system: System, entries: list[Entry], seeds: int) -> None:
-    needs = {scimba: "scimba_torch", neurodiffeq: "neurodiffeq"}
-    absent = [make for make, package in needs.items() if not installed(package)]
-    header("contender", "settings", "seconds", "L² error")
-    for name, make, options in entries:
-        if make not in absent:
-            with own_process() as pool:
-                # A short first run pays for imports, which no contender is charged with.
-                brief = {k: 2 if k in ("epochs", "steps") else v for k, v in options.items()}
-                warm = (
-                    (ours, {"eps": 0.1, "t_end": 0.01}) if make in (ours, paper) else (make, brief)
-                )
-                pool.submit(_run, system, warm[0], 0, warm[1]).result()
-                runs = [
-                    pool.submit(_run, system, make, seed, options).result() for seed in range(seeds)
-                ]
-            settings = ", ".join(f"{key}={value}" for key, value in options.items()) or "defaults"
-            row(name, settings, spread([r[0] for r in runs]), spread([r[1] for r in runs], ".1e"))
+def _table(contenders: list[Contender]) -> None:
+    header("problem and target", "contender", "seconds", "error", "times ours", "settings tried")
+    for problem, (own, targets) in RACES.items():
+        for target in targets if own is contenders else ():
+            _race(problem, target)
 
 
-def plane() -> None:
-    small, wide = {"hidden": (8, 8), "nodes": 256}, {"hidden": (16, 16), "nodes": 256, "rate": 2e-2}
-    entries: list[Entry] = [
-        ("neuralflow", ours, {"hidden": (8, 8), "tol": 4e-3}),
-        ("neuralflow", ours, {"hidden": (4, 4, 4)}),
-        ("the paper's recipe", paper, {"eps": 1e-5, "steps": 320}),
-        ("ScimBa", scimba, small | {"epochs": 100, "eps": 3e-5, "steps": 80}),
-        ("ScimBa", scimba, small | {"epochs": 200, "eps": 3e-5, "steps": 200}),
-        ("neurodiffeq", neurodiffeq, {"epochs": 3000, "rate": 1e-2}),
-        ("Adam on solver data", adam, wide | {"epochs": 5000}),
-        ("Adam on solver data", adam, wide | {"epochs": 25000}),
-        ("Chebyshev", chebyshev, {"points": 7}),
-        ("Chebyshev", chebyshev, {"points": 14}),
-    ]
-    _race(PLANE, entries, 3)
+def flows() -> None:
+    _table(_FLOWS)
 
 
-def six_dimensions() -> None:
-    galerkin = {"hidden": (24,), "nodes": 512, "epochs": 60, "eps": 1e-3, "steps": 30}
-    regression = {"hidden": (24,), "nodes": 1024, "epochs": 8000, "rate": 2e-2}
-    entries: list[Entry] = [
-        ("neuralflow", ours, {"eps": 1e-4}),
-        ("ScimBa", scimba, galerkin),
-        ("neurodiffeq", neurodiffeq, {"epochs": 600, "rate": 1e-2}),
-        ("Adam on solver data", adam, regression),
-        ("Chebyshev", chebyshev, {"points": 4}),
-        ("Chebyshev", chebyshev, {"points": 6}),
-    ]
-    _race(CHAIN, entries, 3)
+def pdes() -> None:
+    _table(_PDES)
+
+
+def go_on_searching(seconds: float, words: list[str]) -> None:
+    """For each entry whose key has all these words."""
+    for problem, (_, targets) in RACES.items():
+        for target in targets:
+            for peer, _ in list(_entries(problem, target))[1:]:
+                if all(word in search.key_of(problem, target, peer) for word in words):
+                    search.improve(peer, problem, target, seconds)

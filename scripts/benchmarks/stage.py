@@ -25,14 +25,12 @@ EPS, RULE, ROUNDS = 1e-4, gauss(2, 4, 10), 9
 Task = Callable[[], Any]
 
 
-def ours(
-    hidden: tuple[int, ...], quadrature: Quadrature | None = None, solver: str = "auto"
-) -> Task:
-    model, quadrature = mlp(2, hidden, 2, "sigmoid"), quadrature or Quadrature(4, 10)
+def ours(hidden: tuple[int, ...]) -> Task:
+    model, quadrature = mlp(2, hidden, 2, "sigmoid"), Quadrature(4, 10)
     subject = FlowMapSubject(
         FlowMapOptions(PLANE.field, PLANE.domain, model=model, quadrature=quadrature)
     )
-    stager, theta = Stager(subject.problem, solver), subject.network.theta0
+    stager, theta = Stager(subject.problem, "auto"), subject.network.theta0
     return lambda: stager.stage(stager.point(0.0, theta), EPS).velocity.v
 
 
@@ -61,29 +59,13 @@ def scimba(hidden: tuple[int, ...]) -> Task:
 
 
 def jitted_jax(hidden: tuple[int, ...]) -> Task:
-    import jax
     import jax.numpy as jnp
 
-    jax.config.update("jax_enable_x64", True)
-    weights = [jnp.array(p.detach().numpy()) for p in mlp(2, hidden, 2, "sigmoid").parameters()]
-    points, root = jnp.array(RULE.points.numpy()), jnp.array(RULE.weights.sqrt().numpy())
+    from benchmarks.jax_peer import for_flow
 
-    def network(weights: Any, z: Any) -> Any:
-        for matrix, bias in zip(weights[:-2:2], weights[1:-2:2]):
-            z = jax.nn.sigmoid(matrix @ z + bias)
-        return weights[-2] @ z + weights[-1]
-
-    @jax.jit
-    def stage(weights: Any, points: Any, root: Any) -> Any:
-        parts = jax.vmap(jax.jacrev(network), (None, 0))(weights, points)
-        matrix = jnp.concatenate([part.reshape(len(points), 2, -1) for part in parts], 2)
-        matrix = (matrix * root[:, None, None]).reshape(2 * len(points), -1)
-        x, y = (jax.vmap(network, (None, 0))(weights, points) + 1.5).T
-        b = (jnp.stack([x - x * y, x * y - y], 1) * root[:, None]).ravel()
-        normal = matrix.T @ matrix + EPS**2 * jnp.eye(matrix.shape[1])
-        return jax.scipy.linalg.solve(normal, matrix.T @ b, assume_a="pos")
-
-    return lambda: stage(weights, points, root).block_until_ready()
+    galerkin, z = for_flow(PLANE, hidden, "sigmoid"), jnp.array(RULE.points.numpy())
+    weights, shift = galerkin.start(0), EPS**2 * len(z) / 4
+    return lambda: galerkin.stage(weights, z, shift)[-1].block_until_ready()
 
 
 @cache
