@@ -67,7 +67,7 @@ def _chosen(report: dict[str, Any]) -> list[str]:
     if "subset" in report:
         return [f"Each step moved {report['subset']:,} of {report['parameters']:,} parameters."]
     if "gaussians" in report:
-        return [f"The run sized itself, and ended with {report['gaussians']} Gaussians."]
+        return [f"It sized itself. Gaussians at the end: {report['gaussians']}."]
     if "neurons" in report:
         return [f"It ended with {report['neurons']} neurons on {report['nodes']:,} nodes."]
     if "runs" in report:
