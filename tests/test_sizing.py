@@ -46,6 +46,14 @@ def test_values_are_the_same_with_and_without_derivatives(periodic):
         assert torch.allclose(periodic(x, t), periodic(x.clone().requires_grad_(), t), 0, 1e-10)
 
 
+def test_the_bound_covers_what_the_solver_loses_over_many_periods():
+    turning, x = lambda t, y: torch.stack([y[..., 1], -y[..., 0]], -1), points_in([(-1, 1)] * 2)
+    flow = nf.train_flow_map(turning, [(-1, 1)] * 2, 64 * math.pi, rtol=1e-5)
+    assert flow.status == "ok" and l2(flow(x).numpy() - x, flow.domain) <= flow.error_bound < 1e-4
+    lazily_negated = torch.from_numpy(-1j * x).conj().imag
+    assert torch.equal(flow(lazily_negated), flow(x))
+
+
 @pytest.fixture(scope="module")
 def forced():
     return nf.train_flow_map(duffing, [(-1.5, 1.5), (-1, 1)], 4.0)

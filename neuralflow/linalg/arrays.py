@@ -19,7 +19,7 @@ def cheapest(*tensors: Tensor) -> list[Array]:
     plain = all(type(t) is Tensor and t.is_cpu and not t.requires_grad for t in tensors)
     watched = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
     if plain and not (watched or torch.jit.is_tracing() or torch.compiler.is_compiling()):
-        return [tensor.numpy() for tensor in tensors]
+        return [*map(host_array, tensors)]
     return list(tensors)
 
 
@@ -31,7 +31,7 @@ def host_array(tensor: Tensor) -> Array:
     """As a NumPy array if it lies on the CPU, where no derivative is wanted."""
     if not tensor.is_cpu:
         return tensor
-    return tensor.numpy(force=tensor.requires_grad or tensor.is_conj())
+    return tensor.numpy(force=tensor.requires_grad or tensor.is_conj() or tensor.is_neg())
 
 
 def tensor_of(array: Array) -> Tensor:

@@ -80,6 +80,12 @@ class Track:
         leg, step = divmod(bisect_left(self.shares, share, 1) - 1, size)
         return motion.states(self._leg(leg)[step](share), self.stiff)
 
+    def steps_to(self, t: float) -> int:
+        """For a time that has been asked for."""
+        return bisect_left(
+            self.shares, min(1.0, (t - self.motion.t_start) / (self.motion.span or 1))
+        )
+
     def _leg(self, index: int) -> list[Any]:
         """The interpolant of each of its steps."""
         if index in self._legs:

@@ -43,6 +43,8 @@ _FINER = 10
 _SHARE = 0.5
 #: The bound's margin, and its allowance in standard errors of the mean square.
 _MARGIN, _DEVIATIONS = 2.0, 4.0
+#: The allowance for the classical solver is for so many of its steps, and grows beyond.
+_SOLVER_STEPS = 20
 #: A repeated link is judged at so many times, on so many points.
 _TRIALS, _JUDGED = 32, 1024
 #: The error is measured at twice so many times within the interval, each this far into its part.
@@ -176,7 +178,9 @@ class SelfSizing(FlowSubject):
         except Lost:
             return math.inf
         likely = float(squares.mean() + _DEVIATIONS * squares.std() / len(squares) ** 0.5) ** 0.5
-        unseen = max(self.tolerance, self.field.noise, self.truth.motion.rounding) * self.growth
+        # The links have learnt the solver's own error, which adds up over its steps.
+        solver = self.tolerance * max(1.0, self.truth.steps_to(t) / _SOLVER_STEPS)
+        unseen = max(solver, self.field.noise, self.truth.motion.rounding) * self.growth
         return _MARGIN * likely + 10 * unseen * float(self.survey.extent(t).norm())
 
     def on_test(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
