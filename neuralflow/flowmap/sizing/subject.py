@@ -179,7 +179,7 @@ class SelfSizing(FlowSubject):
             return math.inf
         likely = float(squares.mean() + _DEVIATIONS * squares.std() / len(squares) ** 0.5) ** 0.5
         # The links have learnt the solver's own error, which adds up over its steps.
-        solver = self.tolerance * max(1.0, self.truth.steps_to(t) / _SOLVER_STEPS)
+        solver = self.truth.tol * max(1.0, self.truth.steps_to(t) / _SOLVER_STEPS)
         unseen = max(solver, self.field.noise, self.truth.motion.rounding) * self.growth
         return _MARGIN * likely + 10 * unseen * float(self.survey.extent(t).norm())
 

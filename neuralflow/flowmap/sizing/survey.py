@@ -62,6 +62,8 @@ class Survey:
         motion.relative, share = self._relative, _TRACK_SHARE * (1 if tol >= _TOLERANCE else _FINE)
         steps = share * work.BUDGET / self.work(_CALLS[self.stiff], len(x))
         first = self._first_step(tol, *interval)
+        # The multistep solver takes more steps, and loses more over them.
+        tol = max(tol / 4, min(tol, 1e-13)) if self.stiff else tol
         return Track(motion, tol, self.stiff, self.watch, max(_LEAST_STEPS, steps), first)
 
     def work(self, calls: int, states: int) -> float:
