@@ -40,7 +40,7 @@ class NetworkSubject(OnNetwork):
         super().__init__(options)
         self.box, self.stored = self.box_of(options.domain), stored
         self.ranks = options.ranks(options.distributed, options.device)
-        if stored and stored["domain"] != self.box.bounds.tolist():
+        if stored and stored["domain"] != self.box.pairs:
             raise InputError(f"The stored run has the domain {stored['domain']}. Repeat that.")
 
     def box_of(self, domain: Any) -> Box:
@@ -68,7 +68,7 @@ class NetworkSubject(OnNetwork):
         if self.network.outputs != outputs:
             raise InputError(f"The model must have {outputs} outputs, not {self.network.outputs}.")
         self.model, self.quadrature = self.network.module, options.quadrature or Quadrature()
-        shared = {"domain": self.box.bounds.tolist(), "quadrature": asdict(self.quadrature)}
+        shared = {"domain": self.box.pairs, "quadrature": asdict(self.quadrature)}
         return shared | layout_of(self.network)
 
     def samples(

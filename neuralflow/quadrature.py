@@ -26,7 +26,9 @@ class Box:
         self.bounds = bounds = bounds[None] if bounds.ndim == 1 else bounds
         if bounds.ndim != 2 or bounds.shape[1] != 2 or not len(bounds):
             raise InputError(f"domain needs a [low, high] pair for each axis, {example}.")
-        for axis, (low, high) in enumerate(bounds.tolist()):
+        #: The bounds as numbers, which the transforms of torch.func can read too.
+        self.pairs: list[list[float]] = bounds.tolist()
+        for axis, (low, high) in enumerate(self.pairs):
             if not (math.isfinite(high - low) and low < high):
                 raise InputError(
                     f"Axis {axis} of the domain, [{low:g}, {high:g}], is empty or not finite. "

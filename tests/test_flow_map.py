@@ -84,7 +84,7 @@ def test_a_time_slice_is_plain_torch_and_exports(flow, tmp_path):
     torch.save(module, pickled := io.BytesIO())
     assert b"neuralflow" not in pickled.getvalue()
     assert torch.allclose(module(x), flow(x, 0.37), atol=1e-11)
-    assert torch.equal(torch.export.export(module, (x,)).module()(x), module(x))
+    assert torch.equal(torch.export.export(module, (x,), strict=False).module()(x), module(x))
     torch.onnx.export(module, (x,), tmp_path / "flow.onnx", input_names=["x"], verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "flow.onnx")
     assert np.allclose(session.run(None, {"x": x.numpy()})[0], flow(x, 0.37), atol=1e-9)

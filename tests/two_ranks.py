@@ -88,4 +88,5 @@ for name, case in CASES.items():
     except Exception as error:
         outcomes[name] = repr(error)
 Path(sys.argv[1], f"{RANK}.json").write_text(json.dumps(outcomes))
+dist.barrier()
 dist.destroy_process_group()

@@ -45,7 +45,7 @@ class FlowSubject(NetworkSubject):
         taken = (UserFunction(_INVARIANT, each, probe, box.half) for each in options.conserve)
         self.conserve = [each.differentiable() for each in taken]
         #: What each layout says, and what the first alone does.
-        self.facts = {"domain": box.bounds.tolist(), "autonomous": self._autonomous()}
+        self.facts = {"domain": box.pairs, "autonomous": self._autonomous()}
         self.first_facts = box.landmarks() if isinstance(box, Hull) else {}
 
     def box_of(self, domain: Any) -> Box:

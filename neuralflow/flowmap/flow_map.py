@@ -31,7 +31,7 @@ class FlowMap(Solution):
 
     @property
     def domain(self) -> list[tuple[float, float]]:
-        return [(low, high) for low, high in self._box.bounds.tolist()]
+        return [(low, high) for low, high in self._box.pairs]
 
     def forward(self, x: Any, t: Any = None) -> Tensor:
         """x has shape (..., d), and t broadcasts against its batch shape."""

@@ -50,12 +50,11 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
 
 def warn_if_outside(points: Tensor, box: Box, given: Any, depth: int = 0) -> bool:
     """Returns whether it has warned."""
-    bounds = box.bounds.tolist() if (found := _extremes(points.detach())) else []
-    for (least, most), (low, high) in zip(found or [], bounds):
+    for (least, most), (low, high) in zip(_extremes(points.detach()) or [], box.pairs):
         room = slack(given, low, high)
         if not (low - room <= least and most <= high + room):
             warnings.warn(
-                f"Some points lie outside the trained domain {bounds}. Their values are "
+                f"Some points lie outside the trained domain {box.pairs}. Their values are "
                 "extrapolated, and the error bound does not cover them.",
                 NeuralFlowWarning,
                 stacklevel=5 + depth,
