@@ -14,6 +14,7 @@ import neuralflow as nf
 from benchmarks.attractors import Attractor, attractors
 from benchmarks.common import System, header, installed, row, spread
 from benchmarks.flow_peers import Flow, chebyshev, regression
+from neuralflow.parametrizations.mlp import mlp
 from neuralflow.quadrature import sobol
 
 #: The best of twelve settings of Adam on three other systems: hidden layers, nodes and rate.
@@ -30,7 +31,7 @@ def _clock(seconds: float) -> Iterator[float]:
 
 
 def _size(d: int, hidden: tuple[int, ...]) -> int:
-    return sum((m + 1) * n for m, n in zip((d, *hidden), (*hidden, d)))
+    return sum(part.numel() for part in mlp(d, hidden, d, "tanh").parameters())
 
 
 def _contenders(system: System) -> Iterator[tuple[str, Flow, int]]:

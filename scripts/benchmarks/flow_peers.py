@@ -32,12 +32,12 @@ def neurodiffeq(
     nets = [FCNN(d + 1, 1, hidden_units=(width, width)) for _ in range(d)]
     optimizer = torch.optim.Adam([p for net in nets for p in net.parameters()], rate)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
-    axes = [generators.Generator1D(nodes, a, b) for a, b in zip((0.0, *low), (1.0, *high))]
+    axes = [generators.Generator1D(nodes, a, b) for a, b in zip((0.0, *low), (system.t_end, *high))]
     solver = BundleSolver1D(
         residuals,
         [BundleIVP(0.0, bundle_param_lookup={"u_0": axis}) for axis in range(d)],
         0.0,
-        1.0,
+        system.t_end,
         low,
         high,
         nets=nets,
@@ -48,7 +48,7 @@ def neurodiffeq(
     )
     solver.fit(epochs, callbacks=[lambda _: schedule.step()], tqdm_file=None)
     solution = solver.get_solution(best=False)
-    return lambda x: torch.stack(solution(torch.ones_like(x[:, 0]), *x.T), 1)
+    return lambda x: torch.stack(solution(torch.full_like(x[:, 0], system.t_end), *x.T), 1)
 
 
 def adam(

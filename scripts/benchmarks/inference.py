@@ -13,10 +13,10 @@ from torch import Tensor
 
 import neuralflow as nf
 from benchmarks.common import PLANE, System, header, installed, own_process, row, seconds, spread
+from benchmarks.flow_peers import Flow
 from neuralflow.flowmap.fields import robertson
 from neuralflow.quadrature import sobol
 
-Flow = Callable[[Tensor], Tensor]
 #: A solver by its name, with its settings from fine to loose.
 Family = tuple[str, Callable[[Any], Flow], Sequence[Any]]
 

@@ -114,6 +114,7 @@ def _moved(weights: Any, v: Any, h: Any) -> Any:
 
 @cache
 def for_flow(system: System, hidden: tuple[int, ...], activation: str) -> Galerkin:
+    assert system.box.half.eq(1).all(), "the network's coordinates are only shifted"
     field, center, d = field_of(system), system.box.center.numpy(), len(system.domain)
     return Galerkin([d, *hidden, d], activation, lambda z: z, lambda u, z: field(u(z) + center))
 

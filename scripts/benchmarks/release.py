@@ -9,15 +9,20 @@ from pathlib import Path
 
 from benchmarks.common import header, row, spread
 
-RELEASE, ROOT, ROUNDS = "5857379", Path(__file__).parents[2], 3
+RELEASE, ROOT = "5857379", Path(__file__).parents[2]
 _WELL = (
     "nf.solve_schroedinger(nf.Polynomial({{2: -1 / 8, 4: 1 / 64}}), -2, 12, origin=0, "
-    "gaussians=36, domain=[(-12, 12)], grid_points=160, h=0.004, eps={!r})"
+    "gaussians=36, domain=[(-12, 12)], grid_points=160, h={}, eps={!r})"
 )
-CALLS = {f"double well, h = 0.004, ε = {eps}": _WELL.format(eps) for eps in (1e-3, 1e-4, "auto")}
-CALLS["Lotka–Volterra, 62 parameters"] = (
-    "nf.train_flow_map(lotka_volterra, [(0.5, 2.5)] * 2, hidden=[4, 4, 4])"
-)
+_FLOW = "nf.train_flow_map(lotka_volterra, [(0.5, 2.5)] * 2, hidden=[4, 4, 4], seed={})"
+#: The call of each round. An automatic ε makes the error erratic, so those rounds differ.
+CALLS = {
+    f"double well, h = 0.004, ε = {eps}": [_WELL.format(0.004, eps)] * 3 for eps in (1e-3, 1e-4)
+}
+CALLS["the same, ε automatic, h = 0.004, 0.005, 0.006"] = [
+    _WELL.format(h, "auto") for h in (0.004, 0.005, 0.006)
+]
+CALLS["Lotka–Volterra, 62 parameters, 11 seeds"] = [_FLOW.format(seed) for seed in range(11)]
 _WORKER = """
 import sys, time, torchdiffeq, scipy.integrate, neuralflow as nf
 from neuralflow.flowmap.fields import lotka_volterra
@@ -47,11 +52,11 @@ def main() -> None:
             )
             for f in (str(ROOT), old)
         ]
-        for name, call in CALLS.items():
-            rounds = [[_asked(worker, call) for worker in workers] for _ in range(ROUNDS)]
+        for name, calls in CALLS.items():
+            rounds = [[_asked(worker, call) for worker in workers] for call in calls]
             cells = [
-                cell
+                spread(values, form)
                 for runs in zip(*rounds)
-                for cell in (spread([seconds for seconds, _ in runs]), f"{runs[0][1]:.1e}")
+                for values, form in zip(zip(*runs), (".3g", ".1e"))
             ]
             row(name, *cells, f"{statistics.median(old[0] / new[0] for new, old in rounds):.2f}")

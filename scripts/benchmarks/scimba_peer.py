@@ -25,6 +25,7 @@ def scheme(
     system: System, hidden: Sequence[int], z: Tensor, eps: float, activation: str = "sigmoid"
 ) -> Any:
     """For a flow map."""
+    assert system.box.half.eq(1).all(), "the network's coordinates are only shifted"
     center = system.box.center
     return _galerkin(
         z,

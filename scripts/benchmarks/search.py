@@ -26,6 +26,8 @@ FOUND = Path(__file__).with_name("settings.json")
 SEEDS = 3
 #: No run may take more seconds.
 LIMIT = 45.0
+#: A shorter run is repeated for so long, and its best time counts.
+_STEADY = 0.05
 #: A miss by the factor m counts as so much of the time, times m to this power.
 _MISSED, _POWER = 4.0, 3
 PROBLEMS: dict[str, Any] = {"Lotka–Volterra": PLANE, "pendulums": CHAIN} | LINES
@@ -123,8 +125,11 @@ class _Judge:
         return statistics.median(costs)
 
     def _cost(self, seed: int, settings: Settings, limit: float) -> float:
-        done = self.pool.submit(run, self.contender, self.problem, seed, settings, limit)
-        seconds, error = done.result()
+        runs: list[tuple[float, float]] = []
+        while sum(seconds for seconds, _ in runs) < _STEADY:
+            done = self.pool.submit(run, self.contender, self.problem, seed, settings, limit)
+            runs.append(done.result())
+        seconds, error = min(runs)
         print(*settings.values(), f"{seconds:.2g} s, {error:.1e}", file=sys.stderr, flush=True)
         miss = error / self.target if error < 1e50 else math.inf
         return seconds if miss <= 1 else seconds * _MISSED * miss**_POWER
