@@ -1,7 +1,10 @@
 """The entry point of `neuralflow`. It answers --help and --version without loading torch."""
 
+import gc
 import signal
 import sys
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +25,19 @@ def main() -> None:
             print(f"neuralflow {__version__}")
         else:
             with handling_signals(interrupt):
-                from neuralflow.experiments.command import run
-
-                status = run(words)
+                status = _loaded()(words)
     except KeyboardInterrupt as stop:
         status = 128 + (stop.args[0] if stop.args else signal.SIGINT)
     sys.exit(status)
+
+
+@cache
+def _loaded() -> Callable[[list[str]], int]:
+    """Modules are never garbage, and walking through torch's would take a tenth of a sweep."""
+    gc.disable()
+    try:
+        from neuralflow.experiments.command import run
+    finally:
+        gc.freeze()
+        gc.enable()
+    return run

@@ -45,6 +45,8 @@ class Plan:
     @classmethod
     def shared(cls, folder: Path) -> "Plan":
         """Read once for all jobs of this process, which must leave it as it is."""
+        if not (folder / PLAN).exists():
+            raise InputError(f"{folder / PLAN} is gone. Start the sweep again, or resume it.")
         stat = (folder / PLAN).stat()
         return _read_once(folder, stat.st_ino, stat.st_mtime_ns)
 
