@@ -61,16 +61,15 @@ class Orders:
     def _runs(self, count: int) -> list[tuple[int, slice, slice]]:
         """The pairs of so many channels, but for the first of each, with neighbours joined."""
         if count not in self._joined:
-            found: list[tuple[int, slice, slice]] = []
-            for a, c, b in sorted((a, k, b) for k in range(count) for a, b in self.pairs[k][1:]):
-                follows = found and (found[-1][0], found[-1][1].stop, found[-1][2].stop) == (
-                    a,
-                    c,
-                    b,
-                )
-                firsts = [each.start for each in found.pop()[1:]] if follows else [c, b]
-                found.append((a, slice(firsts[0], c + 1), slice(firsts[1], b + 1)))
-            self._joined[count] = found
+            runs: list[list[int]] = []  # a, the first c and b, and the length
+            pairs = [(a, c, b) for c in range(count) for a, b in self.pairs[c][1:]]
+            for a, c, b in sorted(pairs):
+                length = runs[-1][3] if runs else 0
+                if runs and runs[-1][:3] == [a, c - length, b - length]:
+                    runs[-1][3] += 1
+                else:
+                    runs.append([a, c, b, 1])
+            self._joined[count] = [(a, slice(c, c + n), slice(b, b + n)) for a, c, b, n in runs]
         return self._joined[count]
 
     def compose(self, activation: nn.Module, z: Series) -> tuple[Series, Series]:
