@@ -50,8 +50,58 @@ def test_the_bound_covers_what_the_solver_loses_over_many_periods():
     turning, x = lambda t, y: torch.stack([y[..., 1], -y[..., 0]], -1), points_in([(-1, 1)] * 2)
     flow = nf.train_flow_map(turning, [(-1, 1)] * 2, 64 * math.pi, rtol=1e-5)
     assert flow.status == "ok" and l2(flow(x).numpy() - x, flow.domain) <= flow.error_bound < 1e-4
-    lazily_negated = torch.from_numpy(-1j * x).conj().imag
-    assert torch.equal(flow(lazily_negated), flow(x))
+
+
+def test_the_bound_covers_a_stiff_solver_over_many_periods_too():
+    def field(t, y):  # a rotation, and a third component that follows the first at once
+        u, v, w = y.unbind(-1)
+        return torch.stack([v, -u, v - 1e4 * (w - u)], -1)
+
+    x = points_in(box := [(-1, 1)] * 3)
+    flow = nf.train_flow_map(field, box, 16 * math.pi, rtol=1e-4)
+    assert flow.status == "ok"
+    assert l2(flow(x).numpy() - x[:, [0, 1, 0]], flow.domain) <= flow.error_bound < 1e-3
+
+
+@pytest.mark.parametrize(("t_end", "d"), [(14.0, 1), (20.0, 1), (14.0, 2)])
+def test_the_edge_between_two_basins_counts_in_the_error_and_the_bound(t_end, d):
+    powers = torch.tensor([0.0] * (d - 1) + [1.0])  # the last component is bistable
+    box = [(0, 1)] * (d - 1) + [(-1, 2)]
+    flow = nf.train_flow_map(lambda t, y: powers * (y - y**3), box, t_end)
+    side = np.logspace(-14, 0, 1500)
+    x = np.r_[-side[::-1], 2 * side]
+    exact = x / np.sqrt(x**2 + (1 - x**2) * math.exp(-2 * t_end))
+    others = np.random.default_rng(0).uniform(size=(24 ** (d - 1), 1, d - 1)).repeat(len(x), 1)
+    found = flow(np.concatenate([others, np.broadcast_to(x[:, None], (len(others), len(x), 1))], 2))
+    error = np.trapezoid(((found[..., -1].numpy() - exact) ** 2).mean(0), x) ** 0.5
+    assert error / 2 < flow.error < 2 * error and error < flow.error_bound
+    if error > 3e-4:
+        assert "thin layer" in flow.report["message"]
+
+
+def test_a_tolerance_that_fails_only_in_a_thin_layer_is_not_called_met():
+    with pytest.warns(nf.NeuralFlowWarning, match=r"thin layer near y = \[0\]"):
+        flow = nf.train_flow_map(lambda t, y: y - y**3, [(-1, 2)], 20.0, rtol=1e-6)
+    assert flow.status == "unreliable"
+
+
+def test_states_that_decay_are_pointed_out_and_tol_resolves_them():
+    rough = nf.train_flow_map(lambda t, y: -y, [(1, 2)], 20.0)
+    assert "have shrunk" in rough.report["message"]
+    fine = nf.train_flow_map(lambda t, y: -y, [(1, 2)], 20.0, tol=1e-10)
+    assert not fine.report.get("message")
+    assert float(fine([1.5])) == pytest.approx(1.5 * math.exp(-20), abs=2e-10)
+
+
+def test_a_solver_that_stalls_at_the_edge_of_the_fields_domain_names_the_nan(monkeypatch):
+    monkeypatch.setattr(work, "BUDGET", 5.0)
+    with pytest.raises(nf.DivergenceError, match="NaN"):
+        nf.train_flow_map(lambda t, y: -y.sqrt(), [(0.1, 1)], 1.0)
+
+
+def test_a_lazily_negated_tensor_gives_the_same_values(periodic):
+    x = points_in(SQUARE)
+    assert torch.equal(periodic(torch.from_numpy(-1j * x).conj().imag), periodic(x))
 
 
 @pytest.fixture(scope="module")

@@ -61,6 +61,8 @@ class Motion:
         self.rounding = 1e-15 * float((x.abs() / scale).max())
         self.corners = bool(course and course.corners)
         self.failure: Breakdown | None = None
+        #: The share of the interval at which the field was last NaN.
+        self.undefined = -1.0
         #: Of a `walk`'s tolerance, the share that is relative to the distance travelled.
         self.relative = 1.0
         self._flats: dict[bool, tuple[np.ndarray, np.ndarray, Any]] = {}
@@ -134,7 +136,10 @@ class Motion:
         def rate(tau: float, flat: np.ndarray) -> np.ndarray:
             try:
                 found = self._rate_at(tau, self.states(flat, stiff)).cpu().numpy()
-                return found.ravel(order) * factor
+                found = found.ravel(order) * factor
+                if math.isnan(found.sum()):
+                    self.undefined = tau
+                return found
             except Breakdown as failure:
                 self.failure = failure
                 if stiff:

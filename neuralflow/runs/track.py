@@ -72,7 +72,7 @@ class Track:
         motion, size = self.motion, _LEG[self.stiff]
         if t == motion.t_start:
             return motion.x
-        share = min(1.0, (t - motion.t_start) / motion.span)
+        share = self._share(t)
         while self.shares[-1] < share:
             if self._ended or len(self.shares) > self.steps:
                 raise self._lost()
@@ -82,9 +82,10 @@ class Track:
 
     def steps_to(self, t: float) -> int:
         """For a time that has been asked for."""
-        return bisect_left(
-            self.shares, min(1.0, (t - self.motion.t_start) / (self.motion.span or 1))
-        )
+        return bisect_left(self.shares, self._share(t))
+
+    def _share(self, t: float) -> float:
+        return min(1.0, (t - self.motion.t_start) / (self.motion.span or 1.0))
 
     def _leg(self, index: int) -> list[Any]:
         """The interpolant of each of its steps."""
@@ -119,7 +120,13 @@ class Track:
         if not self._ended:
             cause = f"A classical solver needs over {self.steps:,.0f} steps to pass t = {t:.6g}."
             safe = time(_CLEAR * self.shares[len(self.shares) // 4])
-            return Stalled(t, safe, f"{cause} Shorten the interval, or smooth the field.")
+            remedy = "Shorten the interval, or smooth the field."
+            if motion.undefined >= self.shares[-_LEG[self.stiff] :][0]:
+                remedy = (
+                    "The field is NaN just beyond some of the states there. Extend it, for example "
+                    "with clamp, or shorten the interval."
+                )
+            return Stalled(t, safe, f"{cause} {remedy}")
         cause = str(motion.failure or f"The field is NaN, infinite or singular near t = {t:.6g}")
         lost = Lost(t, time(_CLEARER * share), f"{cause}. {THEIRS}")
         lost.__cause__ = motion.failure and motion.failure.__cause__

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.sizing.survey import Survey
+from neuralflow.flowmap.sizing.survey import Survey, solver_tolerance
 
 #: A repeated link gets at most this many times the survey's points.
 _POOLED = 4
@@ -11,12 +11,6 @@ _POOLED = 4
 _FLOOR = 0.5
 #: No target blurs the states by more than this.
 _BLUR = 1e-3
-#: The classical solves err this many times less than a link may, within these limits.
-_FINER, _TOLERANCES = 300, (1e-13, 1e-6)
-
-
-def solver_tolerance(error: float, finer: float = _FINER) -> float:
-    return min(max(error / finer, _TOLERANCES[0]), _TOLERANCES[1])
 
 
 class Stretch:

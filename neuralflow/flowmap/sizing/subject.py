@@ -5,22 +5,26 @@ from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError
 from neuralflow.flowmap.base import Carried, FlowSubject
 from neuralflow.flowmap.cloud import Hull
-from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.link import Frame, Link
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.sizing import work
 from neuralflow.flowmap.sizing.anchored import Anchored, LinkProblem
 from neuralflow.flowmap.sizing.candidate import Candidate
+from neuralflow.flowmap.sizing.checked import (
+    DEFAULT_RTOL,
+    MARGIN,
+    measured_throughout,
+    seen_by_the_check,
+)
 from neuralflow.flowmap.sizing.planner import Plan, Planner
-from neuralflow.flowmap.sizing.stretch import Stretch, solver_tolerance
-from neuralflow.flowmap.sizing.survey import Survey
+from neuralflow.flowmap.sizing.stretch import Stretch
+from neuralflow.flowmap.sizing.survey import Survey, solver_tolerance
 from neuralflow.linalg.arrays import array
 from neuralflow.quadrature import Rule, gauss
 from neuralflow.runs.audit import Visit
@@ -28,27 +32,21 @@ from neuralflow.runs.clock import OutOfTime, out_of_time
 from neuralflow.runs.record import Record
 from neuralflow.runs.subject import History
 from neuralflow.runs.track import Lost
-from neuralflow.runs.verdict import USELESS
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
 
-DEFAULT_RTOL = 1e-4
-#: The check points may miss a tolerance by this factor, which is within their own noise.
-_LEEWAY = 1.5
 #: The reference is solved this many times more finely than the check points.
 _FINER = 10
 #: The links aim at this share of the tolerance. The rest is for the times within them, and for
 #: points that training has not seen.
 _SHARE = 0.5
-#: The bound's margin, and its allowance in standard errors of the mean square.
-_MARGIN, _DEVIATIONS = 2.0, 4.0
+#: The bound's allowance in standard errors of the mean square.
+_DEVIATIONS = 4.0
 #: The allowance for the classical solver is for so many of its steps, and grows beyond.
 _SOLVER_STEPS = 20
 #: A repeated link is judged at so many times, on so many points.
 _TRIALS, _JUDGED = 32, 1024
-#: The error is measured at twice so many times within the interval, each this far into its part.
-_LOOKS, _ODD = 8, 0.63
 
 
 class SelfSizing(FlowSubject):
@@ -78,9 +76,9 @@ class SelfSizing(FlowSubject):
         wanted = min(options.rtol or math.inf, (options.tol or math.inf) / size)
         self.target = _SHARE * (DEFAULT_RTOL if math.isinf(wanted) else min(wanted, 0.1))
         self.growth = float(survey.gains(options.t_start).square().mean().sqrt())
-        self.tolerance = solver_tolerance(self.target / self.growth)
-        self.truth = survey.track(self.check.x, self.tolerance)
-        self.reference = survey.track(self.test.x, solver_tolerance(self.tolerance, _FINER))
+        tolerance = solver_tolerance(self.target / self.growth)
+        self.truth = survey.track(self.check.x, tolerance)
+        self.reference = survey.track(self.test.x, solver_tolerance(tolerance, _FINER))
         self.ranks.agree({"equation": [survey.horizon, self.growth]})
         self.enter(stored or self._empty_link())
 
@@ -181,14 +179,14 @@ class SelfSizing(FlowSubject):
         # The links have learnt the solver's own error, which adds up over its steps.
         solver = self.truth.tol * max(1.0, self.truth.steps_to(t) / _SOLVER_STEPS)
         unseen = max(solver, self.field.noise, self.truth.motion.rounding) * self.growth
-        return _MARGIN * likely + 10 * unseen * float(self.survey.extent(t).norm())
+        return MARGIN * likely + 10 * unseen * float(self.survey.extent(t).norm())
 
     def on_test(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
         start = t == self.settings.t_start
         images = self.test.x if start else self.problem.images(self.test, t, theta)
-        return self.test.rule, images, self._true(t)
+        return self.test.rule, images, self.true(t)
 
-    def _true(self, t: float) -> Tensor | None:
+    def true(self, t: float) -> Tensor | None:
         try:
             return self.reference.at(t)
         except Lost:
@@ -198,42 +196,12 @@ class SelfSizing(FlowSubject):
         return self.visited(problem.link.values(theta, self.check.to(problem.facts["index"])))
 
     def conclude(self, trainer: Trainer, record: Record) -> list[str]:
-        report, flow = record.report, FlowMap(record)
-        ends = np.concatenate([[flow.t_start], array(record.history["t"])])
-        # Spread as the steps are, and as time is.
-        shares = (np.arange(_LOOKS) + _ODD) / _LOOKS
-        by_steps = np.interp(shares, np.linspace(0, 1, len(ends)), ends)
-        times = [*by_steps, *(flow.t_start + shares * (flow.t_end - flow.t_start))]
-        times.sort(key=lambda t: abs(t - flow.t_start))
-        found = flow.trajectory(self.test.x, self.test.x.new_tensor(times))
-        errors = [self.errors(self.test.rule, y, self._true(t)) for t, y in zip(times, found)]
-        if None not in (relative := [each["relative_error"] for each in (*errors, report)]):
-            report["peak_relative_error"] = peak = float(np.max(relative))
-            if peak > DEFAULT_RTOL and not (self.settings.tol or self.settings.rtol):
-                report["message"] = (
-                    f"The default rtol={DEFAULT_RTOL:g} was out of reach: the relative error is "
-                    f"up to {peak:.2g}."
-                )
+        report, findings = record.report, measured_throughout(self, record)
         report["chain"] = [_described(segment) for segment in record.path if segment.steps]
         sizes = (s.layout["link.hidden"].numel() + s.thetas.shape[1] for s in record.path)
         report["parameters"] = sum(sizes)
-        return super().conclude(trainer, record) or self._seen_by_the_check(trainer)
-
-    def _seen_by_the_check(self, trainer: Trainer) -> list[str]:
-        """A few points can hold most of the error, and need not be among those of the report."""
-        t, check, settings = trainer.point.t, self.check, self.settings
-        images = self.problem.images(check, t, trainer.point.theta)
-        found = self.errors(check.rule, images, self.truth.at(t) if trainer.steps else images)
-        wanted = {
-            "relative_error": settings.rtol or (None if settings.tol else USELESS),
-            "error": settings.tol,
-        }
-        return [
-            f"On the check points the {key.replace('_', ' ')} is {found[key]:.2g}, since a few of "
-            f"them are far off. {self.problem.hints.small_remedy}"
-            for key, most in wanted.items()
-            if most and not found[key] <= _LEEWAY * most
-        ]
+        doubts = super().conclude(trainer, record)
+        return doubts + findings if doubts else seen_by_the_check(self, trainer)
 
 
 def _described(segment: Segment) -> dict[str, Any]:

@@ -31,6 +31,14 @@ _POINTS, _FEWEST, _SHARE = (512, 2048, 4096), 256, 0.001
 #: In `progress` the solver's steps count for up to this share, and for half of it if they are so
 #: few. Time itself counts for the rest.
 _STEPS, _FEW_STEPS = 0.9, 16
+#: The fine solves err this many times less than a link may, within these limits.
+_FINER, _FINEST, _COARSEST = 300, 1e-13, 1e-6
+#: The multistep solver takes more steps and loses more over them, so it is this much finer again.
+_STIFF_FINER = 4
+
+
+def solver_tolerance(error: float, finer: float = _FINER) -> float:
+    return min(max(error / finer, _FINEST), _COARSEST)
 
 
 class Survey:
@@ -62,8 +70,7 @@ class Survey:
         motion.relative, share = self._relative, _TRACK_SHARE * (1 if tol >= _TOLERANCE else _FINE)
         steps = share * work.BUDGET / self.work(_CALLS[self.stiff], len(x))
         first = self._first_step(tol, *interval)
-        # The multistep solver takes more steps, and loses more over them.
-        tol = max(tol / 4, min(tol, 1e-13)) if self.stiff else tol
+        tol = max(tol / _STIFF_FINER, _FINEST) if self.stiff else tol
         return Track(motion, tol, self.stiff, self.watch, max(_LEAST_STEPS, steps), first)
 
     def work(self, calls: int, states: int) -> float:
