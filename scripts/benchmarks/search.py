@@ -25,7 +25,7 @@ from benchmarks.pde_problems import LINES
 FOUND = Path(__file__).with_name("settings.json")
 SEEDS = 3
 #: No run may take more seconds.
-LIMIT = 45.0
+LIMIT = 120.0
 #: A shorter run is repeated for so long, and its best time counts.
 _STEADY = 0.05
 #: A miss by the factor m counts as so much of the time, times m to this power.
@@ -90,6 +90,8 @@ def improve(contender: Contender, problem: str, target: float, seconds: float) -
         judge = _Judge(pool, contender, problem, target)
         best, draw = entry["settings"], random.Random(entry["tried"])
         score, seen, move = judge(best, math.inf), [best], dict[str, int]()
+        if math.isinf(score):  # anything that ends would then replace it
+            raise SystemExit(f"{key} fails or takes over {LIMIT:g} s. Choose a start by hand.")
         end = time.perf_counter() + seconds
         for _ in range(10_000):
             if time.perf_counter() > end:
@@ -121,7 +123,7 @@ class _Judge:
         if costs[0] >= best:
             return math.inf
         # Far from the target, the seed matters less than the settings.
-        costs += [self._cost(k, settings, limit) for k in range(1, SEEDS) if costs[0] < 10 * LIMIT]
+        costs += [self._cost(k, settings, limit) for k in range(1, SEEDS) if costs[0] < 4 * LIMIT]
         return statistics.median(costs)
 
     def _cost(self, seed: int, settings: Settings, limit: float) -> float:
