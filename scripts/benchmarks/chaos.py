@@ -78,12 +78,12 @@ def main() -> None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 done.append(_compared(attractor))
-        except (nf.NeuralFlowError, ValueError, RuntimeError):
-            left_out.append(attractor.name)
+        except (nf.NeuralFlowError, ValueError, RuntimeError) as error:
+            left_out.append(f"\n{attractor.name} is left out: {error}")
     header("contender", "relative error", "within 1e-4", "better than ours", "stored numbers")
     for name in done[0]:
         errors, sizes = zip(*(each[name] for each in done))
         wins = sum(each[name][0] < each["neuralflow"][0] for each in done)
         met = f"{sum(error <= 1e-4 for error in errors)} of {len(done)}"
         row(name, spread(errors, ".1e"), met, wins, f"{statistics.median(sizes):,.0f}")
-    print("\nWithout a solution from the whole box:", ", ".join(left_out) or "none")
+    print(*left_out, sep="\n")

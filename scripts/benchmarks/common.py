@@ -46,6 +46,8 @@ class System:
         solver = {"method": "LSODA", "lband": band, "uband": band} if self.stiff else _EXPLICIT
         ends, flat = (0.0, self.t_end), x.numpy().ravel()
         done = solve_ivp(rate, ends, flat, t_eval=ends[1:], rtol=tol, atol=atol, **solver)
+        if not done.success:
+            raise ValueError(done.message)
         return torch.from_numpy(done.y).view(x.shape)
 
     def nodes(self, count: int) -> Tensor:
