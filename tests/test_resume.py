@@ -120,3 +120,26 @@ def test_a_run_that_was_killed_in_its_first_fit_starts_again(command, tmp_path):
     shutil.copy("whole/config.yaml", "early")
     assert command("resume=early").status == 0
     same_run(tmp_path / "early", tmp_path / "whole")
+
+
+DRAWN = """
+import os, numpy, neuralflow
+
+def points():
+    generator = numpy.random.default_rng(int(os.environ["DRAW"]))
+    return neuralflow.Cloud(generator.uniform(1, 2, (400, 2)))
+"""
+
+
+def test_a_run_goes_on_with_its_own_cloud_where_that_would_come_out_differently(
+    command, tmp_path, monkeypatch
+):
+    Path("drawn.py").write_text(DRAWN)
+    monkeypatch.setenv("DRAW", "0")
+    quiet = ["monitor.tensorboard=false", "monitor.figures=false"]
+    assert command("domain=drawn.points", "t_end=0.2", *quiet, "hydra.run.dir=first").status == 0
+    assert command("resume=first", "t_end=0.3", "hydra.run.dir=same").status == 0
+    monkeypatch.setenv("DRAW", "1")
+    assert command("resume=first", "t_end=0.3", "hydra.run.dir=other").status == 0
+    same_run(tmp_path / "same", tmp_path / "other")
+    assert command("resume=other", "t_end=0.4").status == 0

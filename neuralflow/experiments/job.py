@@ -16,6 +16,7 @@ from neuralflow.experiments.run_folder import ERROR, RunFolder
 from neuralflow.experiments.schema import options_of
 from neuralflow.experiments.typed_input import flat
 from neuralflow.files import write_text
+from neuralflow.flowmap.cloud import Cloud
 from neuralflow.linalg.ranks import process_group
 from neuralflow.reports.board import tick_for
 from neuralflow.reports.summary import one_line, summary
@@ -35,9 +36,9 @@ _NOT_STARTED |= dict.fromkeys(
 
 
 def subject_of(
-    config: dict[str, Any], stored: Record | None = None
+    config: dict[str, Any], stored: Record | None = None, cloud: Cloud | None = None
 ) -> tuple[Subject, Record | None]:
-    return subject_for(SUBJECTS[config["subject"]], options_of(config), stored)
+    return subject_for(SUBJECTS[config["subject"]], options_of(config, cloud), stored)
 
 
 @dataclass
@@ -48,6 +49,7 @@ class Job:
     sweep: Path | None = None
     fresh: bool = True  # the folder must not hold a run yet
     stored: Record | None = None
+    cloud: Cloud | None = None  # the stored run's
     tick: float | None = None  # TensorBoard's unit of time, if a sweep has one for all its jobs
     signal: int = 0
 
@@ -69,11 +71,14 @@ class Job:
             return BAD_INPUT
 
     def _run(self) -> int:
-        began, (subject, record) = time.perf_counter(), subject_of(self.config, self.stored)
+        began = time.perf_counter()
+        subject, record = subject_of(self.config, self.stored, self.cloud)
         # A stored run that does not fit is refused before its folder is touched.
         run = Run(subject, record) if record is not None else None
         folder = RunFolder(self.path) if process_group().index == 0 else None
         with folder.claimed(self.config, self.fresh) if folder else nullcontext():
+            if folder and isinstance(domain := getattr(subject.options, "domain", None), Cloud):
+                folder.write_cloud(domain)
             try:
                 run, reused = (run, False) if run else self._start(subject, began)
             except KeyboardInterrupt:

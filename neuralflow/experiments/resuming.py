@@ -30,7 +30,8 @@ def resumed_job(source: Path, changes: dict[str, Any]) -> Job:
     name = stored["name"]
     if (experiment := given.pop("experiment", name)) != name and "." not in name:
         raise _conflict([f"experiment is {name}, not {experiment}"])
-    return Job(changed(stored, given), target, labels, fresh=target != source, stored=record)
+    config, cloud = changed(stored, given), run_folder.read_cloud(source)
+    return Job(config, target, labels, fresh=target != source, stored=record, cloud=cloud)
 
 
 def started_again(config: dict[str, Any], folder: Path) -> Job | None:

@@ -15,9 +15,12 @@ from neuralflow import checkpoint
 from neuralflow.errors import CheckpointError, InputError
 from neuralflow.experiments import yaml_files
 from neuralflow.files import strict, write_text
+from neuralflow.flowmap.cloud import Cloud
 from neuralflow.runs.record import CHECKPOINT, Record
 
 CONFIG, RESULT, STEPS = "config.yaml", "result.json", "steps.csv"
+#: A domain of typical states. If they come from a chaotic flow, no other machine can repeat them.
+CLOUD = "cloud.safetensors"
 #: Why a job of a sweep could not run.
 ERROR = "error.txt"
 #: In a sweep's folder: our plan, and Hydra's own record.
@@ -33,6 +36,10 @@ def read_config(path: Path) -> dict[str, Any]:
     if not isinstance(config, dict) or "subject" not in config:
         raise InputError(f"{path} is not a run folder: it has no readable {CONFIG} of a run.")
     return config
+
+
+def read_cloud(path: Path) -> Cloud | None:
+    return Cloud(checkpoint.read(path / CLOUD)[1]["points"]) if (path / CLOUD).exists() else None
 
 
 def read_result(path: Path) -> dict[str, Any]:
@@ -96,6 +103,9 @@ class RunFolder:
 
     def write_result(self, report: dict[str, Any]) -> None:
         self._write(RESULT, json.dumps(strict(report), indent=2, allow_nan=False) + "\n")
+
+    def write_cloud(self, cloud: Cloud) -> None:
+        checkpoint.write(self.path / CLOUD, {"kind": "cloud"}, {"points": cloud.points})
 
     def write_checkpoint(self, record: Record) -> None:
         checkpoint.write(self.path / CHECKPOINT, *record.contents())

@@ -11,6 +11,7 @@ from hydra.core.config_store import ConfigStore
 from neuralflow.checks import natural
 from neuralflow.experiments.targets import load_option
 from neuralflow.experiments.typed_input import at_key
+from neuralflow.flowmap.cloud import Cloud
 from neuralflow.options import Declared, option
 from neuralflow.subjects import SUBJECTS
 
@@ -42,10 +43,10 @@ def keys_of(*kinds: type, prefix: str = "") -> Iterator[tuple[str, Field]]:
             yield prefix + (each.metadata["key"] or each.name), each
 
 
-def options_of(config: dict[str, Any]) -> Any:
-    """The subject's options, with what the `_target_`s name."""
+def options_of(config: dict[str, Any], cloud: Cloud | None = None) -> Any:
+    """The subject's options, with what the `_target_`s name. A cloud stands for the domain's."""
     kind, values = SUBJECTS[config["subject"]].Options, {}
-    loaded: dict[str, Any] = {}
+    loaded: dict[str, Any] = {"domain": cloud} if cloud else {}
     # A user's module draws its first weights from the global generator.
     torch.manual_seed(natural("seed", config.get("seed", 0)) % 2**63)
     for each in fields(kind):
