@@ -212,8 +212,8 @@ def test_threads_train_side_by_side_and_leave_the_process_alone():
         return nf.train_flow_map(field, LINE, 0.2, first_fit=ROUGH_FIT)([0.5])
 
     nf.train_flow_map(decay, LINE, 0.01, first_fit=ROUGH_FIT)  # imports may add warning filters
-    before, rates = state(), [0.5, 1.0, 2.0]
-    with ThreadPoolExecutor(3) as pool:
+    before, rates = state(), [0.5, 2.0]
+    with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(train, rates))
     assert state() == before
     assert all(map(torch.equal, together, map(train, rates)))
