@@ -9,7 +9,7 @@ import torch
 
 import neuralflow as nf
 from neuralflow.flowmap.fields import lotka_volterra
-from neuralflow.runs import clock
+from neuralflow.stepping import clock
 
 torch.set_num_threads(1)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from neuralflow.densities.whitening import Whitening
 from neuralflow.intake.field import Field
-from neuralflow.runs.clock import OutOfTime, out_of_time
+from neuralflow.stepping.clock import OutOfTime, out_of_time
 
 #: The classical Runge–Kutta method: each stage's share of the step, and six times its weight.
 _RK4_STAGES = ((0.0, 1), (0.5, 2), (0.5, 2), (1.0, 1))

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from neuralflow import __version__, checkpoint
 from neuralflow.errors import CheckpointError
-from neuralflow.runs.clock import out_of_time
 from neuralflow.runs.subject import Subject
+from neuralflow.stepping.clock import out_of_time
 from neuralflow.stored import required
 
 _HASH_DIGITS = 24

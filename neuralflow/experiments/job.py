@@ -31,12 +31,12 @@ from neuralflow.flowmap.cloud import Cloud
 from neuralflow.linalg.ranks import process_group
 from neuralflow.reports.board import tick_for
 from neuralflow.reports.summary import one_line, summary
-from neuralflow.runs.clock import time_limit
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import subject_for
 from neuralflow.runs.run import Run
 from neuralflow.runs.subject import Subject
+from neuralflow.stepping.clock import time_limit
 from neuralflow.stored import to_stored
 from neuralflow.subjects import SUBJECTS
 from neuralflow.threads import threads

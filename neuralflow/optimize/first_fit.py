@@ -18,8 +18,8 @@ from neuralflow.optimize.energies import GradientFlow, Homotopy, Misfit
 from neuralflow.optimize.options import DescentOptions
 from neuralflow.options import CheckedOptions, option
 from neuralflow.parametrizations.sample import Sample
-from neuralflow.runs.clock import out_of_time
 from neuralflow.runs.run import Run
+from neuralflow.stepping.clock import out_of_time
 from neuralflow.stepping.problem import Problem
 from neuralflow.stepping.settings import Settings
 

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from neuralflow.errors import Breakdown
 from neuralflow.optimize.descent import Descent, energy_floor
-from neuralflow.runs.clock import time_limit
 from neuralflow.runs.drawing import Panels
 from neuralflow.runs.run import Run
+from neuralflow.stepping.clock import time_limit
 from neuralflow.threads import threads
 
 #: The learning rates to search. L-BFGS has a line search, for which the rate is the first guess.

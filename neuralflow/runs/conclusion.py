@@ -4,11 +4,11 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from neuralflow.errors import DivergenceError
-from neuralflow.runs.clock import OutOfTime, time_limit
 from neuralflow.runs.record import Record
 from neuralflow.runs.refinement import Refinement, RunEstimate
 from neuralflow.runs.run import Run, run_to_end
 from neuralflow.runs.verdict import judge
+from neuralflow.stepping.clock import OutOfTime, time_limit
 
 
 class EstimatedRun(NamedTuple):

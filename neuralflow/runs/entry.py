@@ -11,12 +11,12 @@ from typing import Any, ParamSpec, TypeVar
 from neuralflow.checks import one_of
 from neuralflow.errors import DivergenceError, NeuralFlowWarning
 from neuralflow.runs.bar import Bar
-from neuralflow.runs.clock import time_limit
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.resuming import subject_for
 from neuralflow.runs.run import Run
 from neuralflow.runs.schemes import Schemes
 from neuralflow.runs.subject import RunOptions
+from neuralflow.stepping.clock import time_limit
 
 _P = ParamSpec("_P")
 _Options = TypeVar("_Options", bound=RunOptions)

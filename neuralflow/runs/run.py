@@ -11,11 +11,11 @@ from torch import Tensor
 
 from neuralflow.errors import Breakdown, DivergenceError, InputError
 from neuralflow.runs.adaptation import Adaptation
-from neuralflow.runs.clock import OutOfTime, out_of_time
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import check_initial_values, digests
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import History, Subject
+from neuralflow.stepping.clock import OutOfTime, out_of_time
 from neuralflow.stepping.path import Segment, host_tensor
 from neuralflow.stepping.trainer import Step
 from neuralflow.stored import required

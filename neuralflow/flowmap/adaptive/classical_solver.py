@@ -19,7 +19,7 @@ from neuralflow.flowmap.adaptive import work
 from neuralflow.intake.field import Field
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.scaled_ivp import FIRST_STEP, ScaledIVP
-from neuralflow.runs.clock import OutOfTime, out_of_time
+from neuralflow.stepping.clock import OutOfTime, out_of_time
 
 
 @dataclass(frozen=True)

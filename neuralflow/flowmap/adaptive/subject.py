@@ -39,10 +39,10 @@ from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.quadrature import Rule, gauss
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.audit import Visit
-from neuralflow.runs.clock import OutOfTime
 from neuralflow.runs.evidence import THRESHOLDS
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, DefaultTolerance, Severity
+from neuralflow.stepping.clock import OutOfTime
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.trainer import Trainer
 

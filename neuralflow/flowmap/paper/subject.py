@@ -21,9 +21,9 @@ from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Ansatz, Sample
 from neuralflow.quadrature import Quadrature, Rule, Rules
 from neuralflow.runs.audit import Visit
-from neuralflow.runs.clock import out_of_time
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, Finding, Severity
+from neuralflow.stepping.clock import out_of_time
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.trainer import Trainer
 from neuralflow.stored import required

@@ -26,7 +26,7 @@ from neuralflow.pde.collocation import Collocation
 from neuralflow.pde.operators import apply_operator
 from neuralflow.runs.adaptation import NextSegment
 from neuralflow.runs.budget import Budget
-from neuralflow.runs.clock import out_of_time
+from neuralflow.stepping.clock import out_of_time
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.stall import StallTest
 

@@ -4,7 +4,7 @@ import torch
 import neuralflow as nf
 from neuralflow.flowmap.adaptive.adaptation import LinkAdaptation
 from neuralflow.flowmap.adaptive.link_layout import LinkTiming
-from neuralflow.runs.clock import OutOfTime, time_limit
+from neuralflow.stepping.clock import OutOfTime, time_limit
 from tests.flowmap.adaptive.parts import UNIT, enter_link, run_of
 
 

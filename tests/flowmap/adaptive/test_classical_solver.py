@@ -5,7 +5,7 @@ import torch
 
 from neuralflow.flowmap.adaptive.classical_solver import solver_tolerance
 from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
-from neuralflow.runs.clock import OutOfTime, time_limit
+from neuralflow.stepping.clock import OutOfTime, time_limit
 from tests.flowmap.adaptive.parts import UNIT, rotation, solver_of
 from tests.helpers import doubles
 
