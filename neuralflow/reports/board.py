@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard.summary import histogram, hparams, text
 
+from neuralflow.reports.event_file import EventFile
 from neuralflow.runs.run import Run
 
 #: The errors that are also written as errors/log10_*, on which TensorBoard's page opens. The first
@@ -69,12 +69,12 @@ class Board:
         self.path = path
         self.run = run
         self.tick = tick
+        self.events = EventFile(path)  # first, so that it also sorts after the file that is removed
         _remove_hparams(path)
         # A resumed run repeats what came after its checkpoint, so those events are void.
-        purge_step = self.position + 1 if run.trainer.steps else None
-        self.writer = SummaryWriter(str(path), purge_step=purge_step, max_queue=1000, flush_secs=2)
+        self.events.purge_from(self.position + 1 if run.trainer.steps else 0)
         unit = f"{tick:g} of physical time" if tick else "one iteration"
-        self.writer.add_text("axis", f"One step on the horizontal axis is {unit}.", self.position)
+        self.events.add(text("axis", f"One step on the horizontal axis is {unit}."), self.position)
 
     @property
     def position(self) -> int:
@@ -100,11 +100,11 @@ class Board:
         image = Summary.Image(height=height, width=width, colorspace=_RGB, encoded_image_string=png)
         summary = Summary()
         summary.value.add(tag=f"pictures/{name}", image=image)
-        self.writer._get_file_writer().add_summary(summary, self.position)
+        self.events.add(summary, self.position)
 
     def close(self, labels: Mapping[str, Any], report: Mapping[str, Any]) -> None:
         """End the event file. A run that has ended gets a row of HParams, in a file of its own."""
-        self.writer.close()
+        self.events.close()
         if report["status"] == "interrupted":
             return
         settings = {
@@ -115,14 +115,14 @@ class Board:
         results = {name: report[name] for name in _RESULT_FIELDS}
         if report["status"] == "diverged":
             del results["error"]  # it belongs to an earlier time than the other runs' errors
-        self.writer = SummaryWriter(str(self.path))
+        self.events = EventFile(self.path)
         # The first summary describes the experiment. With it, TensorBoard would take the columns
         # of all runs from one of them.
         _, session_start, session_end = hparams(settings, {})
-        self.writer._get_file_writer().add_summary(session_start)
-        self.writer._get_file_writer().add_summary(session_end)
+        self.events.add(session_start, 0)
+        self.events.add(session_end, 0)
         self._write_scalars("result", results)
-        self.writer.close()
+        self.events.close()
 
     def _write_scalars(self, group: str, values: Mapping[str, Any]) -> None:
         """Write one event for all the values, which costs a tenth of one event for each."""
@@ -130,7 +130,7 @@ class Board:
         for name, value in values.items():
             if isinstance(value, int | float) and abs(value) < _MAX_SCALAR:
                 summary.value.add(tag=f"{group}/{name}", simple_value=value)
-        self.writer._get_file_writer().add_summary(summary, self.position)
+        self.events.add(summary, self.position)
 
     def _write_singular_values(self) -> None:
         trainer = self.run.trainer
@@ -140,9 +140,8 @@ class Board:
         if point.linear.system is None or not trainer.steps:
             return
         values = point.solver.singular_values.cpu().numpy().clip(*_SINGULAR_VALUE_RANGE)
-        self.writer.add_histogram(
-            "singular_values/log10", np.log10(values), self.position, _HISTOGRAM_BINS
-        )
+        summary = histogram("singular_values/log10", np.log10(values), _HISTOGRAM_BINS)
+        self.events.add(summary, self.position)
         self._write_scalars("singular_values", {"largest": values[0], "smallest": values[-1]})
 
 

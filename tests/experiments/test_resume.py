@@ -64,9 +64,6 @@ def test_a_killed_run_resumes_to_the_same_bits(
         assert result(tmp_path / "cut")["status"] == "interrupted"
     with open("cut/steps.csv", "a") as file:
         file.write("999,0.2")  # a row beyond the checkpoint, cut off in the middle
-    # Event files are read in the order of their second, and then of their process's id. A new
-    # process takes over a second to start, but this one is running already.
-    time.sleep(1 - time.time() % 1)
     assert command("resume=cut").status == 0
     same_run(tmp_path / "cut", tmp_path / "whole")
     assert result(tmp_path / "cut")["error_bound"] == result(tmp_path / "whole")["error_bound"]
