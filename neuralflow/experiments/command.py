@@ -4,7 +4,6 @@ The whole request is checked before any work starts, so that a mistake leaves no
 """
 
 import os
-import shlex
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -28,6 +27,7 @@ from neuralflow.experiments.plan import Plan, PlannedJob, is_sweep
 from neuralflow.experiments.resuming import restarted_job, resumed_job
 from neuralflow.experiments.typed_input import unresolved
 from neuralflow.linalg.ranks import torchrun_group
+from neuralflow.reports import shell
 from neuralflow.reports.board import tick_for
 
 #: The folders that configs/neuralflow.yaml names, and the subfolder that Hydra gives a job.
@@ -39,7 +39,7 @@ _DEFAULT_SUBDIR = "${hydra.job.num}"
 def run(words: list[str]) -> int:
     """Do what the words of the command line ask, and return the exit status."""
     try:
-        return _dispatch(parse_arguments(words), shlex.join(["neuralflow", *words]))
+        return _dispatch(parse_arguments(words), shell.command_line(["neuralflow", *words]))
     except (NeuralFlowError, HydraException, OmegaConfBaseException, OSError) as error:
         print(f"Error: {explain(error, schema.SCHEMAS)}", file=sys.stderr)
         return EXIT_BAD_INPUT

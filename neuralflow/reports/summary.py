@@ -1,11 +1,11 @@
 """The text that the command prints when a run ends, made from the run's report (result.json)."""
 
-import shlex
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from neuralflow.reports.shell import command_line
 from neuralflow.runs.record import CHECKPOINT
 
 #: The numbers of a report that are printed where it has them, in order, with their labels.
@@ -121,13 +121,13 @@ def _folder_lines(status: str, path: Path) -> list[str]:
     else:
         lines.append(f"Load:   neuralflow.load({str(path / CHECKPOINT)!r})")
     if any(path.glob("events.out.tfevents.*")):
-        lines.append(f"Watch:  tensorboard --logdir {shlex.quote(str(path))}")
+        lines.append(f"Watch:  {command_line(['tensorboard', '--logdir', str(path)])}")
     return lines
 
 
 def resume_line(path: Path) -> str:
     """Return the line that tells how to continue the run or the sweep in this folder."""
-    return f"Continue: neuralflow {shlex.quote(f'resume={path}')}"
+    return f"Continue: {command_line(['neuralflow', f'resume={path}'])}"
 
 
 def _counted(count: int, noun: str) -> str:
