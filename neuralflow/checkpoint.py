@@ -15,7 +15,7 @@ from neuralflow.errors import CheckpointError, InputError
 from neuralflow.files import atomic_write, strict_json
 from neuralflow.migrations import Header, Tensors, migrated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _COMPLEX = ":complex"  # safetensors has no complex128, so such a tensor is stored as real pairs
 
 
