@@ -4,6 +4,7 @@ The rest of the package reads the present format only, and a key that it lacks i
 that an older release left out is supplied here. docs/checkpoints.md describes the formats.
 """
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -27,6 +28,10 @@ _LAYOUT_DEFAULTS_OF_RELEASE_1: dict[str, dict[str, Any]] = {
 }
 
 
+#: The methods that have no tableau, by the kind of result of the adaptive scheme.
+_ADAPTIVE_METHODS = {"flow_map": "anchored", "pde": "rosenbrock"}
+
+
 def migrated(version: int, header: Header, tensors: Tensors) -> tuple[Header, Tensors]:
     """Return the header and tensors in the present format. A cached first fit has no path."""
     if version == 1 and "path.thetas" in tensors:
@@ -38,6 +43,10 @@ def migrated(version: int, header: Header, tensors: Tensors) -> tuple[Header, Te
     # contents are known by their notes, which hold no digests of the options.
     if "options" not in header["notes"]:
         _complete_release_1(header, tensors)
+    # A pickle of release 1 comes here with the present version, so this goes by the key too.
+    if "scheme" not in header["report"]:
+        _name_scheme_and_method(header)
+        _blank_uncomputed_columns(header, tensors)
     return header, tensors
 
 
@@ -83,3 +92,38 @@ def _complete_release_1(header: Header, tensors: Tensors) -> None:
     tensors.setdefault("state.size", host_tensor(0.0))
     # It stored the fingerprint of the equation at the last step only.
     tensors["state.rhs"] = tensors["state.rhs"].view(-1, 2)
+
+
+def _name_scheme_and_method(header: Header) -> None:
+    """Formats 1 and 2 name neither. The layouts tell the scheme, and the settings the method."""
+    kind = header["kind"]
+    layout = header["segments"][0]
+    is_adaptive = kind == "density" or "sizing" in layout or "horizon" in layout.get("link", {})
+    header["report"]["scheme"] = "adaptive" if is_adaptive else "paper"
+    if is_adaptive and kind in _ADAPTIVE_METHODS:
+        header["report"]["method"] = _ADAPTIVE_METHODS[kind]
+    else:
+        header["report"]["method"] = _method_of_settings(kind, header["notes"])
+
+
+def _method_of_settings(kind: str, notes: Header) -> str | None:
+    """Return None for a result that release 1 saved from Python, since it noted no settings."""
+    settings = notes.get("options") or notes.get("config")
+    if settings is None:
+        return None
+    # The digest of a name is that name in quotes.
+    method, h, variant = (str(settings.get(key)).strip("'") for key in ("method", "h", "variant"))
+    if method == "auto":
+        method = "dopri5" if h == "auto" or kind == "density" else "rk4"
+    elif not method.isidentifier():
+        method = "tableau"
+    return f"strang_{method}" if variant == "strang" else method
+
+
+def _blank_uncomputed_columns(header: Header, tensors: Tensors) -> None:
+    """Formats 1 and 2 hold 0 for a local error that the method does not compute."""
+    report = header["report"]
+    if report["method"] == "gauss_newton":
+        tensors["history.time_error"] = math.nan * tensors["history.time_error"]
+    elif report["scheme"] == "adaptive" and header["kind"] != "pde":
+        tensors["history.curvature"] = math.nan * tensors["history.curvature"]

@@ -55,7 +55,24 @@ class CheckedOptions:
             if check and not unset:
                 object.__setattr__(self, declared.name, check(self.prefix + declared.name, value))
 
+    def given(self) -> list[str]:
+        """Return the options that ask for something, as a plain `Quadrature()` does not."""
+        return [
+            each.name for each in fields(self) if _is_set(getattr(self, each.name), each.default)
+        ]
+
     def convert(self, kind: type[_Options], **changes: Any) -> _Options:
         """Return options of another class, with the values that both have, and with `changes`."""
         shared = {f.name: getattr(self, f.name) for f in fields(kind) if f.name in vars(self)}
         return kind(**shared | changes)
+
+
+def _is_set(value: Any, default: Any) -> bool:
+    if value is None or value is False:
+        return False
+    if isinstance(value, CheckedOptions):
+        return value != type(value)()
+    plain = str | tuple | int | float
+    if isinstance(value, plain) and isinstance(default, plain):
+        return value != default
+    return True

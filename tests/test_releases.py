@@ -99,6 +99,26 @@ def test_results_of_format_2_open_and_go_on(command, name):
     assert each.t_end == float(case.get("further", "=0.2").partition("=")[2])
 
 
+@pytest.mark.parametrize(
+    ("name", "scheme", "method", "uncomputed"),
+    [
+        ("flow_map", "paper", "dopri5", []),
+        ("descent_run", "paper", "gauss_newton", ["time_error"]),
+        ("pde.safetensors", "paper", None, []),
+        ("format_2/paper_chain", "paper", "rk4", []),
+        ("format_2/sized_map", "adaptive", "anchored", ["curvature"]),
+        ("format_2/sized_pde", "adaptive", "rosenbrock", []),
+        ("format_2/sized_wave", "adaptive", "dopri5", ["curvature"]),
+        ("format_2/density", "adaptive", "dopri5", ["curvature"]),
+    ],
+)
+def test_older_formats_tell_their_scheme_and_method(name, scheme, method, uncomputed):
+    old = nf.load(FIXTURES / name)
+    assert (old.report["scheme"], old.report["method"]) == (scheme, method)
+    blank = [column for column in ("curvature", "time_error") if old.history[column].isnan().all()]
+    assert blank == uncomputed
+
+
 @pytest.mark.slow
 def test_a_sweep_of_format_2_is_finished(command, result, tmp_path):
     shutil.copytree(FIXTURES / "format_2" / "sweep", "old")

@@ -59,6 +59,7 @@ class DensitySubject(Subject[DensityProblem]):
     """One run. Its layouts are the stored forms of a `Resolution`."""
 
     name = "density"
+    scheme = "adaptive"
     Options = DensityOptions
     Result = Density
     more_pictures = (picture.moments,)

@@ -148,7 +148,8 @@ class Job:
         except KeyboardInterrupt:
             if folder:
                 seconds = time.perf_counter() - start_time
-                folder.write_result(_REPORT_WITHOUT_STEPS | {"seconds": seconds})
+                known = {"scheme": subject.scheme, "method": subject.method_name}
+                folder.write_result(_REPORT_WITHOUT_STEPS | known | {"seconds": seconds})
             raise
         run.seconds = time.perf_counter() - start_time
         return run, fit.reused

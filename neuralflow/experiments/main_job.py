@@ -17,7 +17,7 @@ def with_the_papers_network(config: dict[str, Any]) -> dict[str, Any]:
         return config
     model = config["model"]
     deciding = (config["tol"], config["rtol"], config["links"], model["hidden"], model["module"])
-    if any(value is not None for value in deciding):
+    if config["scheme"] == "adaptive" or any(value is not None for value in deciding):
         return config
     return config | {"model": model | {"hidden": list(_HIDDEN)}}
 

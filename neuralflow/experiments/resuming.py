@@ -16,8 +16,9 @@ from neuralflow.experiments.typed_input import plain_config
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import CHANGEABLE_OPTIONS
 
-#: The keys, and groups of keys, that a resumed run may change. No step depends on them.
-_CHANGEABLE_KEYS = (*CHANGEABLE_OPTIONS, "cache", "monitor")
+#: The keys, and groups of keys, that a resumed run may change. No step depends on them, but for
+#: `scheme`, which is compared with the one that the stored run took.
+_CHANGEABLE_KEYS = (*CHANGEABLE_OPTIONS, "scheme", "cache", "monitor")
 
 
 def resumed_job(source: Path, changes: Mapping[str, Any]) -> Job:

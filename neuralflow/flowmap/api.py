@@ -28,7 +28,7 @@ def train_flow_map(options: FlowMapOptions) -> FlowMap:
     """Train the flow map of y' = field(t, y) on a box or a `Cloud` of initial values.
 
     It sizes itself to meet `rtol`, by default 1e-4, or `tol`. A given network, `eps`, `h` or
-    `method` gets the paper's step instead.
+    `method` gets the paper's step instead, as does `scheme="paper"`.
 
     An unreliable result comes with a `NeuralFlowWarning`. A run that cannot reach `t_end` raises
     `DivergenceError`, whose `partial` is the flow map up to the last good step.

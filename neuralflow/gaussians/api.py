@@ -23,6 +23,6 @@ def solve_schroedinger(options: QuantumOptions) -> WaveFunction:
     """Solve iψ' = −kinetic · Δψ + Vψ from ψ ∝ exp(−(x − q)²/(2 width²) + i momentum·(x − q)).
 
     Gaussians are added and dropped to meet `tol`. A given `gaussians`, `eps`, `h`, `method` or
-    any other setting of the paper's step gets that step instead.
+    any other setting of the paper's step gets that step instead, as does `scheme="paper"`.
     """
     return solve(QUANTUM, options)

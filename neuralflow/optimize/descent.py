@@ -122,6 +122,11 @@ class Descent(OnNetwork[GradientFlow]):
     def first_fit(self) -> Tensor:
         return self.network.theta0
 
+    @property
+    def method_name(self) -> str:
+        method = self.options.method
+        return method if isinstance(method, str) else method.name
+
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
         settings = self.settings
         if self._is_homotopy:

@@ -16,7 +16,14 @@ _PROBLEM_OPTIONS = {"rhs", "initial", "domain", "boundary", "velocity", "referen
 _SHARED_OPTIONS = _PROBLEM_OPTIONS | NETWORK_OPTIONS | {"conserve", "seed", "solver"}
 
 PDE = Schemes(
-    Scheme(AdaptivePDE, honours=_SHARED_OPTIONS, method=ROSENBROCK, layout_key="sizing"),
+    Scheme(AdaptivePDE, honours=_SHARED_OPTIONS, layout_key="sizing"),
+    Scheme(
+        AdaptivePDE,
+        honours=_SHARED_OPTIONS | {"method", "eps", "h"},
+        ignores={"metric", "eps_rule"},
+        method=ROSENBROCK,
+        layout_key="sizing",
+    ),
     Scheme(PaperPDE, honours=_SHARED_OPTIONS | STEP_OPTIONS),
 )
 
@@ -29,6 +36,7 @@ def solve_pde(options: PDEOptions) -> PDESolution:
     ∂²u/∂x₀², and `d.laplacian()` the Laplacian.
 
     It sizes itself to meet `rtol` or `tol`. The default `rtol` is 1e-5 in one dimension, 1e-4 in
-    two, and 1e-3 above. A given `eps`, `h` or `method` gets the paper's step instead.
+    two, and 1e-3 above. A given `eps`, `h` or `method` gets the paper's step instead, as does
+    `scheme="paper"`.
     """
     return solve(PDE, options)

@@ -3,7 +3,7 @@
 import os
 import zlib
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from neuralflow.threads import threads
 
 #: The options that may change. No step depends on them, or only on how far the run is to go.
 CHANGEABLE_OPTIONS = ("t_end", "max_steps", "max_seconds", "threads", "device", "compare")
-_OF_THE_CALL = ("resume", "callback", "progress", "distributed", "full_output")
+_OF_THE_CALL = ("scheme", "resume", "callback", "progress", "distributed", "full_output")
 #: The first fit's error may have grown by this factor, and by so many rounding errors.
 _MAX_INITIAL_ERROR_FACTOR = 1.01
 _INITIAL_ERROR_ULPS = 1e3
@@ -37,10 +37,18 @@ def subject_for(
     """Return the subject for these options, and the record to go on from if there is one."""
     with threads(1):
         record = None if source is None else _own_copy(source, options.device or "cpu")
-        if record is None or record.notes.get("unfitted"):
+        if record is None:
             return schemes.subject(options), None
         if record.kind != schemes.Result.kind:
             raise InputError(f"resume holds a {record.kind}. Use the function that made it.")
+        stored_scheme = required(record.report, "scheme")
+        if options.scheme not in ("auto", stored_scheme):
+            raise InputError(
+                f"The stored run has scheme={stored_scheme}, and cannot go on with "
+                f"scheme={options.scheme}. Leave scheme out, or start a new run."
+            )
+        if record.notes.get("unfitted"):
+            return schemes.subject(replace(options, scheme=stored_scheme)), None
         changed = _changed_options(options, record)
         if changed:
             raise InputError(

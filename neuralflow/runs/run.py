@@ -95,6 +95,8 @@ class Run:
         report = {
             "status": status,
             "reasons": list(reasons),
+            "scheme": self.subject.scheme,
+            "method": self.subject.method_name,
             "t": trainer.point.t,
             "error": None,
             "error_bound": trainer.bound.value(problem),

@@ -2,15 +2,13 @@
 
 A *scheme* is one way to solve a kind of problem: the paper's step on a given Φ, or an adaptive one
 that sizes Φ itself. An adaptive scheme has no use for a given ε, h or network, so setting one of
-those selects the paper's.
+those selects the paper's. The option `scheme` narrows the choice to the schemes of that name.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 from neuralflow.errors import InputError
-from neuralflow.options import CheckedOptions
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import RunOptions, Subject
 from neuralflow.stepping.path import Layout
@@ -18,7 +16,7 @@ from neuralflow.stepping.path import Layout
 #: Every scheme honours these options.
 COMMON_OPTIONS = frozenset(
     ("t_start", "t_end", "tol", "rtol", "args", "max_steps", "max_seconds", "threads", "device")
-    + ("resume", "callback", "progress", "distributed")
+    + ("scheme", "resume", "callback", "progress", "distributed")
 )
 #: The settings of the paper's step.
 STEP_OPTIONS = frozenset(("eps", "h", "method", "solver", "eps_rule", "h_rule", "metric"))
@@ -33,18 +31,23 @@ class Scheme:
     honours: Collection[str] | None = None
     #: Options that have no effect on it, and that do not rule it out.
     ignores: Collection[str] = ()
-    #: A value of `method` that selects it, whatever else is set.
+    #: It is taken with this value of `method` only, and no other scheme is.
     method: str | None = None
     #: An entry that its layouts have, and those of the schemes without this key have not.
     layout_key: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.subject.scheme
 
     def unhonoured(self, options: RunOptions) -> list[str]:
         """Return the options that are set, and that rule this scheme out."""
         if self.honours is None:
             return []
         accepted = {*COMMON_OPTIONS, *self.honours, *self.ignores}
-        others = [option for option in fields(options) if option.name not in accepted]
-        return [each.name for each in others if _is_set(getattr(options, each.name), each.default)]
+        if self.method is not None and options.h != "auto":
+            accepted.add("h_rule")  # no scheme reads it then
+        return [name for name in options.given() if name not in accepted]
 
 
 class Schemes:
@@ -70,10 +73,7 @@ class Schemes:
 
     def choose(self, options: RunOptions, stored: Layout | None = None) -> Scheme:
         """Return the scheme for these options. A stored run goes on with the one that wrote it."""
-        candidates = self.schemes if stored is None else self._writers_of(stored)
-        for scheme in candidates:
-            if scheme.method == options.method:
-                return scheme
+        candidates = self._candidates(options, stored)
         objections = [scheme.unhonoured(options) for scheme in candidates]
         for scheme, unhonoured in zip(candidates, objections):
             if not unhonoured:
@@ -83,22 +83,53 @@ class Schemes:
         names = sorted({name for each in objections if len(each) == fewest for name in each})
         if stored is not None:
             raise InputError(f"The stored run was made without {' or '.join(names)}. Leave it out.")
-        raise InputError(f"{' and '.join(names)} cannot be used together. Leave one of them out.")
+        if fewest < len(names):  # each of them has a scheme, but no scheme has all
+            raise InputError(
+                f"{' and '.join(names)} cannot be used together. Leave one of them out."
+            )
+        if candidates[0].method is not None:
+            raise _refusal(f"method={options.method}", names, "take another method")
+        raise _refusal(f"scheme={options.scheme}", names, self._remedy(options))
 
     def subject(self, options: RunOptions, stored: Layout | None = None) -> Subject:
         return self.choose(options, stored).subject(options, stored)
+
+    def _candidates(self, options: RunOptions, stored: Layout | None) -> list[Scheme]:
+        """Return the schemes that the options `scheme` and `method`, and a stored run, allow."""
+        if options.scheme not in ("auto", *(scheme.name for scheme in self.schemes)):
+            raise InputError(
+                f"There is no scheme={options.scheme} for the subject {self.name}, which has only "
+                f"scheme={self.schemes[0].name}. Leave scheme out."
+            )
+        with_method = [scheme for scheme in self.schemes if scheme.method == options.method]
+        able = self.schemes if stored is None else self._writers_of(stored)
+        candidates = [
+            scheme
+            for scheme in able
+            if options.scheme in ("auto", scheme.name)
+            and (scheme in with_method if with_method else scheme.method is None)
+        ]
+        if not candidates:
+            choice = f"scheme={options.scheme}" if stored is None else "The stored run"
+            raise _refusal(choice, [f"method={options.method}"], "start with scheme=auto")
+        return candidates
+
+    def _remedy(self, options: RunOptions) -> str:
+        """Name a method with which the named scheme would honour the options, if there is one."""
+        for scheme in self.schemes:
+            has_own_method = scheme.name == options.scheme and scheme.method is not None
+            if has_own_method and options.method == "auto" and not scheme.unhonoured(options):
+                return f"give method={scheme.method}"
+        return "use scheme=auto"
 
     def _writers_of(self, layout: Layout) -> tuple[Scheme, ...]:
         marked = tuple(scheme for scheme in self.schemes if scheme.layout_key in layout)
         return marked or tuple(scheme for scheme in self.schemes if scheme.layout_key is None)
 
 
-def _is_set(value: Any, default: Any) -> bool:
-    """Return whether an option asks for something. A `Quadrature()` with its defaults does not."""
-    if value is None or value is False:
-        return False
-    if isinstance(value, CheckedOptions):
-        return value != type(value)()
-    if isinstance(value, str | tuple) and isinstance(default, str | tuple):
-        return value != default
-    return True
+def _refusal(choice: str, names: Sequence[str], remedy: str) -> InputError:
+    pronoun = "it" if len(names) == 1 else "them"
+    return InputError(
+        f"{choice} cannot honour {', '.join(names)}. Leave {pronoun} out (in a config, set "
+        f"{pronoun} to the default), or {remedy}."
+    )

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic
 import torch
 from torch import Tensor
 
-from neuralflow.checks import finite, positive
+from neuralflow.checks import among, finite, positive
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks, process_group
 from neuralflow.options import option
 from neuralflow.runs.adaptation import Adaptation
@@ -35,6 +35,11 @@ class RunOptions(StepOptions):
 
     #: Whether the ranks of a process group share this kind of problem.
     shared: ClassVar[bool] = False
+    scheme: str = option(
+        "auto",
+        "paper or adaptive; auto is adaptive, unless only the paper's honours an option",
+        among("auto", "paper", "adaptive"),
+    )
     device: str | torch.device | None = option("cpu", "of every tensor")
     max_seconds: float | None = option(
         None, "stop after so many seconds, with a state that can be resumed", positive
@@ -77,6 +82,7 @@ class Subject(ABC, Generic[P]):
     name: ClassVar[str]  # the value of `subject` in a configuration
     Options: ClassVar[type[RunOptions]]
     Result: ClassVar[type[Solution]]
+    scheme: ClassVar[str] = "paper"  # or "adaptive"
     #: Whether t is physical, and the run ends at `t_end`. Else only `finished` ends it.
     timed: ClassVar[bool] = True
     #: Whether it can choose its own Φ, so that a small model is no excuse for a large error.
@@ -120,6 +126,11 @@ class Subject(ABC, Generic[P]):
         """Draw a `Result` on the matplotlib axes `panels(n)`, and return the picture's name."""
 
     # The parts of the scheme. By default they are the paper's.
+
+    @property
+    def method_name(self) -> str:
+        """The report's name for the method that `trainer` steps with."""
+        return self.settings.tableau.name
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
         """Build the trainer, with the scheme's method and controller."""

@@ -45,6 +45,11 @@ class Tableau:
         """Return a_ii, counting from 0."""
         return self.a[i][i] if len(self.a[i]) > i else 0.0
 
+    @property
+    def name(self) -> str:
+        """Its key in `TABLEAUX`, or "tableau" for one of the user's own."""
+        return next((name for name, known in TABLEAUX.items() if known is self), "tableau")
+
     @cached_property
     def implicit(self) -> bool:
         return any(self.diagonal(i) for i in range(len(self.b)))

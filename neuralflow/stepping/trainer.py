@@ -49,7 +49,7 @@ class Step:
     eps: float
     delta: float
     velocity_norm: float
-    curvature: float
+    curvature: float  # these two are NaN if the method does not compute them
     time_error: float
     restriction: float  # hδ/ε²
     defect_integral: float
@@ -127,7 +127,7 @@ class Trainer:
     def advance(self, keeps: Callable[[StepResult], bool] | None = None) -> Step | None:
         """Make attempts until the controller accepts one, and append that step to the path.
 
-        `keeps` sees the accepted step first. If it says no, the step is discarded and None is
+        `keeps` sees the accepted step first. If it says no, the step counts as rejected and None is
         returned, so that the caller can start another segment and take the step again.
         """
         with threads(self.settings.threads):
@@ -169,6 +169,7 @@ class Trainer:
                 outcome = result
                 if self.controller.accepts(result):
                     if keeps is not None and not keeps(result):
+                        self.rejected += 1
                         return None
                     self.controller.commit(result)
                     if t != self.settings.t_end:
@@ -235,8 +236,8 @@ class Trainer:
             eps=result.eps,
             delta=result.delta,
             velocity_norm=result.speed,
-            curvature=result.curvature,
-            time_error=result.time_error,
+            curvature=math.nan if result.curvature_by_cell is None else result.curvature,
+            time_error=math.nan if result.time_error_by_cell is None else result.time_error,
             restriction=abs(result.h) * result.delta / result.eps**2,
             defect_integral=self.problem.unit * self.bound.defect_integral,
             error_bound=self.bound.value(self.problem),

@@ -79,15 +79,15 @@ def trainer_for(path=None, state=None):
 def test_the_bound_follows_its_recursion_without_stages_or_a_curvature_term():
     last = list(trainer_for())[-1]
     local_error = DEFECT / 4 + 2 * TIME_ERROR
-    assert last.theta == pytest.approx(math.e) and last.curvature == 0
+    assert last.theta == pytest.approx(math.e) and math.isnan(last.curvature)
     assert last.error_bound == pytest.approx(
         sum(local_error * math.exp(k / 4) for k in range(1, 5))
     )
 
 
-def test_a_discarded_step_leaves_no_trace():
+def test_a_discarded_step_leaves_no_trace_but_counts_as_rejected():
     trainer = trainer_for()
-    before = trainer.state()
+    before = trainer.state() | {"rejected": doubles(1)[0]}
     assert trainer.advance(keeps=lambda result: False) is None
     assert all(torch.equal(value, before[key]) for key, value in trainer.state().items())
     assert trainer.advance().t == 0.25

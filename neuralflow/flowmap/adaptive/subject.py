@@ -75,6 +75,9 @@ TOLERANCES = Tolerances()
 class AdaptiveFlowMap(FlowSubject[LinkProblem]):
     """Its first segment is an empty link, which the first real one replaces."""
 
+    scheme = "adaptive"
+    method_name = "anchored"
+
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
         super().__init__(options, stored)
         if stored:

@@ -70,6 +70,7 @@ _MAX_FROZEN_MISMATCH = 1.6
 
 
 class AdaptiveWave(WaveSubject[GaussianProblem]):
+    scheme = "adaptive"
     sizes_itself = True
     #: It exists once the trainer has been built.
     controller: WaveController

@@ -81,6 +81,11 @@ class PaperWave(WaveSubject[Schroedinger]):
         basis = coherent(self.center + positions, self.momentum + momenta, self.start.frozen)
         return linear_fit(basis, self.start, self.problem.space)
 
+    @property
+    def method_name(self) -> str:
+        name = self.settings.tableau.name
+        return f"strang_{name}" if self.options.variant == "strang" else name
+
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
         first_problem = self.problem if len(path) == 1 else self.problem_for(path[0].layout)
         first = first_problem.in_space(path[0].thetas[0].clone())

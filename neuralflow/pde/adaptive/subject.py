@@ -42,6 +42,7 @@ from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, DefaultTolerance
 from neuralflow.stepping.controllers.error_control import MIN_NORM_FRACTION
 from neuralflow.stepping.path import Layout, Segment
+from neuralflow.stepping.settings import ROSENBROCK
 from neuralflow.stepping.trainer import Trainer
 
 _POOR_FIT_WARNING = (
@@ -68,6 +69,8 @@ _DEFAULTS = Defaults()
 class AdaptivePDE(PDESubject[TangentProblem]):
     """One run. `rerun` makes the subject of a finer one, or of a companion (see `estimate.py`)."""
 
+    scheme = "adaptive"
+    method_name = ROSENBROCK
     mask_tolerance = 1e-10
     memory_factor = 16
     warning_depth = 8

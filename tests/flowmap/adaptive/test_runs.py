@@ -279,7 +279,7 @@ def test_resuming_after_any_step_gives_the_same_bits(conserve):
             part = nf.train_flow_map(**options, max_seconds=1e-9, resume=part)
     x = points_in(SQUARE, 20)
     assert torch.equal(part(x), whole(x)) and part.error_bound == whole.error_bound
-    assert all(torch.equal(part.history[key], whole.history[key]) for key in whole.history)
+    torch.testing.assert_close(part.history, whole.history, rtol=0, atol=0, equal_nan=True)
     longer = nf.train_flow_map(**options | {"t_end": 4.0}, resume=whole)
     assert worst(longer, field, x) <= 1e-3
 
