@@ -5,7 +5,8 @@ This is a penalty method. A node that stands for the area A of the reference box
     penalty · √(A / (a² + (b/ℓ)²)),
 
 where ℓ is the user's length of a unit step across the reference box's boundary. So the weighted
-residuals have the same size for all kinds of conditions and in all units.
+residuals have the same size for all kinds of conditions and in all units. Each component has its
+own a and b, and so its own weight, which is 0 if it has no condition.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from neuralflow.linalg.ranks import Ranks
 from neuralflow.pde.boundary import BoundaryCondition
 from neuralflow.pde.form import Form
 from neuralflow.pde.region import Domain
-from neuralflow.pde.surface import surface_of
+from neuralflow.pde.surface import Surface, surface_of
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,13 @@ class BoundaryPenalty:
         affordable = interior_count / (2 * dimension * self.min_interior_per_boundary_node)
         return max(self.min_lines, round(min(wanted, affordable)))
 
+    def weights(self, a: float, b: float, surface: Surface, domain: Domain) -> Tensor:
+        """Return the weights (n,) of one component's equations at the points of a surface."""
+        if not a and not b:
+            return torch.zeros_like(surface.areas)
+        lengths = 1 / (surface.normals / domain.half).norm(dim=1)
+        return self.weight * (surface.areas / (a**2 + (b / lengths) ** 2)).sqrt()
+
 
 _DEFAULT_PENALTY = BoundaryPenalty()
 
@@ -46,8 +54,8 @@ class _Patch(NamedTuple):
     condition: BoundaryCondition
     z: Tensor  # (n, d), in the reference box
     x: Tensor  # (n, d), in the user's units
-    coefficients: Tensor  # (1 + d, n), the weighted factors of u and of its gradient
-    data_weights: Tensor  # (n,), the factor of g
+    coefficients: Tensor  # (components of u, 1 + d, n), the weighted factors of u and its gradient
+    data_weights: Tensor  # (components of u, n), the factors of g
 
 
 class BoundaryNodes:
@@ -67,7 +75,7 @@ class BoundaryNodes:
         penalty: BoundaryPenalty = _DEFAULT_PENALTY,
     ) -> None:
         self._form = form
-        self._needs_gradient = any(condition.b for condition in conditions)
+        self._needs_gradient = any(condition.needs_gradient for condition in conditions)
         self._patches: list[_Patch] = []
         surface = surface_of(domain, penalty.lines(interior_count, domain.dimension), seed)
         for condition in conditions:
@@ -75,11 +83,11 @@ class BoundaryNodes:
             part = part[ranks.own_slice(len(part))]
             if not len(part):
                 continue
-            lengths = 1 / (part.normals / domain.half).norm(dim=1)
-            squared_magnitudes = condition.a**2 + (condition.b / lengths) ** 2
-            weights = penalty.weight * (part.areas / squared_magnitudes).sqrt()
-            value_factors = torch.full_like(weights[None], condition.a)
-            coefficients = weights * torch.cat([value_factors, condition.b * part.normals.T])
+            pairs = condition.real_pairs(form)
+            weights = torch.stack([penalty.weights(a, b, part, domain) for a, b in pairs])
+            a, b = weights.new_tensor(pairs).T[..., None, None]
+            factors = torch.cat([a.expand(-1, 1, len(part)), b * part.normals.T], 1)
+            coefficients = weights[:, None] * factors
             x = domain.at(part.points)
             self._patches.append(
                 _Patch(condition, part.points, x, coefficients, weights / form.scale)
@@ -93,16 +101,16 @@ class BoundaryNodes:
         in time, the last rows hold its derivative by t, which is the same condition for u_t.
         """
         form = self._form
-        coefficients = torch.cat([patch.coefficients for patch in self._patches], 1)
+        coefficients = torch.cat([patch.coefficients for patch in self._patches], -1)
         if not self._needs_gradient:
-            coefficients = coefficients[:1]
+            coefficients = coefficients[:, :1]
         node_count = interior_count + len(self.points)
-        operator = coefficients.new_zeros(rows, len(coefficients), form.components, node_count)
+        operator = coefficients.new_zeros(rows, coefficients.shape[1], form.components, node_count)
         for k in range(form.u_components):
-            operator[k, :, k, interior_count:] = coefficients
+            operator[k, :, k, interior_count:] = coefficients[k]
             if form.frequency:
                 from_end = k - form.u_components
-                operator[from_end, :, from_end, interior_count:] = coefficients
+                operator[from_end, :, from_end, interior_count:] = coefficients[k]
         return operator
 
     def weighted_data(self, t: float) -> Tensor:

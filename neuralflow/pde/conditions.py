@@ -1,44 +1,71 @@
-"""Boundary conditions as users state them, and which side of the domain gets which."""
+"""Boundary conditions as users state them. `sides.py` says which side of the domain gets which."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 from neuralflow import checks
 from neuralflow.errors import InputError
 
-#: A function g(t, x), one number for all components, or a number for each.
-BoundaryData = Callable[..., Any] | complex | Sequence[complex]
-
-_NAMED_CONDITIONS = ("periodic", "dirichlet", "neumann", "open")
+#: One number for all components, or a number for each.
+Coefficient = float | Sequence[float]
+#: A number, or a function g(t, x).
+Datum = Callable[..., Any] | complex
+#: One of those for all components, or one for each.
+BoundaryData = Datum | Sequence[Datum]
 
 
 @dataclass(frozen=True)
 class Robin:
-    """a u + b ∂u/∂n = g, with the outward normal. g is a constant, or a function g(t, x)."""
+    """a u + b ∂u/∂n = g, with the outward normal. g is a constant, or a function g(t, x).
 
-    a: float
-    b: float
+    In a system, each of a, b and g may be a list with an entry for each component. So
+    `Robin([1, 0], [0, 1], [300, 0])` holds the first at 300 and insulates the second. An entry of g
+    may be a function too. A component whose a and b are both 0 has no condition.
+    """
+
+    a: Coefficient
+    b: Coefficient
     g: BoundaryData = 0.0
 
     def __post_init__(self) -> None:
-        a = checks.finite("Robin's a", self.a)
-        b = checks.finite("Robin's b", self.b)
-        if not a and not b:
+        a = coefficients_of("a", self.a)
+        b = coefficients_of("b", self.b)
+        g = data_entries(self.g)
+        if not any(a) and not any(b):
             raise InputError("Robin's a and b are both zero. For no condition, write 'open'.")
-        if not callable(self.g) and not checks.number_tensor("g", self.g).isfinite().all():
-            raise InputError("A boundary value must be finite, or a function g(t, x).")
+        lengths = {len(a)} if is_list(self.a) else set()
+        if is_list(self.b):
+            lengths.add(len(b))
+        if len(g) > 1:
+            lengths.add(len(g))
+        if len(lengths) > 1:
+            raise InputError(
+                f"Robin's a, b and g have {len(a)}, {len(b)} and {len(g)} entries. Each list needs "
+                "one for each component of u."
+            )
+        if len(g) == 1:
+            return
+        for component, (pair, datum) in enumerate(zip(coefficient_pairs(self, len(g)), g)):
+            if not any(pair) and datum != 0:
+                raise InputError(
+                    f"Robin's a and b are both zero for component {component}, which leaves it "
+                    "without a condition, but its g is not 0. Give it an a or a b, or the g 0."
+                )
 
 
 class Dirichlet(Robin):
-    """u = g, for a constant or a function g(t, x)."""
+    """u = g, for a constant or a function g(t, x), or a list with one for each component."""
 
     def __init__(self, g: BoundaryData = 0.0) -> None:
         super().__init__(1.0, 0.0, g)
 
 
 class Neumann(Robin):
-    """∂u/∂n = g with the outward normal, for a constant or a function g(t, x)."""
+    """∂u/∂n = g with the outward normal. g is as for `Dirichlet`."""
 
     def __init__(self, g: BoundaryData = 0.0) -> None:
         super().__init__(0.0, 1.0, g)
@@ -48,37 +75,45 @@ class Neumann(Robin):
 Condition = Robin | str
 
 
-def conditions_by_side(boundary: Any, dimension: int) -> list[Condition]:
-    """Check the user's `boundary`, and return a condition for each side of the box.
-
-    `boundary` is one condition for all sides, or a list with an entry for each axis. An entry is a
-    condition or a (low, high) pair. In the result, axis k has the places 2k and 2k + 1.
-    """
-    by_axis = list(boundary) if _is_list(boundary) else [boundary] * dimension
-    if dimension == 1 and len(by_axis) == 2:  # the pair of the only axis
-        by_axis = [by_axis]
-    pairs = [list(entry) if _is_list(entry) else [entry, entry] for entry in by_axis]
-    if len(pairs) != dimension or any(len(pair) != 2 for pair in pairs):
-        raise InputError(
-            f"boundary needs one condition, or one for each of the {dimension} axes. An axis may "
-            "have a (low, high) pair."
-        )
-    for axis, pair in enumerate(pairs):
-        for condition in pair:
-            _check_condition(condition)
-        if pair.count("periodic") == 1:
-            raise InputError(f"Axis {axis} is periodic on one side only. It must be on both.")
-    return [condition for pair in pairs for condition in pair]
-
-
-def _check_condition(condition: object) -> None:
-    is_named = isinstance(condition, str) and condition in _NAMED_CONDITIONS
-    if not is_named and not isinstance(condition, Robin):
-        raise InputError(
-            f"boundary must be one of {', '.join(_NAMED_CONDITIONS)}, or a Dirichlet(g), "
-            f"Neumann(g) or Robin(a, b, g); got {condition!r}."
-        )
-
-
-def _is_list(value: object) -> bool:
+def is_list(value: object) -> bool:
+    """Return whether the value is a list, a tuple or an array, as opposed to one thing."""
+    if isinstance(value, Tensor | np.ndarray):
+        return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def coefficients_of(name: str, value: Any) -> tuple[float, ...]:
+    """Check Robin's a or b, and return its entries. A plain number is one entry."""
+    entries = list(value) if is_list(value) else [value]
+    if not entries or any(is_list(entry) or callable(entry) for entry in entries):
+        raise InputError(
+            f"Robin's {name} must be a finite number, or a list with one for each component. It "
+            "cannot vary along a side or in time, or couple the components."
+        )
+    return tuple(checks.finite(f"Robin's {name}", entry) for entry in entries)
+
+
+def coefficient_pairs(robin: Robin, components: int) -> list[tuple[float, float]]:
+    """Return (a, b) for each component. A list in a or b must have that many entries."""
+    a = coefficients_of("a", robin.a)
+    b = coefficients_of("b", robin.b)
+    return list(zip(a * (components // len(a)), b * (components // len(b)), strict=True))
+
+
+def data_entries(g: Any) -> list[Datum]:
+    """Check g, and return its numbers and functions. A plain number or function is one entry."""
+    if callable(g):
+        return [g]
+    if isinstance(g, list | tuple) and any(callable(entry) for entry in g):
+        return [datum for entry in g for datum in data_entries(entry)]
+    try:
+        values = checks.as_tensor(g)
+        if values.numel() and values.isfinite().all():
+            return values.flatten().tolist()
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise InputError(
+        "A boundary value g must be finite: a number or a function g(t, x), or a list with one of "
+        f"them for each component; got {g!r}. To hold one component and insulate another, write "
+        "Robin([1, 0], [0, 1], g). One whose a and b are both 0 has no condition."
+    )

@@ -18,8 +18,7 @@ from neuralflow.intake.probes import zero_nonfinite
 from neuralflow.intake.time_features import merge_time_features
 from neuralflow.parametrizations.series import Axes, MultiIndexSet, gradient
 from neuralflow.pde import scales
-from neuralflow.pde.boundary import boundary_conditions, find_incompatibility
-from neuralflow.pde.conditions import conditions_by_side
+from neuralflow.pde.boundary import find_incompatibility, stated_boundary
 from neuralflow.pde.derivatives import Derivatives, State
 from neuralflow.pde.form import Form, real_columns
 from neuralflow.pde.initial_data import InitialData
@@ -80,6 +79,7 @@ class Equation:
         initial_amplitude: The largest initial component, in the user's units.
         at_rest: Whether the initial values, the forcing and the boundary data are all zero.
         incompatibility: A warning if the initial values violate a boundary condition.
+        doubts: Warnings about lists in `boundary` that could go by sides or by components.
     """
 
     def __init__(self, options: PDEOptions, domain: Domain, mask_tolerance: float) -> None:
@@ -93,8 +93,9 @@ class Equation:
         self.initial_data = InitialData(
             options.initial, options.velocity, domain, self.probe_points
         )
-        self._sides = conditions_by_side(options.boundary, domain.dimension)
-        stated = boundary_conditions(self._sides, domain, self.initial_data.initial, self.interval)
+        self._sides, stated, self.doubts = stated_boundary(
+            options.boundary, self.initial_data, self.interval
+        )
         if domain.curved and options.conserve:
             raise InputError(
                 "conserve needs a box: integrals over a Region are too rough to hold. Leave it out."
@@ -110,13 +111,11 @@ class Equation:
             self._try_functions(options, True, mask_tolerance, requested)
 
         self.conditions = [] if self._trials.form.masked else stated
-        if any(condition.b for condition in self.conditions):  # ∂u/∂n needs the gradient
+        if any(condition.needs_gradient for condition in self.conditions):
             requested.update((axis,) for axis in range(domain.dimension))
         self.orders = MultiIndexSet(requested)
-        functions_of_time = [self.rhs, *(condition.g for condition in self.conditions)]
-        self.time_features = merge_time_features(
-            [function.time_features for function in functions_of_time]
-        )
+        boundary_features = [condition.g.time_features for condition in self.conditions]
+        self.time_features = merge_time_features([self.rhs.time_features, *boundary_features])
 
         form = self._form_with_wave_frequency(mask_tolerance)
         initial_values = self.initial_data.values(self.probe_points, form)

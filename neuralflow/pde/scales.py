@@ -58,8 +58,6 @@ def boundary_amplitude(
     even_times = [t_start + (t_end - t_start) * k / (count - 1) for k in range(count)]
     amplitude = 0.0
     for condition in conditions:
-        # The last of these times may hit a short pulse.
-        times = [*even_times, condition.g.time_features.most_atypical_time]
-        largest = max(condition.g.at_probe(t).abs().max() for t in times)
-        amplitude = max(amplitude, float(largest) / condition.magnitude(length))
+        for t in [*even_times, *condition.g.atypical_times]:  # those may hit a short pulse
+            amplitude = max(amplitude, float(condition.amplitudes(t, length).max()))
     return amplitude

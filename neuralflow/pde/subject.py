@@ -86,7 +86,7 @@ class PDESubject(NetworkSubject[PDEProblem]):
 
     def cautions(self) -> list[str | None]:
         """Return the warnings about the user's input, with None for each that does not apply."""
-        return [self.equation.incompatibility]
+        return [*self.equation.doubts, self.equation.incompatibility]
 
     def box_of(self, domain: Any) -> Domain:
         return Domain(domain, checks.usable_device(self.options.device))
@@ -219,9 +219,9 @@ class PDESubject(NetworkSubject[PDEProblem]):
 
     def _check_that_ranks_agree(self) -> None:
         equation = self.equation
-        boundary_data = [condition.g for condition in equation.conditions]
-        functions = [equation.rhs, *equation.conserve, *boundary_data]
-        fingerprints = [function.time_features.projections for function in functions]
+        features = [function.time_features for function in (equation.rhs, *equation.conserve)]
+        features += [condition.g.time_features for condition in equation.conditions]
+        fingerprints = [each.projections for each in features]
         facts = {
             "initial function": equation.initial_data.values(equation.probe_points, equation.form),
             "boundary": to_stored(equation.form),

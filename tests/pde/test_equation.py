@@ -48,7 +48,7 @@ def test_a_forcing_or_boundary_data_set_the_scale_of_a_start_from_rest():
 def test_sides_with_the_same_condition_are_merged():
     boundary = [("neumann", "open"), ("dirichlet", "neumann"), "periodic"]
     equation = equation_of(heat, lambda x: 1, [(0, 1)] * 3, boundary=boundary)
-    found = [(condition.a, condition.b, condition.sides) for condition in equation.conditions]
+    found = [(*condition.pairs[0], condition.sides) for condition in equation.conditions]
     assert found == [(0, 1, [0, 3]), (1, 0, [2])]
 
 

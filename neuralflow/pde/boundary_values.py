@@ -1,0 +1,120 @@
+"""Takes in the data g of a boundary condition: numbers, a function, or a list of both."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralflow.checks import as_tensor
+from neuralflow.errors import InputError, UserError
+from neuralflow.intake.function import UserFunction
+from neuralflow.intake.points import function_of_points
+from neuralflow.intake.time_features import TimeFeatures, merge_time_features, scan
+from neuralflow.pde.conditions import BoundaryData, Datum, data_entries
+from neuralflow.pde.sides import BY_COMPONENT_HINT
+
+_NAME = "The boundary's g(t, x)"
+_SYSTEM_USAGE = (
+    "In a system, one function returns a column for each component, as torch.stack([g0, g1], -1) "
+    f"does. Or give a list of functions and numbers. {BY_COMPONENT_HINT}"
+)
+
+
+class BoundaryValues:
+    """The user's g, checked at the boundary points `probe`, with a column for each component.
+
+    Attributes:
+        noise: The relative rounding error of its values, or 0 if that is float64's.
+        time_features: How it depends on t. Each component counts, however small its unit is.
+        atypical_times: The times at which a component is furthest from its median.
+        doubt: A warning if the rows of a function's result may be meant as components.
+    """
+
+    def __init__(
+        self, g: BoundaryData, components: int, probe: Tensor, interval: tuple[float, float]
+    ) -> None:
+        self._components = components
+        self._probe = probe
+        self._interval = interval
+        data = data_entries(g)
+        if len(data) == 1 and not callable(data[0]):
+            data *= components
+        if not any(callable(datum) for datum in data):
+            self._parts = [self._take_in(_NAME, _constant(data), components)]
+        elif len(data) == 1:
+            self._parts = [self._take_in(_NAME, data[0], components)]
+        else:
+            self._parts = [
+                self._take_in(
+                    f"{_NAME} of component {k}", datum if callable(datum) else _constant([datum]), 1
+                )
+                for k, datum in enumerate(data)
+            ]
+        self.noise = max(part.noise for part in self._parts)
+        features = [each for part in self._parts for each in self._features_by_column(part)]
+        self.time_features = replace(
+            merge_time_features(features),
+            projections=np.concatenate([each.projections for each in features]),
+        )
+        self.atypical_times = [each.most_atypical_time for each in features]
+        self.doubt = self._doubt_about_rows()
+
+    def __call__(self, t: float, x: Tensor) -> Tensor:
+        """Return g in the user's units, (n, components)."""
+        return torch.cat([part(t, x).reshape(len(x), -1) for part in self._parts], 1)
+
+    def at_probe(self, t: float) -> Tensor:
+        return self(t, self._probe)
+
+    def _take_in(self, name: str, function: Any, width: int) -> UserFunction:
+        usage = f" {_SYSTEM_USAGE}" if width > 1 else ""
+        try:
+            part = function_of_points(
+                name, function, self._probe, interval=self._interval, complex=True
+            )
+        except InputError as error:
+            error.args = (f"{error}{usage}",)
+            raise
+        if part.at_probe(self._interval[0])[0].numel() != width:
+            wanted = "one value for each point"
+            if width == self._components:
+                wanted = f"{width} values for each point, as u has"
+            raise InputError(f"{name} must have {wanted}.{usage}")
+        return part
+
+    def _features_by_column(self, part: UserFunction) -> list[TimeFeatures]:
+        """Scan each column alone. Beside a large one, a pulse in a small one would go unseen."""
+        t_start, t_end = self._interval
+        width = part.at_probe(t_start)[0].numel()
+        if width == 1 or part.ignores_time([self._probe]):
+            return [part.time_features]
+        values_at = cache(part.at_probe)
+
+        def column(k: int, t: float) -> Tensor:
+            return values_at(t)[:, k]
+
+        return [scan(partial(column, k), t_start, t_end) for k in range(width)]
+
+    def _doubt_about_rows(self) -> str | None:
+        """A square result, as for two ends and two components, does not show which axis is x's."""
+        count = self._components
+        if count == 1 or len(self._probe) != count:
+            return None
+        try:
+            self(self._interval[0], self._probe.repeat(2, 1))
+        except UserError:
+            return (
+                f"{_NAME} is read as a row for each of the {count} boundary points and a column "
+                "for each component, but it has no row for each point of another x. "
+                f"{_SYSTEM_USAGE}"
+            )
+        return None
+
+
+def _constant(numbers: list[Datum]) -> Callable[[float, Tensor], Tensor]:
+    values = as_tensor(numbers)
+    return lambda t, x: values.to(x.device).expand(len(x), -1)
