@@ -13,6 +13,8 @@ SQUARE = [(0.5, 2.5), (0.5, 2.5)]
 ROUGH_FIT = nf.FirstFit(tol=1e-4, starts=2)
 #: Overrides for a run of a fraction of a second.
 QUICK = ["first_fit.tol=1e-3", "t_end=0.25", "monitor.figures=false", "monitor.progress=false"]
+#: A run of four steps.
+TINY = ["low_rank", "equation.size=4", "rank=1", "eps=1e-2", "h=0.25", "monitor.figures=false"]
 
 
 def doubles(*values):

@@ -6,10 +6,10 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from types import FrameType
 
 from neuralflow import __version__
-from neuralflow.experiments.console import EXIT_SIGNAL_BASE, handling_signals, tolerant_output
+from neuralflow.experiments.console import EXIT_SIGNAL_BASE, tolerant_output
+from neuralflow.experiments.signals import stopping_at_once
 
 
 def main() -> None:
@@ -30,13 +30,9 @@ def _answer(words: list[str]) -> int:
     if "--version" in words:
         print(f"neuralflow {__version__}")
         return 0
-    with handling_signals(_raise_interrupt):
+    with stopping_at_once():
         run = _import_command()
         return run(words)
-
-
-def _raise_interrupt(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt(number)
 
 
 @cache

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 from neuralflow.errors import DivergenceError, NeuralFlowError
@@ -17,7 +16,6 @@ from neuralflow.experiments import about, fit_cache
 from neuralflow.experiments.console import (
     EXIT_BAD_INPUT,
     EXIT_DIVERGED,
-    handling_signals,
     plain_warnings,
     tolerant_output,
 )
@@ -26,6 +24,7 @@ from neuralflow.experiments.monitor import Monitor
 from neuralflow.experiments.notes import CommandNotes, read_notes
 from neuralflow.experiments.run_folder import ERROR, RunFolder
 from neuralflow.experiments.schema import options_of
+from neuralflow.experiments.signals import DeferredSignals
 from neuralflow.files import write_text
 from neuralflow.flowmap.cloud import Cloud
 from neuralflow.linalg.ranks import process_group
@@ -81,11 +80,10 @@ class Job:
     sweep: Path | None = None
     tick: float | None = None
 
-    #: The number of the signal that has asked the run to stop, or 0.
-    stop_signal: int = 0
+    signals: DeferredSignals = field(default_factory=DeferredSignals)
 
     def run(self) -> int:
-        """Return the exit status. Only a stop by a signal raises, as `KeyboardInterrupt`."""
+        """Return the exit status. Only a stop by a signal raises."""
         tolerant_output()
         ranks = process_group()
         try:
@@ -94,8 +92,7 @@ class Job:
                 report = self._compute()
                 if ranks.index == 0:
                     self._print_summary(report)
-                if self.stop_signal:
-                    raise KeyboardInterrupt(self.stop_signal)
+                self.signals.raise_if_stopped()
         except (NeuralFlowError, OSError) as error:
             self._report_error(error)
             return EXIT_BAD_INPUT
@@ -111,7 +108,7 @@ class Job:
             first_fit_reused = False
             if run is None:
                 run, first_fit_reused = self._start(subject, folder, start_time)
-            with self._stopping_between_steps():
+            with self.signals.collecting():
                 run.notes.update(to_stored(self._notes(subject)))
                 monitor = Monitor(run, folder, quiet=self.sweep is not None) if folder else None
                 record = self._integrate(run, monitor)
@@ -173,29 +170,22 @@ class Job:
     def _integrate(self, run: Run, monitor: Monitor | None) -> Record:
         """Step until the run ends or diverges, or until any rank has had a signal."""
         ranks = process_group()
+        signals = self.signals
         try:
             for step in run:
                 if monitor:
                     monitor(step)
-                signal_of_any_rank = int(max(ranks.gather_numbers(self.stop_signal)))
+                signal_of_any_rank = int(max(ranks.gather_numbers(signals.stop_signal)))
                 if signal_of_any_rank and not run.trainer.done:
-                    self.stop_signal = signal_of_any_rank
+                    signals.stop_signal = signal_of_any_rank
                     return run.snapshot()
+                if monitor and signals.wants_checkpoint:
+                    signals.wants_checkpoint = False
+                    with monitor.folder.tolerating_failure():
+                        monitor.folder.write_checkpoint(run.snapshot())
             return result_of(run)
         except DivergenceError as failure:
             return result_of(run, failure)
-
-    @contextmanager
-    def _stopping_between_steps(self) -> Iterator[None]:
-        """Within the block, a first signal lets the step end. A second one stops at once."""
-
-        def request_stop(number: int, frame: FrameType | None) -> None:
-            if self.stop_signal:
-                raise KeyboardInterrupt(number)
-            self.stop_signal = number
-
-        with handling_signals(request_stop):
-            yield
 
     def _hparams(self) -> dict[str, Any]:
         """Return the labels with their present values, which resuming may change, and the facts."""

@@ -8,8 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import scalar
 
 from neuralflow.reports.event_file import EventFile
-
-TINY = ["low_rank", "equation.size=4", "rank=1", "eps=1e-2", "h=0.25", "monitor.figures=false"]
+from tests.helpers import TINY
 
 
 def shown(folder, tag):
