@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import safetensors
 import safetensors.torch
 import torch
 
+from neuralflow.bundles import BUNDLE_INDEX, bundled, needs_bundles, unbundled
 from neuralflow.errors import CheckpointError, InputError
 from neuralflow.files import atomic_write, strict_json
 from neuralflow.migrations import Header, Tensors, migrated
@@ -28,8 +30,8 @@ def write(path: str | os.PathLike[str], header: Header, tensors: Tensors) -> Non
             safetensors.torch.save_file(stored, scratch, metadata)
     except (OSError, safetensors.SafetensorError) as error:
         raise CheckpointError(
-            f"Cannot write {path}: {getattr(error, 'strerror', error)}. An earlier file of that "
-            "name is unchanged. Free some space or choose another place."
+            f"Cannot write {path}: {getattr(error, 'strerror', None) or error}. An earlier file of "
+            f"that name is unchanged. {_remedy(error)}"
         ) from error
 
 
@@ -54,13 +56,15 @@ def read(source: str | os.PathLike[str] | bytes) -> tuple[Header, Tensors]:
     text = metadata.get("header", "")
     if metadata.get("crc32") != _checksum(text, stored):
         raise CheckpointError(f"{name} is damaged: its checksum is wrong. Restore it from a copy.")
-    tensors = {}
-    for key, tensor in stored.items():
-        if key.endswith(_COMPLEX):
-            tensors[key.removesuffix(_COMPLEX)] = torch.view_as_complex(tensor)
-        else:
-            tensors[key] = tensor
     with blaming_checkpoint(name):
+        if BUNDLE_INDEX in stored:
+            text, stored = unbundled(stored)
+        tensors = {}
+        for key, tensor in stored.items():
+            if key.endswith(_COMPLEX):
+                tensors[key.removesuffix(_COMPLEX)] = torch.view_as_complex(tensor)
+            else:
+                tensors[key] = tensor
         return migrated(int(metadata["format_version"]), json.loads(text), tensors)
 
 
@@ -73,6 +77,13 @@ def blaming_checkpoint(name: object) -> Iterator[None]:
         raise CheckpointError(f"{name} is refused. {error}") from None
     except (LookupError, TypeError, ValueError) as error:
         raise CheckpointError(f"{name} is damaged ({error!r}). Restore it from a copy.") from None
+
+
+def _remedy(error: Exception) -> str:
+    """safetensors has one class of error. It passes on those of the system by their text."""
+    if isinstance(error, OSError) or re.search("I/O error|IoError", str(error)):
+        return "Free some space or choose another place."
+    return "The disk is not at fault: safetensors refuses the contents. Try its latest version."
 
 
 def _from_file(path: str) -> tuple[Tensors, dict[str, str]]:
@@ -107,6 +118,9 @@ def _packed(header: Header, tensors: Tensors) -> tuple[Tensors, dict[str, str]]:
         stored[name] = tensor.clone() if block in memory_blocks else tensor  # none may share memory
         memory_blocks.add(block)
     text = json.dumps(strict_json(header), allow_nan=False)
+    if needs_bundles(text, stored):
+        stored = bundled(text, stored)
+        text = "null"
     metadata = {
         "format": "neuralflow",
         "format_version": str(FORMAT_VERSION),

@@ -21,7 +21,7 @@ LAYERS = [
     {"checks", "limits", "threads", "files", "stored"},
     {"intake", "linalg"},
     {"stepping"},
-    {"migrations"},
+    {"migrations", "bundles"},
     {"quadrature", "checkpoint", "reference"},
     {"parametrizations"},
     {"runs"},
