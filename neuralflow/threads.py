@@ -2,11 +2,14 @@
 
 During a computation SciPy's BLAS, which does the factorizations, has the requested threads. Torch
 and NumPy's own BLAS have one each: idle thread pools spin, so two would starve each other.
+On macOS their BLAS is mostly Apple's Accelerate, which has either one thread or all that it likes.
 """
 
+import ctypes
+import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -19,6 +22,11 @@ from threadpoolctl import ThreadpoolController
 #: NumPy copies the operands of a broadcast into buffers unless their rows are this long. With its
 #: default of 8,192, products over a few thousand nodes take twice the time.
 _NUMPY_BUFFER_SIZE = 128
+
+_ACCELERATE_PATH = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+#: The values of its enum BLAS_THREADING.
+_ACCELERATE_MULTI_THREADED = 0
+_ACCELERATE_SINGLE_THREADED = 1
 
 
 @dataclass
@@ -55,7 +63,7 @@ def threads(count: int) -> Iterator[None]:
         _set_counts(1, _blas_counts(count))
     saved_buffer_size = np.setbufsize(_NUMPY_BUFFER_SIZE)
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), _accelerate_threads(count):
             yield
     finally:
         np.setbufsize(saved_buffer_size)
@@ -86,6 +94,33 @@ def has_avx512() -> bool:
     """Whether BLAS is OpenBLAS with its AVX-512 kernels, which are fast for small matrices."""
     architectures = {library.get("architecture") for library in _blas().info()}
     return bool(architectures) and architectures <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
+
+
+@contextmanager
+def _accelerate_threads(count: int) -> Iterator[None]:
+    """threadpoolctl does not know Accelerate. Its setting belongs to the calling thread."""
+    library = _accelerate()
+    if library is None:
+        yield
+        return
+    saved = library.BLASGetThreading()
+    wanted = _ACCELERATE_SINGLE_THREADED if count == 1 else _ACCELERATE_MULTI_THREADED
+    library.BLASSetThreading(wanted)
+    try:
+        yield
+    finally:
+        library.BLASSetThreading(saved)
+
+
+@cache
+def _accelerate() -> ctypes.CDLL | None:
+    """Return Accelerate if its threads can be set while it runs, which needs macOS 15."""
+    if sys.platform == "darwin":
+        with suppress(OSError):
+            library = ctypes.CDLL(_ACCELERATE_PATH)
+            if hasattr(library, "BLASSetThreading"):
+                return library
+    return None
 
 
 @cache

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -40,6 +41,9 @@ def hand_over(*arguments: str) -> None:
     """Become .venv's Python, so that Ctrl-C and SIGTERM reach the job itself."""
     command = [str(PYTHON), *arguments]
     if os.name == "nt":
+        # Windows has no exec. Its console sends Ctrl-C to the child too, which needs time to save
+        # its run, and `subprocess.run` would kill it 0.25 s after a KeyboardInterrupt here.
+        signal.signal(signal.SIGINT, lambda number, frame: None)
         sys.exit(subprocess.run(command).returncode)
     os.execv(PYTHON, command)
 

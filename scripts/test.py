@@ -9,5 +9,6 @@ if __name__ == "__main__":
     prepare("dev")
     os.chdir(ROOT)
     # Two workers with idle BLAS threads would slow each other down.
-    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[name] = "1"
     hand_over("-m", "pytest", "--numprocesses=2", "--dist=worksteal", *sys.argv[1:])
