@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from contextlib import suppress
+import sys
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,13 +38,26 @@ def first_fit(subject: Subject, folder: Path | None, device: str) -> FirstFitRes
     digest = hashlib.sha256(inputs.encode()).hexdigest()
     path = folder / f"{digest[:_HASH_DIGITS]}.fit"
     folder.mkdir(parents=True, exist_ok=True)
-    # The system frees the lock of a killed job, and a fit appears whole or not at all.
-    with FileLock(path.with_suffix(".lock")):
+    with _lock_if_possible(path.with_suffix(".lock")):
         with suppress(CheckpointError):
             _, tensors = checkpoint.read(path)
             return FirstFitResult(required(tensors, "theta").to(device), reused=True)
         theta = subject.first_fit()
         if not out_of_time():  # otherwise the fit may have been cut short
-            with suppress(CheckpointError):
+            try:
                 checkpoint.write(path, {"kind": "first_fit"}, {"theta": theta})
+            except CheckpointError as error:
+                print(f"Warning: the first fit is not cached. {error}", file=sys.stderr)
         return FirstFitResult(theta, reused=False)
+
+
+def _lock_if_possible(path: Path) -> AbstractContextManager[object]:
+    """Wait for a job that is making the same fit, for as long as `max_seconds` allows.
+
+    The lock only saves work, since a fit appears whole or not at all. So a folder that is read-only
+    or has no locks is used without. A marker file would outlive a job killed on another host.
+    """
+    try:
+        return FileLock(path, fallback_to_soft=False).acquire(cancel_check=out_of_time)
+    except OSError:  # filelock's `Timeout` is one
+        return nullcontext()

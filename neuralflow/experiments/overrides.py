@@ -146,7 +146,9 @@ def _item(key: str, item: str) -> str:
 
 
 def _name_needs_quotes(name: str) -> bool:
-    """Return whether a run's name has characters that Hydra refuses, and is no interpolation."""
+    """Return whether Hydra would refuse or respell a run's name that is no interpolation."""
+    if re.fullmatch(r"[-+.\d][-+.\w]*|true|false|inf|nan", name, re.IGNORECASE):
+        return True
     has_odd_sign = re.search(r"[^\w.${}:, -]", name) is not None
     return (has_odd_sign or not name.isascii()) and "${" not in name
 

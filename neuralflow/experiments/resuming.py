@@ -13,6 +13,7 @@ from neuralflow.experiments.keys import flat
 from neuralflow.experiments.notes import read_notes
 from neuralflow.experiments.schema import merged_into_schema
 from neuralflow.experiments.typed_input import plain_config
+from neuralflow.experiments.yaml_writing import escaped
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import CHANGEABLE_OPTIONS
 
@@ -68,7 +69,7 @@ def changed_config(stored: dict[str, Any], changes: Mapping[str, Any]) -> dict[s
 
     Keys that are newer than the run get their defaults.
     """
-    config = merged_into_schema(stored)
+    config = merged_into_schema(escaped(stored))
     config.max_seconds = None  # it holds for one command
     old = flat(plain_config(config))
     for key, value in changes.items():

@@ -1,19 +1,20 @@
 """Reads and writes the files in the folder of one run. docs/checkpoints.md describes them."""
 
+import errno
 import json
 import math
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
 from filelock import FileLock, Timeout
 
 from neuralflow import checkpoint
 from neuralflow.errors import CheckpointError, InputError
-from neuralflow.experiments import yaml_files
+from neuralflow.experiments import yaml_files, yaml_writing
 from neuralflow.files import strict_json, write_text
 from neuralflow.flowmap.cloud import Cloud
 from neuralflow.runs.record import CHECKPOINT, Record
@@ -33,11 +34,14 @@ MULTIRUN = "multirun.yaml"
 #: The statuses of a run that has no readable result, and of one that was stopped before its end.
 RESUMABLE_STATUSES = ("unfinished", "interrupted")
 _INTEGER_COLUMNS = ("step", "rejected_steps", "segment", "parameters")
+#: The failures of a lock that no run could survive. File systems without locks have many others.
+_CANNOT_WRITE = (errno.EACCES, errno.EROFS, errno.ENOSPC)
+_SAFETENSORS_TEMPORARY = re.compile(r"\.tmp[A-Za-z0-9]{6}")
 
 
 def read_config(folder: Path) -> dict[str, Any]:
     try:
-        config = yaml_files.read(folder / CONFIG)
+        config = yaml_writing.unescaped(yaml_files.read_stored(folder / CONFIG))
     except OSError:
         config = {}
     if "subject" not in config:
@@ -97,17 +101,11 @@ class RunFolder:
         of temporary files and of its result is removed.
         """
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"Another process is running in {self.path}. Stop it first.") from None
-        with lock:
+        with self._lock():
             if fresh:
                 refuse_if_taken(self.path)
-            for leftover in self.path.glob(".*.tmp"):
-                leftover.unlink()
-            text = yaml.safe_dump(config, sort_keys=False, default_flow_style=None)
-            write_text(self.path / CONFIG, text)
+            self._remove_temporary_files()
+            write_text(self.path / CONFIG, yaml_writing.as_yaml(config))
             for outdated in (RESULT, ERROR):
                 (self.path / outdated).unlink(missing_ok=True)
             yield
@@ -149,6 +147,33 @@ class RunFolder:
                 with suppress(OSError):
                     print(f"Warning: a write failed, and the run goes on. {error}", file=sys.stderr)
             self._has_warned = True
+
+    def _lock(self) -> AbstractContextManager[object]:
+        """Take the system's lock, which ends with its process, or warn that there is none.
+
+        filelock's substitute is a marker file, which would outlive a job killed on another host.
+        """
+        try:
+            return FileLock(self.path / ".lock", fallback_to_soft=False).acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"Another process is running in {self.path}. Stop it first.") from None
+        except OSError as error:
+            if error.errno in _CANNOT_WRITE:
+                raise
+            print(
+                f"Warning: {self.path} cannot be locked ({error.strerror}), and the run goes on "
+                "without a lock. Start no second process in that folder.",
+                file=sys.stderr,
+            )
+            return nullcontext()
+
+    def _remove_temporary_files(self) -> None:
+        """safetensors writes only after the config, so before that such a name is the user's."""
+        has_run = (self.path / CONFIG).exists()
+        for file in self.path.glob(".*"):
+            is_of_safetensors = has_run and _SAFETENSORS_TEMPORARY.fullmatch(file.name)
+            if (file.suffix == ".tmp" or is_of_safetensors) and file.is_file():
+                file.unlink()
 
 
 def _csv_cell(column: str, value: float) -> str:

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from neuralflow.errors import InputError
+from neuralflow.experiments.keys import TEXT_KEYS
 from neuralflow.experiments.yaml_limits import (
     LARGE_DATA_REMEDY,
     MAX_BYTES,
@@ -30,6 +32,7 @@ _BYTE_ORDER_MARKS = {
 _QUOTED_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|#.*""")
 #: YAML reads 010 as 8, and 1:30 as 90.
 _BASE_8_OR_60 = re.compile(r"[-+]?(0\d+|\d+(:\d+)+)")
+_DIGITS_AND_SIGNS = re.compile(r"[-+.:_eE\d]+")
 #: What the parser's complaints mean, by some of their words.
 _CAUSES = {
     "duplicate key": "a key is given twice. Remove one",
@@ -45,6 +48,14 @@ _USUAL_CAUSE = "a colon, the space after it, or the indentation is wrong. Write 
 
 def read(path: Path) -> dict[str, Any]:
     return parse(read_text(path), path)
+
+
+def read_stored(path: Path) -> dict[str, Any]:
+    """Read a config that a run has written. Releases 1 and 2 left text such as 08 unquoted."""
+    text = read_text(path)
+    with suppress(yaml.YAMLError):  # `parse` explains it
+        text = _with_quoted_text(text, path)
+    return parse(text, path)
 
 
 def read_text(path: Path) -> str:
@@ -92,6 +103,26 @@ def parse(text: str, source: object) -> dict[str, Any]:
         raise InputError(f"{source} must hold lines of the form `key: value`.")
     check_interpolations(data, source)
     return data
+
+
+def _with_quoted_text(text: str, source: object) -> str:
+    """Quote what was text to PyYAML, which wrote it, if `parse` might take it for a number."""
+    counter = SizeCounter(source)
+    resolver = yaml.resolver.Resolver()
+    pieces = []
+    position = 0
+    previous_value = None
+    for event in yaml.parse(text, yaml.SafeLoader):
+        counter.add(event)
+        value = getattr(event, "value", None)
+        if value and not event.style and _DIGITS_AND_SIGNS.fullmatch(value):
+            tag = resolver.resolve(yaml.ScalarNode, value, (True, False))
+            is_misread = previous_value in TEXT_KEYS or _BASE_8_OR_60.fullmatch(value)
+            if tag == resolver.DEFAULT_SCALAR_TAG and is_misread:
+                pieces += [text[position : event.end_mark.index - len(value)], f"'{value}'"]
+                position = event.end_mark.index
+        previous_value = value
+    return "".join(pieces) + text[position:]
 
 
 def _has_entries(data: Any, text: str) -> bool:
