@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError
+from neuralflow.spelling import did_you_mean
 
 _Instance = TypeVar("_Instance")
 
@@ -55,7 +56,8 @@ def positive_or_auto(name: str, value: Any) -> float | str:
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+        hint = did_you_mean(value, choices) if isinstance(value, str) else ""
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.{hint}")
     return value
 
 

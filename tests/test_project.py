@@ -17,7 +17,7 @@ from neuralflow.threads import threads
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors", "options"},
+    {"errors", "options", "spelling"},
     {"checks", "limits", "threads", "files", "stored"},
     {"intake", "linalg"},
     {"stepping"},

@@ -3,9 +3,8 @@
 Most of those errors tell their cause only in their text, so that is what is searched here.
 """
 
-import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
@@ -14,9 +13,8 @@ from omegaconf.errors import GrammarParseError, MissingMandatoryValue
 from neuralflow.errors import NeuralFlowError
 from neuralflow.experiments.keys import flat
 from neuralflow.experiments.typed_input import unresolved
+from neuralflow.spelling import did_you_mean
 
-#: A known word is suggested if difflib's ratio of likeness, from 0 to 1, is at least this.
-_MIN_LIKENESS = 0.65
 _MAX_ECHOED_CHARACTERS = 200
 #: OmegaConf's names of types, and ours.
 _TYPE_NAMES = {"Integer": "a whole number", "bool": "true or false", "Float": "a number"}
@@ -27,18 +25,6 @@ _UNKNOWN_KEY = re.compile(r"Key '.*?' (is )?not in|Could not override|No match i
 _REFUSED_VALUE = re.compile(
     r"Value '(.{0,80}?)' (?:of type|is not)|Cannot convert '\w+' to \w+: '(.*?)'"
 )
-
-
-def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """Return a space and a sentence that suggests the nearest known word, or "" if none is near.
-
-    A dotted name is also matched by its last part, so that `hidden` suggests `model.hidden`.
-    """
-    others = [name for name in known if name != word]
-    names = {name.rpartition(".")[2]: name for name in others}
-    names |= {name: name for name in others}
-    nearest = difflib.get_close_matches(word.lower(), sorted(names), n=1, cutoff=_MIN_LIKENESS)
-    return f" Did you mean {names[nearest[0]]}?" if nearest else ""
 
 
 def explain(error: BaseException, schemas: Mapping[str, type]) -> str:

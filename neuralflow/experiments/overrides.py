@@ -11,10 +11,10 @@ from neuralflow.errors import InputError
 from neuralflow.experiments import config_files
 from neuralflow.experiments.formulas import is_formula
 from neuralflow.experiments.keys import PATH_KEYS, TARGET_KEYS, normalized_key
-from neuralflow.experiments.messages import did_you_mean
 from neuralflow.experiments.typed_input import decimal_comma_error
 from neuralflow.experiments.yaml_files import NO_BREAK_SPACE
 from neuralflow.experiments.yaml_limits import MAX_DEPTH, too_deep
+from neuralflow.spelling import did_you_mean
 
 _NULL_WORDS = ("null", "none")
 _QUOTES = ("'", '"')

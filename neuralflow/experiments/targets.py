@@ -16,7 +16,7 @@ from typing import Any
 from hydra.utils import instantiate
 
 from neuralflow.errors import InputError
-from neuralflow.experiments.messages import did_you_mean
+from neuralflow.spelling import did_you_mean
 
 
 def config_key(declared: Field) -> str:

@@ -8,14 +8,14 @@ from dataclasses import fields
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-from neuralflow.checks import one_of
-from neuralflow.errors import DivergenceError, NeuralFlowWarning
+from neuralflow.errors import DivergenceError, InputError, NeuralFlowWarning
 from neuralflow.runs.bar import Bar
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.resuming import subject_for
 from neuralflow.runs.run import Run
 from neuralflow.runs.schemes import Schemes
 from neuralflow.runs.subject import RunOptions
+from neuralflow.spelling import did_you_mean
 from neuralflow.stepping.clock import time_limit
 
 _P = ParamSpec("_P")
@@ -37,7 +37,11 @@ def public_function(
             ranks = declared.ranks(kwargs.get("distributed", True), kwargs.get("device", "cpu"))
             with ranks.failing_together():
                 for name in kwargs:
-                    one_of("A keyword", name, docs)
+                    if name not in docs:
+                        raise InputError(
+                            f"{function.__name__} has no keyword {name!r}."
+                            f"{did_you_mean(name, docs)} It takes {', '.join(docs)}."
+                        )
                 options = kind(*args, **kwargs)
                 with time_limit(options.max_seconds, ranks):
                     return function(options)
