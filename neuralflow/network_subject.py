@@ -106,6 +106,9 @@ class NetworkSubject(OnNetwork[P]):
         entries = {"domain": self.box.pairs, "quadrature": _quadrature_entries(self.quadrature)}
         return entries | layout_of(self.network)
 
+    def unused_options(self) -> dict[str, str]:
+        return (self.options.quadrature or Quadrature()).unused_in(self.box.dimension)
+
     def quadrature_of(self, layout: Layout) -> Quadrature:
         """Return a segment's quadrature. Release 1 stored none, and then it is the call's own."""
         entries = required(layout, "quadrature")

@@ -61,6 +61,29 @@ class CheckedOptions:
             each.name for each in fields(self) if _is_set(getattr(self, each.name), each.default)
         ]
 
+    def unused(self) -> dict[str, str]:
+        """Return the options that the others leave without effect, whether they are set or not.
+
+        Each has the words that follow "… is ignored". A subclass adds its own.
+        """
+        return {}
+
+    def ignored(self, also_unused: dict[str, str]) -> list[str]:
+        """Return a sentence for each option that is set and unused, in groups of options too.
+
+        `also_unused` is like `unused()`, with dotted names for the options within a group.
+        """
+        unused = {self.prefix + name: why for name, why in self.unused().items()} | also_unused
+        sentences = []
+        for name in self.given():
+            value = getattr(self, name)
+            key = self.prefix + name
+            if key in unused:
+                sentences.append(f"{key} is ignored {unused[key]}.")
+            elif isinstance(value, CheckedOptions):
+                sentences += value.ignored(also_unused)
+        return sentences
+
     def convert(self, kind: type[_Options], **changes: Any) -> _Options:
         """Return options of another class, with the values that both have, and with `changes`."""
         shared = {f.name: getattr(self, f.name) for f in fields(kind) if f.name in vars(self)}

@@ -183,10 +183,19 @@ class Quadrature(CheckedOptions):
     def rules(self, dimension: int, parameters: int, outputs: int) -> Rules:
         """Three sets of points: to train on, to check the nodes with, and to measure errors."""
         wanted_nodes = _SIZES.rows_per_parameter * parameters / outputs
-        too_many_axes = self.order is None and dimension > _SIZES.max_gauss_dimension
-        if self.sobol is not None or too_many_axes:
+        if self._takes_sobol_points(dimension):
             return _sobol_rules(dimension, self.sobol, wanted_nodes)
         return _gauss_rules(dimension, self.order, self.cells, wanted_nodes)
+
+    def unused_in(self, dimension: int) -> dict[str, str]:
+        """Return the dotted names of the options that have no effect on a domain, and why."""
+        if not self._takes_sobol_points(dimension):
+            return {}
+        return {"quadrature.cells": "with Sobol points; give quadrature.order for Gauss nodes"}
+
+    def _takes_sobol_points(self, dimension: int) -> bool:
+        too_many_axes = self.order is None and dimension > _SIZES.max_gauss_dimension
+        return self.sobol is not None or too_many_axes
 
 
 def _sobol_rules(

@@ -5,6 +5,7 @@ The whole request is checked before any work starts, so that a mistake leaves no
 
 import os
 import sys
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, read_write
 from omegaconf.errors import OmegaConfBaseException
 
-from neuralflow.errors import InputError, NeuralFlowError
+from neuralflow.errors import InputError, NeuralFlowError, NeuralFlowWarning
 from neuralflow.experiments import about, config_files, launching, run_folder, schema, sweeps
 from neuralflow.experiments.arguments import Request, parse_arguments
 from neuralflow.experiments.composing import checked_job, compose, parse_overrides
@@ -107,7 +108,9 @@ def _sweep(primary: str, overrides: list[str], first: DictConfig, command_line: 
         planned.append(PlannedJob(str(composed.hydra.sweep.subdir), checked.config, checked.labels))
         notices += checked.notices
     configs = [job.config for job in planned]
-    subject_of(configs[0])  # its constructor checks more, such as what the user's functions return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NeuralFlowWarning)  # the job itself will give them
+        subject_of(configs[0])  # it checks more, such as what the user's functions return
 
     spans = [abs(config["t_end"] - config["t_start"]) for config in configs if "t_end" in config]
     plan = Plan(planned, command_line, unresolved(first.hydra.launcher), tick_for(spans))

@@ -70,6 +70,11 @@ class FirstFit(CheckedOptions):
     rk4_steps: int = option(2_000, "of the paper's recipe", whole)
     eps: float = option(1e-6, "of those RK4 steps", positive)
 
+    def unused(self) -> dict[str, str]:
+        of_paper = ("adam_steps", "rk4_steps", "eps")
+        others = ("tol", "steps", "starts") if self.method == "paper" else of_paper
+        return dict.fromkeys(others, f"by first_fit.method={self.method}")
+
     def for_run(
         self, settings: Settings, problem: Problem, rule: FirstFitRule = _RULE
     ) -> "FirstFit":

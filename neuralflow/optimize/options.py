@@ -35,6 +35,13 @@ class DescentOptions(RunOptions):
     subset: int | bool | None = subset_option()
     seed: int = option(0, "of the first weights, and of the subsets", natural)
 
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        runs_to_its_end = self.method == "constant_rhs" and not isinstance(self.h, str)
+        if runs_to_its_end and float(self.h) * self.max_steps < 1:
+            unused["max_steps"] = "by method=constant_rhs with a given h, which takes 1/h steps"
+        return unused
+
 
 def _module() -> Any:
     doc = "from (n, d) to (n, outputs), in your own units"

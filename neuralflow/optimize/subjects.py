@@ -70,6 +70,9 @@ class BoxDescent(Descent):
             problem = UserEnergy(nodes, options.energy)
         super().__init__(options, stored, problem)
 
+    def unused_options(self) -> dict[str, str]:
+        return (self.options.quadrature or Quadrature()).unused_in(self.network.inputs)
+
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         if self._test_values is None:
             return {"error": None}

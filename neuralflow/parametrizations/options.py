@@ -47,3 +47,7 @@ class ModelOptions(CheckedOptions):
         load="target",
     )
     quadrature: Quadrature | None = nodes()
+
+    def unused(self) -> dict[str, str]:
+        own = () if self.model is None else ("activation",)
+        return super().unused() | dict.fromkeys(own, "with a model of your own")

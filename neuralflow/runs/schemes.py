@@ -5,10 +5,11 @@ that sizes Φ itself. An adaptive scheme has no use for a given ε, h or network
 those selects the paper's. The option `scheme` narrows the choice to the schemes of that name.
 """
 
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from neuralflow.errors import InputError
+from neuralflow.errors import InputError, NeuralFlowWarning
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import RunOptions, Subject
 from neuralflow.stepping.path import Layout
@@ -20,6 +21,8 @@ COMMON_OPTIONS = frozenset(
 )
 #: The settings of the paper's step.
 STEP_OPTIONS = frozenset(("eps", "h", "method", "solver", "eps_rule", "h_rule", "metric"))
+#: The `stacklevel` at which a warning points at the user's call.
+_WARNING_DEPTH = 6
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Scheme:
     subject: type[Subject]
     #: The options that it acts on, beside the common ones. None stands for all.
     honours: Collection[str] | None = None
-    #: Options that have no effect on it, and that do not rule it out.
+    #: Options that have no effect on it. They get a warning, and do not rule it out.
     ignores: Collection[str] = ()
     #: It is taken with this value of `method` only, and no other scheme is.
     method: str | None = None
@@ -92,7 +95,14 @@ class Schemes:
         raise _refusal(f"scheme={options.scheme}", names, self._remedy(options))
 
     def subject(self, options: RunOptions, stored: Layout | None = None) -> Subject:
-        return self.choose(options, stored).subject(options, stored)
+        """Build the chosen scheme's subject, and warn of each option that it will not act on."""
+        scheme = self.choose(options, stored)
+        subject = scheme.subject(options, stored)
+        by = f"scheme={scheme.name}" if scheme.method is None else f"method={scheme.method}"
+        unused = dict.fromkeys(scheme.ignores, f"by {by}") | subject.unused_options()
+        for sentence in options.ignored(unused):
+            warnings.warn(sentence, NeuralFlowWarning, stacklevel=_WARNING_DEPTH)
+        return subject
 
     def _candidates(self, options: RunOptions, stored: Layout | None) -> list[Scheme]:
         """Return the schemes that the options `scheme` and `method`, and a stored run, allow."""

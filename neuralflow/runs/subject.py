@@ -66,6 +66,19 @@ class EvolutionOptions(RunOptions, TimeOptions):
         super().__post_init__()
         self.convert(Settings)  # which checks how they go together
 
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        settings = self.convert(Settings)
+        if self.eps != "auto":
+            unused["eps_rule"] = "with a given eps"
+        if self.h != "auto":
+            unused["h_rule"] = "with a given h"
+        if settings.fixed_steps > self.max_steps:
+            unused["max_steps"] = f"with a given h, which takes {settings.fixed_steps} steps"
+        if settings.direction < 0:
+            unused["lipschitz"] = "in a backward run, for which it does not hold"
+        return unused
+
 
 def lipschitz_constant() -> Any:
     """Declare `lipschitz`, for a subject that cannot find the constant itself."""
@@ -155,6 +168,10 @@ class Subject(ABC, Generic[P]):
         return assessment
 
     # Further hooks.
+
+    def unused_options(self) -> dict[str, str]:
+        """Return what `Options.unused` does, for the cases that the options alone do not tell."""
+        return {}
 
     def first_fit_key(self) -> list[Any] | None:
         """Return all that the first fit depends on, as JSON, if that fit takes steps.

@@ -62,11 +62,10 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
         short = ["t_end=1e-5", "eps=1e-2", "h=5e-6"]
     if "schema: descent" in text:
         short = ["max_steps=3"]
-    if re.search("schema: (flow_map|pde)|- lotka_volterra", text):
-        short += [
-            f"first_fit.{key}" for key in ("steps=15", "starts=1", "adam_steps=20", "rk4_steps=5")
-        ]
-        short += ["first_fit.eps=0.1"]
+    if "method: paper" in text:
+        short += ["first_fit.adam_steps=20", "first_fit.rk4_steps=5", "first_fit.eps=0.1"]
+    elif re.search("schema: (flow_map|pde)|- lotka_volterra", text):
+        short += ["first_fit.steps=15", "first_fit.starts=1"]
     if "dimension: 40" in text:
         short += ["domain.dimension=4", "rtol=null"]
     short.append(f"monitor.figures={name in DRAWN}")

@@ -42,7 +42,8 @@ def test_a_field_of_the_wrong_shape_is_named():
 
 
 def test_a_backward_run_has_no_bound():
-    found = nf.solve_low_rank(lambda t, y: -y, np.eye(2), 2, -1.0, lipschitz=-1)
+    with pytest.warns(nf.NeuralFlowWarning, match="lipschitz is ignored in a backward run"):
+        found = nf.solve_low_rank(lambda t, y: -y, np.eye(2), 2, -1.0, lipschitz=-1)
     assert found.error_bound is None and found.error < 1e-3
 
 

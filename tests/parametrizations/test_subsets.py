@@ -176,7 +176,8 @@ def test_a_result_is_right_between_its_steps_and_has_derivatives():
 
 @pytest.mark.slow
 def test_conserving_and_refining_work_on_subsets():
-    flow = _flow(conserve=lotka_volterra_invariant, refine=True, quadrature=nf.Quadrature(9))
+    with pytest.warns(nf.NeuralFlowWarning, match="conserve is ignored by the last fit"):
+        flow = _flow(conserve=lotka_volterra_invariant, refine=True, quadrature=nf.Quadrature(9))
     assert flow.error < flow.report["error_before_refine"] / 3
     x = torch.tensor([1.0, 2.0], **F64)
     assert torch.allclose(flow.at(0.3)(x), flow(x))

@@ -49,6 +49,9 @@ class PaperChain(PaperFlowMap):
         )
         return layout | self._links.link_entries(0, self.options.t_start)
 
+    def unused_options(self) -> dict[str, str]:
+        return super().unused_options() | {"first_fit": "with links, which need no first fit"}
+
     def first_fit(self) -> Tensor:
         return self._links.identity_theta
 

@@ -73,6 +73,14 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
             )
         return layout
 
+    def unused_options(self) -> dict[str, str]:
+        unused = super().unused_options()
+        if isinstance(self.box, EmpiricalDomain):
+            unused["quadrature.cells"] = "on a Cloud, which has no Gauss nodes"
+        if self.options.refine:
+            unused["conserve"] = "by the last fit of `refine`, which may change those integrals"
+        return unused
+
     def rules(self, quadrature: Quadrature, network: Network) -> Rules:
         if not isinstance(self.box, EmpiricalDomain):
             return super().rules(quadrature, network)

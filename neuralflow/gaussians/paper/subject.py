@@ -68,6 +68,10 @@ class PaperWave(WaveSubject[Schroedinger]):
             raise InputError("The stored run has another origin, width or variant. Repeat them.")
         self.enter(stored or layout | {"grid": self._first_grid()})
 
+    def unused_options(self) -> dict[str, str]:
+        names = ("domain", "grid_points") if self.layout["grid"] is None else ()
+        return dict.fromkeys(names, "above two dimensions, where there is no grid")
+
     def problem_for(self, layout: Layout) -> Schroedinger:
         spaces = self._spaces(layout["grid"])
         options = self.options

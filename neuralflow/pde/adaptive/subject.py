@@ -9,7 +9,7 @@ holds `sizing`, the run's factor on the user's tolerance, and `cells`, the mesh,
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -97,6 +97,7 @@ class AdaptivePDE(PDESubject[TangentProblem]):
         self._is_first_run = original is None
         self._new_tolerance_factor = tolerance_factor  # a stored run keeps that of its layout
         super().__init__(options, stored, original)
+        self.settings = replace(self.settings, metric=None)  # the steps scale their own columns
 
         default_rtol = _DEFAULTS.rtols[min(self.box.dimension, len(_DEFAULTS.rtols)) - 1]
         rtol = (options.rtol or math.inf) if self.settings.has_tolerance else default_rtol

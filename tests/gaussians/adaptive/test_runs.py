@@ -56,7 +56,8 @@ def test_a_packet_travels_far_in_any_units_whatever_the_origin():
     length = 1e-3
     time = 50.0
     options = {"width": length, "momentum": 8 / length, "kinetic": 0.5 * length**2 / time}
-    psi = nf.solve_schroedinger(lambda x: 0 * x[:, 0], 5.0, -10 * time, origin=-3, **options)
+    with pytest.warns(nf.NeuralFlowWarning, match="origin is ignored"):
+        psi = nf.solve_schroedinger(lambda x: 0 * x[:, 0], 5.0, -10 * time, origin=-3, **options)
     y = X - 80
     spread = 1 - 10j
     exact = (8j * (y + 40) - (y + 80) ** 2 / (2 * spread)).exp() / (spread * length) ** 0.5
