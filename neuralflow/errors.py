@@ -32,5 +32,9 @@ class UserError(Breakdown, InputError):
     """
 
 
+class OutOfTime(Exception):
+    """`max_seconds` ends work between two steps, which a resumed run then does again."""
+
+
 class NeuralFlowWarning(UserWarning):
     """A result exists, but needs care: it is unreliable, or used outside its domain."""

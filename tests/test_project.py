@@ -129,9 +129,10 @@ def test_one_pool_gets_the_threads_and_a_users_module_has_them_too():
 
 
 def test_no_package_reaches_into_anothers_private_names():
-    """A subclass may use what its base declares. torch's own are listed."""
+    """A subclass may use what its base declares. torch's and SciPy's own are listed."""
     foreign = {"_C", "_are_functorch_transforms_active", "_current_level"}
     foreign |= {"_forward_hooks", "_forward_pre_hooks", "_modules", "_fields"}
+    foreign |= {"_lsoda_solver", "_integrator"}
     for package in (ROOT / "neuralflow").iterdir():
         paths = [package] if package.suffix == ".py" else package.rglob("*.py")
         nodes = [n for p in paths for n in ast.walk(ast.parse(p.read_text(encoding="utf-8")))]

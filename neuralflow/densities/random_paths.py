@@ -14,7 +14,7 @@ from torch import Tensor
 
 from neuralflow.densities.whitening import Whitening
 from neuralflow.intake.field import Field
-from neuralflow.stepping.clock import OutOfTime, out_of_time
+from neuralflow.stepping.clock import check_time
 
 #: The classical Runge–Kutta method: each stage's share of the step, and six times its weight.
 _RK4_STAGES = ((0.0, 1), (0.5, 2), (0.5, 2), (1.0, 1))
@@ -59,10 +59,9 @@ def sample_paths(
         steps = max(limits.min_steps_per_interval, needed)
         h = (end - start) / steps
         for step in range(steps):
+            check_time()
             x = add_noise(x, h / 2 if step == 0 else h)
             x = _drift_step(drift, x, start, step, h)
-        if out_of_time():
-            raise OutOfTime
         x = add_noise(x, h / 2)
         yield x
 

@@ -2,12 +2,14 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 
+from neuralflow.errors import OutOfTime
 from neuralflow.experiments.notes import CommandNotes
 from neuralflow.experiments.run_folder import RunFolder
 from neuralflow.experiments.schema import MonitorOptions
@@ -123,7 +125,11 @@ class Monitor:
 
     def _write_final_pictures(self, record: Record) -> None:
         solution = self.run.solution(record)
-        for picture in pictures.final_pictures(self.run.subject, solution, self.notes.measurements):
+        with self.run.getting_somewhere():
+            final = list(
+                pictures.final_pictures(self.run.subject, solution, self.notes.measurements)
+            )
+        for picture in final:
             (self.folder.path / f"{picture.name}.png").write_bytes(picture.png)
             if self.board:
                 self.board.write_picture(picture.name, picture.png)
@@ -141,8 +147,9 @@ class Monitor:
         due = due_by_clock or self.milestone != previous_milestone
         if not due or not self.options.measurements or self.run.trainer.done:
             return
-        self._measure(board)
-        self._show_state(board, may_draw=due_by_clock)
+        with suppress(OutOfTime):  # the run then stops in its next step
+            self._measure(board)
+            self._show_state(board, may_draw=due_by_clock)
         if due_by_clock:
             self.measurement_throttle.postpone(start_time)
 

@@ -16,6 +16,7 @@ from neuralflow.gaussians import monomials
 from neuralflow.gaussians.grid import Grid, GridSpace
 from neuralflow.gaussians.packets import Packets
 from neuralflow.linalg.arrays import to_numpy
+from neuralflow.stepping.clock import check_time
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ def grid_solution(
     previous = initial
     current = scaled_hamiltonian(initial)
     for weight in weights[1:]:
+        check_time()
         total += weight * current
         following = 2 * scaled_hamiltonian(current) - previous
         previous = current

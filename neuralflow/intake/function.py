@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralflow.checks import as_tensor
-from neuralflow.errors import InputError, NeuralFlowWarning, UserError
+from neuralflow.errors import InputError, NeuralFlowWarning, OutOfTime, UserError
 from neuralflow.intake import modules, probes
 from neuralflow.intake.argument_order import SWAPPED_MESSAGE, ArgumentOrder, order_by_names
 from neuralflow.intake.blame import as_user_error
@@ -232,6 +232,8 @@ class UserFunction:
             precision = Interception(in_float64) if convention.force_float64 else _NO_CONTEXT
             with threads, precision:
                 result = self.function(*arguments)
+        except OutOfTime:  # from a built-in reference, which solves its equation
+            raise
         except Exception as error:
             has_time = self.interval and not isinstance(t, TimeSentinel)
             raise as_user_error(role.name, error, t if has_time else None) from error

@@ -102,11 +102,24 @@ class TimeFeatures:
         high = max(first, last) + cell
         return bisect_left(self.corners, low) < bisect_left(self.corners, high)
 
-    def up_to(self, t: float) -> list[Piece]:
-        """Return the pieces from the start to t, which may lie beyond the interval."""
-        sign = math.copysign(1.0, t - self.pieces[0].start)
-        *complete, last = [piece for piece in self.pieces if sign * (t - piece.start) > 0]
-        return [*complete, Piece(last.start, t, last.max_step)]
+    def between(self, first: float, last: float) -> list[Piece]:
+        """Return the pieces that lead from one time to another, in either direction.
+
+        Beyond the interval, the longest step of its nearest piece holds.
+        """
+        sign = math.copysign(1.0, last - first)
+        ahead = self.pieces
+        if sign * self._span < 0:
+            ahead = [Piece(end, start, max_step) for start, end, max_step in reversed(ahead)]
+        pieces = []
+        start = first
+        for piece in ahead:
+            if piece is ahead[-1] or sign * (last - piece.end) <= 0:
+                break
+            if sign * (piece.end - start) > 0:
+                pieces.append(Piece(start, piece.end, piece.max_step))
+                start = piece.end
+        return [*pieces, Piece(start, last, piece.max_step)]
 
 
 #: The features of a problem that does not depend on time.

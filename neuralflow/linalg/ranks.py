@@ -19,7 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from neuralflow.checks import usable_device
-from neuralflow.errors import Breakdown, InputError, NeuralFlowError, UserError
+from neuralflow.errors import Breakdown, InputError, NeuralFlowError, OutOfTime, UserError
 
 #: A header's tag is the size of the tensor that follows it, or one of these.
 _TAG_NUMBER_ONLY = -1
@@ -27,7 +27,7 @@ _TAG_END_OF_BLOCK = -2
 
 #: The errors that keep their class on other ranks, with the gravest first. Any other counts as the
 #: first. All ranks raise the gravest, so a step is retried only if every failure allows that.
-_ERROR_CLASSES = (NeuralFlowError, InputError, UserError, Breakdown)
+_ERROR_CLASSES = (NeuralFlowError, InputError, OutOfTime, UserError, Breakdown)
 #: An error with this attribute is known to all ranks.
 _SHARED_MARK = "_shared"
 

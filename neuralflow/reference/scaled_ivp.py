@@ -2,25 +2,25 @@
 
 The solutions are the references against which errors are measured. The batch is solved as one
 system: by Dormand–Prince (DOP853 or RK45) if it is not stiff, and else by LSODA.
+`max_seconds` can stop a solve at any call of f, which then raises `OutOfTime`.
 """
 
 import math
-import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import nullcontext
+from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown, NeuralFlowWarning, UserError
 from neuralflow.intake.time_features import TimeFeatures
+from neuralflow.reference.scipy_steps import SolverArguments, explicit_steps, stiff_steps
+from neuralflow.stepping.clock import check_time
 
 if TYPE_CHECKING:
     from scipy.integrate import OdeSolver
@@ -33,10 +33,6 @@ ESCAPE_SIZE = 1e12
 _MIN_RTOL = 3e-14
 #: A few units of float64's rounding.
 _STATE_ROUNDING = 1e-15
-#: Before SciPy 1.17 LSODA keeps its state in globals, so only one thread may use it at a time.
-_LSODA_LOCK = (
-    threading.RLock() if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else nullcontext()
-)
 
 #: f(t, y) for a batch y of shape (n, d), whose rows are independent.
 Rate = Callable[[float, Tensor], Tensor]
@@ -62,7 +58,7 @@ class EndStateLimits:
 _END_STATE_LIMITS = EndStateLimits()
 
 
-class _Piece(NamedTuple):
+class UnitPiece(NamedTuple):
     """A part of the unit interval. It starts where the one before it ends."""
 
     end: float
@@ -91,6 +87,7 @@ class ScaledIVP:
         noise: f's relative rounding error. No solver is asked for a smaller tolerance.
 
     Attributes:
+        pieces: the parts of 0 ≤ τ ≤ 1 in order, each with its end and its longest step in τ.
         calls: how often f has been called.
         rounding: the rounding error of x, in the units of w.
         rtol_factor: the relative tolerance, as a multiple of the absolute one. A caller may lower
@@ -119,7 +116,7 @@ class ScaledIVP:
         self.calls = 0
         self.failure: Breakdown | None = None
         self.last_nan_tau = -1.0
-        self._pieces = self._pieces_of(time_features)
+        self.pieces = self._pieces_of(time_features)
         self._has_corners = bool(time_features and time_features.corners)
         self._flattened_by_solver: dict[bool, _Flattened] = {}
 
@@ -128,16 +125,15 @@ class ScaledIVP:
         """The relative error that no solver gets below: f's noise, or the rounding of x."""
         return max(self.noise, self.rounding)
 
-    def _pieces_of(self, time_features: TimeFeatures | None) -> list[_Piece]:
+    def _pieces_of(self, time_features: TimeFeatures | None) -> list[UnitPiece]:
         if not self.span:
             return []
         if time_features is None:
-            return [_Piece(1.0, 1.0)]
-        pieces = [
-            _Piece((end - self.t_start) / self.span, min(1.0, max_step / abs(self.span)))
-            for _, end, max_step in time_features.up_to(self.t_end)
+            return [UnitPiece(1.0, 1.0)]
+        return [
+            UnitPiece((end - self.t_start) / self.span, min(1.0, max_step / abs(self.span)))
+            for _, end, max_step in time_features.between(self.t_start, self.t_end)
         ]
-        return [piece for piece in pieces if piece.end > 0]
 
     def end(
         self, max_calls: float = math.inf, limits: EndStateLimits = _END_STATE_LIMITS
@@ -161,9 +157,9 @@ class ScaledIVP:
         if not self._has_corners:
             # SciPy's norm is a root mean square, in which one hard state counts little.
             tol /= self.x.numel() ** 0.5
-        starts = [0.0, *(piece.end for piece in self._pieces)]
+        starts = [0.0, *(piece.end for piece in self.pieces)]
         forced_steps = sum(
-            (piece.end - start) / piece.max_step for start, piece in zip(starts, self._pieces)
+            (piece.end - start) / piece.max_step for start, piece in zip(starts, self.pieces)
         )
         free_calls = limits.initial_calls + limits.calls_per_forced_step * forced_steps
         calls_per_tau = min(max_calls, limits.explicit_calls)
@@ -215,25 +211,29 @@ class ScaledIVP:
     ) -> Generator["OdeSolver", None, None]:
         """Yield SciPy's solver after each step, until τ = 1, a failure, or the escape of a state.
 
-        It starts at `tau` from the flat `w`, which by default is zero. An explicit solver tries
+        It starts at `tau` from the flat `w`, which by default is zero. A solver but LSODA tries
         `step` first. Each piece of the interval gets a new solver, with that piece's longest step.
         """
         if w is None:
             w = np.zeros(self.x.numel())
-        new_solver = self._solver_factory(tol, stiff)
-        with _LSODA_LOCK if stiff else nullcontext():
-            for piece in self._pieces:
-                if piece.end <= tau:
-                    continue
-                # LSODA samples f only at the ends of its steps, so they must be half as long.
-                max_step = piece.max_step / 2 if piece.max_step < 1 else 1.0
-                # Left to itself, DOP853 spends its first steps on growing from next to nothing.
-                first_step = None if stiff else min(step, max_step, piece.end - tau)
-                with np.errstate(all="ignore"):
-                    solver = new_solver(tau, w, piece.end, first_step=first_step, max_step=max_step)
-                while solver.status == "running":
-                    if not _take_step(solver):
-                        return
+        tol = max(tol, self.noise)
+        rtol = max(tol * self.rtol_factor, self.noise, _MIN_RTOL)
+        atol = max(tol, self.rounding)
+        rate = self._scaled_rate(stiff)
+        for piece in self.pieces:
+            if piece.end <= tau:
+                continue
+            # LSODA samples f only at the ends of its steps, so they must be half as long.
+            max_step = piece.max_step / 2 if piece.max_step < 1 else 1.0
+            # Left to itself, DOP853 spends its first steps on growing from next to nothing.
+            first_step = min(step, max_step, piece.end - tau)
+            arguments = SolverArguments(rate, tau, w, piece.end, rtol, atol, max_step, first_step)
+            if stiff:
+                solvers = stiff_steps(arguments, block_size=self.x.shape[1])
+            else:
+                solvers = explicit_steps(arguments, smooth=not self._has_corners)
+            with closing(solvers):
+                for solver in solvers:
                     tau = solver.t
                     w = solver.y
                     step = solver.step_size
@@ -241,20 +241,8 @@ class ScaledIVP:
                     yield solver
                     if np.abs(solver.y).max() > ESCAPE_SIZE:
                         return
-
-    def _solver_factory(self, tol: float, stiff: bool) -> Callable[..., "OdeSolver"]:
-        """Return a solver's class, with dw/dτ and the tolerances filled in."""
-        from scipy.integrate import DOP853, LSODA, RK45
-
-        tol = max(tol, self.noise)
-        rtol = max(tol * self.rtol_factor, self.noise, _MIN_RTOL)
-        atol = max(tol, self.rounding)
-        rate = self._scaled_rate(stiff)
-        if stiff:
-            band = self.x.shape[1] - 1
-            return partial(LSODA, rate, rtol=rtol, atol=atol, lband=band, uband=band)
-        # DOP853 squares its estimate of the error, and so lets some steps across a jump pass.
-        return partial(RK45 if self._has_corners else DOP853, rate, rtol=rtol, atol=atol)
+            if tau < piece.end:
+                return
 
     def _scaled_rate(self, stiff: bool) -> Callable[[float, np.ndarray], np.ndarray]:
         """Return dw/dτ as a function of τ and the flat w. It notes where f fails or is NaN."""
@@ -262,6 +250,7 @@ class ScaledIVP:
         factor = (self.span / torch.from_numpy(scale)).numpy()
 
         def scaled_rate(tau: float, w: np.ndarray) -> np.ndarray:
+            check_time()
             self.calls += 1
             t = self.t_start + self.span * float(tau) if tau < 1 else self.t_end
             try:
@@ -277,13 +266,3 @@ class ScaledIVP:
             return slope
 
         return scaled_rate
-
-
-def _take_step(solver: "OdeSolver") -> bool:
-    """Advance the solver by one step, and return whether that gave finite states."""
-    try:
-        with np.errstate(all="ignore"):
-            solver.step()
-    except (Breakdown, UserWarning):  # LSODA warns when it fails, and warnings may be errors
-        return False
-    return solver.status != "failed" and bool(np.isfinite(solver.y).all())

@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
+from neuralflow.errors import NeuralFlowWarning, OutOfTime
 from neuralflow.optimize.subjects import BoxDescent
 from neuralflow.reports import baselines
 from neuralflow.reports.ticks import simplify_log_ticks
@@ -74,7 +76,13 @@ def final_pictures(
     ):
         yield render(partial(baselines.draw, subject))
     else:
-        yield render(partial(subject.draw, solution))
+        try:
+            yield render(partial(subject.draw, solution))
+        except OutOfTime:
+            message = (
+                "max_seconds is used up before the result is drawn. Resume the run to draw it."
+            )
+            warnings.warn(message, NeuralFlowWarning, stacklevel=2)
     if subject.timed and len(solution.history["t"]):
         for draw in subject.more_pictures:
             yield render(partial(draw, subject, solution))

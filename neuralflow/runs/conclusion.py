@@ -1,14 +1,12 @@
 """What follows a run's last step: measure it, refine it if need be, and judge the best run."""
 
-from contextlib import nullcontext
 from typing import NamedTuple
 
-from neuralflow.errors import DivergenceError
+from neuralflow.errors import DivergenceError, OutOfTime
 from neuralflow.runs.record import Record
 from neuralflow.runs.refinement import Refinement, RunEstimate
 from neuralflow.runs.run import Run, run_to_end
 from neuralflow.runs.verdict import judge
-from neuralflow.stepping.clock import OutOfTime, time_limit
 
 
 class EstimatedRun(NamedTuple):
@@ -28,11 +26,13 @@ def result_of(run: Run, failure: DivergenceError | None = None) -> Record:
             reason += " The first fit had not ended, and will start again; allow more time."
         return run.snapshot("interrupted", [reason])
     try:
-        # `max_seconds` may stop this work, unless a resumed run would then get nowhere.
-        with run.computing(), nullcontext() if run.has_stepped else time_limit(None):
+        with run.computing(), run.getting_somewhere(), run.trainer.problem.ranks.failing_together():
             record = _judged(run) if failure is None else _measured(run, "diverged", [str(failure)])
     except OutOfTime:
-        return run.snapshot("interrupted", ["max_seconds is used up before the error is checked."])
+        reason = "max_seconds is used up before the error is checked."
+        if failure is not None:
+            return run.snapshot("diverged", [str(failure), reason])
+        return run.snapshot("interrupted", [reason])
     record.report["seconds"] = run.seconds
     return record
 

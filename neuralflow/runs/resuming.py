@@ -17,6 +17,7 @@ from neuralflow.runs.record import Record
 from neuralflow.runs.schemes import Schemes
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import EvolutionOptions, RunOptions, Subject
+from neuralflow.stepping.clock import without_deadline
 from neuralflow.stored import required
 from neuralflow.threads import threads
 
@@ -35,7 +36,8 @@ def subject_for(
     schemes: Schemes, options: RunOptions, source: Source | None
 ) -> tuple[Subject, Record | None]:
     """Return the subject for these options, and the record to go on from if there is one."""
-    with threads(1):
+    # A resumed run would get nowhere if `max_seconds` could stop it while it is set up.
+    with threads(1), without_deadline(source is not None):
         record = None if source is None else _own_copy(source, options.device or "cpu")
         if record is None:
             return schemes.subject(options), None

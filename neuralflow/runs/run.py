@@ -3,19 +3,19 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
 
-from neuralflow.errors import Breakdown, DivergenceError, InputError
+from neuralflow.errors import Breakdown, DivergenceError, InputError, OutOfTime
 from neuralflow.runs.adaptation import Adaptation
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import check_initial_values, digests
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import History, Subject
-from neuralflow.stepping.clock import OutOfTime, out_of_time
+from neuralflow.stepping.clock import out_of_time, without_deadline
 from neuralflow.stepping.path import Segment, host_tensor
 from neuralflow.stepping.trainer import Step
 from neuralflow.stored import required
@@ -42,9 +42,11 @@ class Run:
         self.first_fit_cut_short = False
         #: Whether it has made a step since it was started or resumed.
         self.has_stepped = False
+        self._resumed = isinstance(start, Record) or subject.options.resume is not None
         with self.computing():
             if isinstance(start, Record):
-                self._resume(start)
+                with without_deadline():
+                    self._resume(start)
             else:
                 self._begin(subject.first_fit() if start is None else start)
             self.adaptation = subject.adaptation()
@@ -53,7 +55,8 @@ class Run:
         while not (self.trainer.done or self.subject.finished(self.history) or self.out_of_time):
             with self.computing():
                 try:
-                    step = self._next_step()
+                    with self.getting_somewhere():
+                        step = self._next_step()
                 except OutOfTime:
                     self.out_of_time = True
                     return
@@ -73,6 +76,10 @@ class Run:
                 yield
         finally:
             self.seconds += time.perf_counter() - began
+
+    def getting_somewhere(self) -> AbstractContextManager[None]:
+        """Mark work that `max_seconds` may stop, unless a resumed run would then get nowhere."""
+        return without_deadline(self._resumed and not self.has_stepped)
 
     @property
     def fraction_done(self) -> float:

@@ -1,11 +1,12 @@
-"""`max_seconds`: one deadline for a run, and for the fits within it."""
+"""`max_seconds`: one deadline for a run, and for the fits and the reference solves within it."""
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 from neuralflow.checks import positive
+from neuralflow.errors import OutOfTime
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 
 _limit: ContextVar[tuple[float, Ranks] | None] = ContextVar("limit", default=None)
@@ -33,5 +34,17 @@ def out_of_time() -> bool:
     return any(ranks.gather_numbers(time.perf_counter() >= deadline))
 
 
-class OutOfTime(Exception):
-    """Ends work between two steps, which a resumed run then does again."""
+def check_time() -> None:
+    """Raise `OutOfTime` if the deadline has passed by this rank's own clock.
+
+    Nothing is exchanged, so it suits work in which the ranks differ, as a solver's steps may. Where
+    several ranks are at work, catch it outside `Ranks.failing_together`, which makes all raise it.
+    """
+    limit = _limit.get()
+    if limit is not None and time.perf_counter() >= limit[0]:
+        raise OutOfTime
+
+
+def without_deadline(lifted: bool = True) -> AbstractContextManager[None]:
+    """Open a block that `max_seconds` does not stop, unless `lifted` is false."""
+    return time_limit(None) if lifted else nullcontext()

@@ -14,6 +14,7 @@ from torch import Tensor
 from neuralflow import limits
 from neuralflow.errors import Breakdown, DivergenceError, InputError
 from neuralflow.linalg.least_squares import Metric
+from neuralflow.stepping.clock import without_deadline
 from neuralflow.stepping.controllers.controller import Controller
 from neuralflow.stepping.controllers.error_control import ErrorController
 from neuralflow.stepping.diagnosis import Stalled, stalled
@@ -132,7 +133,8 @@ class Trainer:
         """
         with threads(self.settings.threads):
             result = self._accepted_step(keeps)
-            return None if result is None else self._append(result)
+            with without_deadline():  # the controller has taken the step, so the path must too
+                return None if result is None else self._append(result)
 
     def start_segment(self, problem: Problem, theta: Tensor, layout: Layout) -> None:
         """End the segment here, and go on with another Φ or other nodes, in the same `unit`."""

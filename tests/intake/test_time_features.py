@@ -77,5 +77,6 @@ def test_joined_features_have_the_shortest_steps_and_all_corners():
     both = merge_time_features([features_of((0.0, 1.0, math.inf)), early, late])
     assert both.pieces == [(0.0, 0.25, 0.01), (0.25, 0.5, 0.1), (0.5, 1.0, 0.02)]
     assert both.corners == [0.2, 0.9]
-    assert both.up_to(0.3) == [(0.0, 0.25, 0.01), (0.25, 0.3, 0.1)]
+    assert both.between(0.0, 0.3) == [(0.0, 0.25, 0.01), (0.25, 0.3, 0.1)]
+    assert both.between(0.3, -1.0) == [(0.3, 0.25, 0.1), (0.25, -1.0, 0.01)]
     assert both.longest_step(0.4375) == 0.0625  # up to the next piece, and not into it

@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from neuralflow.errors import Breakdown, InputError, NeuralFlowError
+from neuralflow.errors import Breakdown, InputError, NeuralFlowError, OutOfTime
 from neuralflow.linalg.ranks import Ranks
 from neuralflow.linalg.separable import Ridge
 from tests.helpers import doubles
@@ -59,6 +59,7 @@ def test_all_ranks_get_the_same_results(on_two_ranks):
     ("raised", "expected"),
     [
         ((None, Breakdown), [Breakdown, Breakdown]),
+        ((Breakdown, OutOfTime), [OutOfTime, OutOfTime]),
         ((Breakdown, InputError), [InputError, InputError]),
         ((Breakdown, KeyError), [NeuralFlowError, KeyError]),
     ],

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -73,3 +75,12 @@ def test_the_error_of_a_field_is_passed_on_with_its_cause():
     with pytest.raises(ReferenceFailure, match="table has ended") as caught:
         DenseReference(from_one(expiring), 1e-8, stiff=False).at(1.0)
     assert caught.value.t == pytest.approx(0.5) and isinstance(caught.value.__cause__, KeyError)
+
+
+def test_a_stiff_solve_restarts_amid_rates_of_1e12():
+    def slaved(t, y):
+        return torch.stack([y[:, 1] - 2 * y[:, 0], 1e12 * (y[:, 0] - y[:, 1])], 1)
+
+    ivp = ScaledIVP(slaved, doubles(1, 0)[None], doubles(1, 1), (0.0, 1.0))
+    reference = DenseReference(ivp, 1e-8, stiff=True, sizes=LegSizes(stiff_steps=50))
+    assert torch.allclose(reference.at(1.0), doubles(1, 1) / math.e, rtol=0, atol=1e-6)

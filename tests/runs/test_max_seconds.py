@@ -124,3 +124,31 @@ def test_a_bar_is_shown_on_request_only(capsys):
     RUNS["matrix"][0](progress=True)
     nf.fit(mlp(1, [3], 1, "tanh"), torch.sin, [(0, 1)], tol=1e-2, progress=True)
     assert all("100%" in line for line in capsys.readouterr().err.strip().split("\n"))
+
+
+@pytest.mark.parametrize("name", ["flow", "wave", "matrix", "ansatz"])
+def test_the_reference_is_stopped_too_and_a_resumed_run_measures_the_error(name, now):
+    def pass_time_at_the_end(step):
+        now.perf_counter = lambda: float(step.t == 0.1)
+
+    solve, _ = RUNS[name]
+    with pytest.warns(nf.NeuralFlowWarning, match="before the error is checked"):
+        cut = solve(t_end=0.1, max_seconds=0.5, callback=pass_time_at_the_end)
+    assert (cut.status, cut.t_end, cut.report["error"]) == ("interrupted", 0.1, None)
+    now.perf_counter = count().__next__
+    assert solve(t_end=0.1, max_seconds=0.5, resume=cut).report["error"] < 1e-2
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-2}, SMALL, {"links": 1, "hidden": [3]}])
+def test_the_first_solve_of_a_field_that_takes_one_state_at_a_time_is_stopped(options, now):
+    def solve(**more):
+        def field(t, y):
+            return [-math.sin(y[0])]
+
+        with pytest.warns(nf.NeuralFlowWarning):
+            return nf.train_flow_map(field, [(0, 1)], 1e6, **options, **more)
+
+    now.perf_counter = count().__next__
+    cut = solve(max_seconds=5)
+    assert cut.status == "interrupted" and "start again" in cut.report["reasons"][0]
+    assert now.perf_counter() < 20

@@ -26,7 +26,6 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
     Args:
         common_entries: What the layout of each link holds beside the link.
         first_entries: What only that of the first link holds.
-        resumed: Whether the run goes on from a stored one.
     """
 
     def __init__(
@@ -35,20 +34,15 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
         common_entries: Layout,
         first_entries: Layout,
         seed: int,
-        resumed: bool,
     ) -> None:
         self.context = context
         self.common_entries = common_entries
         self.first_entries = first_entries
         self.seed = seed
-        self.resumed = resumed
-        self._steps_at_start: int | None = None
 
     def next_segment(
         self, point: Point[LinkProblem], path: Sequence[Segment], steps: int
     ) -> NextSegment | None:
-        if self._steps_at_start is None:
-            self._steps_at_start = steps
         last = point.problem
         t = point.t
         if t != last.timing.end:
@@ -59,11 +53,9 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
 
         # A link without steps is replaced, as the empty one at the start is.
         index = last.timing.index + 1 if path[-1].steps else last.timing.index
-        # `max_seconds` may stop the planner, unless a resumed run would then get nowhere.
-        may_stop = not self.resumed or steps > self._steps_at_start
         planner = self._planner(last, index, t)
         try:
-            with self.context.ranks.failing_together(), pilot.solver.interruptible(may_stop):
+            with self.context.ranks.failing_together():
                 candidate, plan = planner.next_link()
         except ReferenceFailure as failure:
             raise failure.as_divergence(t) from failure.__cause__

@@ -15,6 +15,7 @@ error is that of this interpolation, which is measured at four points in between
 chooses h by it. The method is our own.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from neuralflow.flowmap.adaptive.problem import LinkProblem
@@ -68,12 +69,16 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
         t: float,
         eps: float,
     ) -> AnchoredResult:
-        if not start.problem.timing.in_slab(start.t):
-            return self._repeat(stage_solver, start, t, eps)
+        step = self._follow if start.problem.timing.in_slab(start.t) else self._repeat
         try:
-            return self._follow(stage_solver, start, t, eps)
+            result = step(stage_solver, start, t, eps)
         except ReferenceFailure as failure:
             raise failure.as_divergence(start.t) from failure.__cause__
+        if result.error_ratio <= 1:
+            # The bound will need these states, when `max_seconds` can no longer stop the step.
+            with suppress(ReferenceFailure):
+                start.problem.context.check.solution.at(t)
+        return result
 
     def _follow(
         self,

@@ -6,8 +6,6 @@ solver ends the run within its budget of work (see `work.py`).
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +17,6 @@ from neuralflow.flowmap.adaptive import work
 from neuralflow.intake.field import Field
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.scaled_ivp import FIRST_STEP, ScaledIVP
-from neuralflow.stepping.clock import OutOfTime, out_of_time
 
 
 @dataclass(frozen=True)
@@ -94,21 +91,6 @@ class ClassicalSolver:
         self.rough_calls = 0
         self._rtol_factor = 1.0
         self._rough_steps: _RoughSteps | None = None
-        self._may_stop = False
-
-    @contextmanager
-    def interruptible(self, may_stop: bool) -> Iterator[None]:
-        """Say whether `max_seconds` may stop solves within the block. Outside it, it may not."""
-        self._may_stop = may_stop
-        try:
-            yield
-        finally:
-            self._may_stop = False
-
-    def check_time(self) -> None:
-        """Raise `OutOfTime` if the work is to stop. Each step of each solve calls this."""
-        if self._may_stop and out_of_time():
-            raise OutOfTime
 
     def solve(self, x: Tensor, tol: float, start: float, end: float) -> DenseReference:
         """Return the solution from the states x, of shape (n, d), at the time `start`.
@@ -123,7 +105,7 @@ class ClassicalSolver:
         first_step = self._first_step(tol, start, end)
         if self.stiff:
             tol = max(tol / tuning.stiff_margin, tuning.min_stiff_tolerance)
-        return DenseReference(ivp, tol, self.stiff, self.check_time, max_steps, first_step)
+        return DenseReference(ivp, tol, self.stiff, max_steps=max_steps, first_step=first_step)
 
     def solve_roughly(self, x: Tensor, start: float, end: float) -> DenseReference:
         return self.solve(x, self.tuning.rough_tolerance, start, end)

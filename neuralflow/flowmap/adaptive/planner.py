@@ -31,6 +31,7 @@ from neuralflow.flowmap.adaptive.width import affordable_width, desired_width
 from neuralflow.flowmap.chain import MAX_REPEATS
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.runs.budget import Budget
+from neuralflow.stepping.clock import check_time
 from neuralflow.stored import stored_as
 
 
@@ -299,7 +300,7 @@ class Planner:
         """Run one round of the fit, charge for it, and bring the trial's error ratio up to date."""
         tuning = self.tuning
         candidate = trial.candidate
-        self.pilot.solver.check_time()
+        check_time()
         work_before = candidate.work
         candidate.run_round(abandon)
         self.budget.charge(candidate.work - work_before)

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
-from neuralflow.errors import InputError
+from neuralflow.errors import InputError, OutOfTime
 from neuralflow.flowmap.adaptive import work
 from neuralflow.flowmap.adaptive.adaptation import LinkAdaptation
 from neuralflow.flowmap.adaptive.anchored import AnchoredMethod, SlabDefect
@@ -42,7 +42,6 @@ from neuralflow.runs.audit import Visit
 from neuralflow.runs.evidence import THRESHOLDS
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, DefaultTolerance, Severity
-from neuralflow.stepping.clock import OutOfTime
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.trainer import Trainer
 
@@ -83,12 +82,12 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         if stored:
             self._check_end(LinkTiming.of(stored).end)
         self.require_same_problem(equation=self.equation_fingerprint(), seed=options.seed)
-        self._resumed = stored is not None or options.resume is not None
         try:
-            pilot = self._pilot_solve(self.settings.t_end, may_stop=not self._resumed)
+            with self.ranks.failing_together():
+                pilot = self._pilot_solve(self.settings.t_end)
             self._pilot_cut_short = False
         except OutOfTime:
-            pilot = self._pilot_solve(self.settings.t_start, may_stop=False)
+            pilot = self._pilot_solve(self.settings.t_start)
             self._pilot_cut_short = True
 
         final_norm = self.box.root_measure * float(pilot.extent(pilot.horizon).norm())
@@ -124,9 +123,7 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def adaptation(self) -> LinkAdaptation:
         seed = self.options.seed
-        return LinkAdaptation(
-            self.context, self.layout_entries, self.first_layout_entries, seed, self._resumed
-        )
+        return LinkAdaptation(self.context, self.layout_entries, self.first_layout_entries, seed)
 
     def test_states(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
         sample = self.estimator.sample
@@ -161,11 +158,9 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
                 f"The stored run's last link goes to t = {stored_end:.17g}. Give no earlier t_end."
             )
 
-    def _pilot_solve(self, t_end: float, may_stop: bool) -> PilotSolve:
-        """`max_seconds` may stop it, but not in a resumed run, which would then get nowhere."""
+    def _pilot_solve(self, t_end: float) -> PilotSolve:
         solver = ClassicalSolver(self.field, self.box.half, work.LIMITS.limit(self.settings))
-        with solver.interruptible(may_stop):
-            return PilotSolve(solver, self.box, self.settings.t_start, t_end)
+        return PilotSolve(solver, self.box, self.settings.t_start, t_end)
 
     def _conserved_integrals(self, check_sample: PushforwardSample) -> ConservedIntegrals | None:
         """Their nodes are a Gauss rule's in a box of low dimension, else the check points."""

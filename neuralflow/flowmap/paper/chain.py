@@ -5,6 +5,8 @@ finished links, (A, c, s) is the link's frame, and the network N has the paramet
 layer starts at zero, so no fit of the identity is needed. The chain is our own addition.
 """
 
+from typing import Any
+
 from torch import Tensor
 
 from neuralflow.errors import InputError
@@ -55,8 +57,9 @@ class PaperChain(PaperFlowMap):
     def first_fit(self) -> Tensor:
         return self._links.identity_theta
 
-    def first_fit_key(self) -> None:
-        return None
+    def first_fit_key(self) -> list[Any] | None:
+        """A rough solve that was cut short counts as a first fit: a resumed run makes it again."""
+        return [] if self._outlook_cut_short else None
 
     def attach_path(self, path: list[Segment]) -> None:
         """Build the problem again, since it needs the finished links of a stored run."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from neuralflow.errors import InputError
+from neuralflow.errors import InputError, OutOfTime
 from neuralflow.flowmap.base import FlowSubject
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.options import FlowMapOptions
@@ -54,7 +54,13 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         super().__init__(options, stored)
         layout = self.first_layout() | self.layout_entries | self.first_layout_entries
         z = self._outlook_points()
-        self.outlook = look_ahead(self.field, self.box, z, options.t_start, options.t_end)
+        try:
+            with self.ranks.failing_together():
+                self.outlook = look_ahead(self.field, self.box, z, options.t_start, options.t_end)
+            self._outlook_cut_short = False
+        except OutOfTime:  # the run stops before its first step, and a resumed one starts again
+            self.outlook = look_ahead(self.field, self.box, z, options.t_start, options.t_start)
+            self._outlook_cut_short = True
         self._test_truth: _TrueStates | None = None
         self.enter(stored or layout | {"scales": balance(self.outlook)})
         self.require_same_problem(

@@ -2,9 +2,10 @@ import pytest
 import torch
 
 import neuralflow as nf
+from neuralflow.errors import OutOfTime
 from neuralflow.flowmap.adaptive.adaptation import LinkAdaptation
 from neuralflow.flowmap.adaptive.link_layout import LinkTiming
-from neuralflow.stepping.clock import OutOfTime, time_limit
+from neuralflow.stepping.clock import time_limit
 from tests.flowmap.adaptive.parts import UNIT, enter_link, run_of
 
 
@@ -30,23 +31,16 @@ def test_a_link_is_added_only_where_the_last_one_ends():
     enter_link(run, 0.25)
     assert next_segment(run) is None
     finish_link(run)
-    adaptation = LinkAdaptation(run.subject.context, {"all": 1}, {"first": 1}, 0, resumed=False)
+    adaptation = LinkAdaptation(run.subject.context, {"all": 1}, {"first": 1}, 0)
     layout = next_segment(run, adaptation).layout
     assert LinkTiming.of(layout) == LinkTiming(1, 0.25, 1.0, 1.0, 1, 1.0)
     assert "all" in layout and "first" not in layout
 
 
-def test_max_seconds_stops_the_planner_of_a_resumed_run_only_after_a_step():
+def test_max_seconds_stops_the_planner():
     run = run_of(lambda t, y: -y, UNIT)
-    resumed = LinkAdaptation(run.subject.context, {}, {}, 0, resumed=True)
-    with time_limit(1e-9):
-        with pytest.raises(OutOfTime):
-            next_segment(run)
-        assert next_segment(run, resumed) is not None
-        enter_link(run, 0.25)
-        finish_link(run)
-        with pytest.raises(OutOfTime):
-            next_segment(run, resumed)
+    with time_limit(1e-9), pytest.raises(OutOfTime):
+        next_segment(run)
 
 
 def test_at_the_horizon_the_run_ends_with_the_failure_of_the_pilot_solve():

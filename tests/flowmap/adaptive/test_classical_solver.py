@@ -5,7 +5,6 @@ import torch
 
 from neuralflow.flowmap.adaptive.classical_solver import solver_tolerance
 from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
-from neuralflow.stepping.clock import OutOfTime, time_limit
 from tests.flowmap.adaptive.parts import UNIT, rotation, solver_of
 from tests.helpers import doubles
 
@@ -65,12 +64,3 @@ def test_a_blow_up_stops_both_methods():
     solver = solver_of(lambda t, y: y * y, [(1, 2)])
     with pytest.raises(ReferenceFailure, match="blow up"):
         solver.calibrate(0.0, 1.0)
-
-
-def test_max_seconds_stops_a_solve_only_where_that_is_allowed():
-    solver = solver_of(rotation, UNIT * 2)
-    with time_limit(1e-9):
-        with solver.interruptible(True), pytest.raises(OutOfTime):
-            solver.calibrate(0.0, 1.0)
-        solver.calibrate(0.0, 1.0)
-    assert solver.rough_calls > 0
