@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from neuralflow.errors import InputError
-from neuralflow.experiments import config_files
+from neuralflow.experiments import condition_calls, config_files
 from neuralflow.experiments.formulas import is_formula
 from neuralflow.experiments.keys import PATH_KEYS, TARGET_KEYS, normalized_key
 from neuralflow.experiments.typed_input import decimal_comma_error
@@ -129,6 +129,8 @@ def _item(key: str, item: str) -> str:
         return config_files.matching_choice(key, item) or item.lower()
     if key == "domain" and item.startswith(("(", "[", "{")):
         return quoted(item)  # as text it can take the place of a list or a dict alike
+    if key == "boundary" and condition_calls.has_call(item):
+        return quoted(item)
     if key == "model.hidden" and item.isdecimal():
         return f"[{item}]"
     if key == "name" and _name_needs_quotes(item):

@@ -6,7 +6,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from neuralflow.errors import InputError
-from neuralflow.experiments import formulas, yaml_files
+from neuralflow.experiments import condition_calls, formulas, yaml_files
 from neuralflow.experiments.keys import TEXT_KEYS
 from neuralflow.experiments.yaml_limits import LimitExceeded
 
@@ -32,7 +32,9 @@ def unresolved(config: DictConfig) -> dict[str, Any]:
 
 def _read_value(key: str, value: Any, is_argument: bool) -> Any:
     """Read one value at any depth. A target's argument keeps its letter case and its brackets."""
-    if not is_argument:
+    if key == "boundary" and condition_calls.has_call(value):
+        value = _read_conditions(key, value)
+    elif not is_argument:
         if isinstance(value, str) and value.lstrip().startswith(("(", "[", "{")):
             value = _read_brackets(key, value)
         elif isinstance(value, list) and any(str(item).startswith("(") for item in value):
@@ -62,6 +64,18 @@ def _read_text(key: str, text: str, is_argument: bool) -> int | float | str:
             raise InputError(f"{key}={text} is not a finite number.") from None
     is_dotted_name = "." in text
     return text if is_argument or is_dotted_name else text.lower()
+
+
+def _read_conditions(key: str, value: Any) -> Any:
+    """Read text such as [Robin(1, 2), periodic], which YAML may have split at its commas."""
+    text = value if isinstance(value, str) else str(value).replace("'", "")
+    try:
+        parsed = _read_brackets(key, condition_calls.calls_as_lists(text))
+    except LimitExceeded:
+        raise
+    except InputError:
+        raise InputError(f"The brackets or commas of {key}={text} do not match.") from None
+    return condition_calls.lists_as_targets(parsed)
 
 
 def _read_brackets(key: str, text: str) -> Any:

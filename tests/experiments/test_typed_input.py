@@ -180,3 +180,31 @@ def test_help_and_version_need_no_torch():
         line = [sys.executable, "-X", "importtime", "-m", "neuralflow", flag]
         done = subprocess.run(line, capture_output=True, text=True, check=True)
         assert words in done.stdout and "torch" not in done.stderr
+
+
+ROBIN = {"_target_": "neuralflow.Robin", "a": [1, 0], "b": [0, 0.5], "g": ["equation.rhs", 1e-9]}
+ENDS = [[{"_target_": "neuralflow.Robin", "a": 1, "b": 2}, "neumann"], "periodic"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Robin([1, 0], [0, 1/2], [equation.rhs, 1e-9])", ROBIN),
+        ("nf.robin((1,0),g=[equation.rhs,1e-9],b=(0,0.5))", ROBIN),
+        ("{_target_: neuralflow.Robin, a: [1, 0], b: [0, 1/2], g: [equation.rhs, 1e-9]}", ROBIN),
+        ("[[Robin(1, 2), 'neumann'], Periodic]", ENDS),
+        ("Neumann()", {"_target_": "neuralflow.Neumann"}),
+    ],
+)
+def test_a_boundary_condition_as_python_writes_it(typed, text, expected):
+    Path("my.yaml").write_text(f"experiment: heat\nboundary: {text}\n")
+    assert typed("heat", f"boundary={text}").config["boundary"] == expected
+    assert typed("-cn", "my.yaml").config["boundary"] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "words"), [("Robin([1,0])", "Robin(a, b, g)"), ("Robin([1,0],[0,1]", "do not match")]
+)
+def test_a_boundary_condition_that_is_written_wrongly(command, text, words):
+    outcome = command("heat", f"boundary={text}")
+    assert outcome.status == 2 and words in outcome.text
