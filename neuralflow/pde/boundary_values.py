@@ -17,6 +17,10 @@ from neuralflow.intake.time_features import TimeFeatures, merge_time_features, s
 from neuralflow.pde.conditions import BoundaryData, Datum, data_entries
 from neuralflow.pde.sides import BY_COMPONENT_HINT
 
+#: A column is rounding noise if it has a jump or a kink at more than this fraction of the scanned
+#: times, and is also this small beside another.
+_NOISE_CORNER_FRACTION = 0.05
+_NOISE_SIZE_RATIO = 1e-10
 _NAME = "The boundary's g(t, x)"
 _SYSTEM_USAGE = (
     "In a system, one function returns a column for each component, as torch.stack([g0, g1], -1) "
@@ -87,7 +91,10 @@ class BoundaryValues:
         return part
 
     def _features_by_column(self, part: UserFunction) -> list[TimeFeatures]:
-        """Scan each column alone. Beside a large one, a pulse in a small one would go unseen."""
+        """Scan each column alone. Beside a large one, a pulse in a small one would go unseen.
+
+        A column that is zero up to rounding is left out, since it seems to jump all the time.
+        """
         t_start, t_end = self._interval
         width = part.at_probe(t_start)[0].numel()
         if width == 1 or part.ignores_time([self._probe]):
@@ -97,7 +104,14 @@ class BoundaryValues:
         def column(k: int, t: float) -> Tensor:
             return values_at(t)[:, k]
 
-        return [scan(partial(column, k), t_start, t_end) for k in range(width)]
+        features = [scan(partial(column, k), t_start, t_end) for k in range(width)]
+        sizes = [float(np.abs(each.projections).max()) for each in features]
+        max_corners = _NOISE_CORNER_FRACTION * len(features[0].projections)
+        return [
+            each
+            for each, size in zip(features, sizes)
+            if len(each.corners) <= max_corners or size >= _NOISE_SIZE_RATIO * max(sizes)
+        ]
 
     def _doubt_about_rows(self) -> str | None:
         """A square result, as for two ends and two components, does not show which axis is x's."""
