@@ -15,7 +15,6 @@ from neuralflow.intake.function import UserFunction
 from neuralflow.intake.points import function_of_points
 from neuralflow.intake.time_features import TimeFeatures, merge_time_features, scan
 from neuralflow.pde.conditions import BoundaryData, Datum, data_entries
-from neuralflow.pde.sides import BY_COMPONENT_HINT
 
 #: A column is rounding noise if it has a jump or a kink at more than this fraction of the scanned
 #: times, and is also this small beside another.
@@ -24,7 +23,8 @@ _NOISE_SIZE_RATIO = 1e-10
 _NAME = "The boundary's g(t, x)"
 _SYSTEM_USAGE = (
     "In a system, one function returns a column for each component, as torch.stack([g0, g1], -1) "
-    f"does. Or give a list of functions and numbers. {BY_COMPONENT_HINT}"
+    "does. Or g is a list, with a number or a function for each component: Robin([1, 0], [0, 1], "
+    "[g0, g1]) means u₀ = g0 and ∂u₁/∂n = g1."
 )
 
 
@@ -123,8 +123,8 @@ class BoundaryValues:
         except UserError:
             return (
                 f"{_NAME} is read as a row for each of the {count} boundary points and a column "
-                "for each component, but it has no row for each point of another x. "
-                f"{_SYSTEM_USAGE}"
+                "for each component. It fails for other numbers of points, so its rows may be "
+                f"meant as components. {_SYSTEM_USAGE}"
             )
         return None
 

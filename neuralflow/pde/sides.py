@@ -109,7 +109,7 @@ def _check_lengths(robin: Robin, components: int) -> None:
             raise InputError(
                 f"The boundary's {name} is a list of {length}, but u has {components} values for "
                 "each point. A list within a condition goes by components. For the sides, write a "
-                "(low, high) pair for each axis, as in boundary=[(Dirichlet(0), Neumann(1))]."
+                "(low, high) pair for each axis, as in boundary=[[Dirichlet(0), Neumann(1)]]."
             )
 
 
@@ -170,7 +170,7 @@ def _doubts_about_data(entry: object, place: str | None) -> list[str]:
     texts = [_text_of_plain(a, b, _text_of_datum(datum, k)) for k, datum in enumerate(data)]
     return [
         f"The g of {_text_of_plain(a, b, _text_of_list(data))} is read as one value for each "
-        f"component, which holds on every {place}. To say so without this warning, write "
+        f"component, and not for each {place}. To say so without this warning, write "
         f"{by_component}. For one value for each {place}, give boundary a (low, high) pair for "
         "each axis: "
         f"{_text_of_pairs(texts, place)}."
@@ -196,9 +196,9 @@ def _text_by_component(conditions: Sequence[Condition]) -> str:
 
 
 def _text_of_pairs(texts: list[str], place: str) -> str:
-    """Write conditions for all sides, or for all axes, as (low, high) pairs."""
+    """Write conditions for all sides, or for all axes, as pairs in the brackets that YAML knows."""
     pairs = zip(texts[::2], texts[1::2]) if place == "side" else zip(texts, texts)
-    return ", ".join(f"({low}, {high})" for low, high in pairs)
+    return ", ".join(f"[{low}, {high}]" for low, high in pairs)
 
 
 def _text_of_condition(condition: Condition) -> str:
