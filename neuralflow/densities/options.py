@@ -40,7 +40,9 @@ class DensityOptions(EvolutionOptions):
     _: KW_ONLY
     max_steps: int = option(5000, "the most steps with `h=auto`", checks.whole)
     nodes: int | None = option(
-        None, "their number; null is self-sizing", partial(checks.whole, least=64)
+        None,
+        "their number, rounded down to an even one; null is self-sizing",
+        partial(checks.whole, least=64),
     )
     seed: int = option(0, "of the nodes and the neurons", checks.natural)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from neuralflow.densities.estimate import error_estimates, time_error, worst
+from neuralflow.densities.sampling import mirrored_count
 from neuralflow.runs.budget import Budget, WorkLimits
 from neuralflow.runs.record import Record
 from neuralflow.runs.refinement import Refinement, RunEstimate
@@ -46,7 +47,7 @@ class DensityRefinement(Refinement["DensitySubject"]):
         """The error of a run that was given up counts as infinite."""
         report = record.report
         report["neurons"] = len(subject.resolution.neurons)
-        report["nodes"] = subject.resolution.node_count
+        report["nodes"] = mirrored_count(subject.resolution.node_count)
         report["mass_error"] = worst(record, "mass_error")
         report["moment_gap"] = worst(record, "moment_gap")
         estimates = []

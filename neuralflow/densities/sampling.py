@@ -55,6 +55,11 @@ def normal_points(
     return WeightedPoints(Whitening.of(normal, weights).whiten(normal), weights)
 
 
+def mirrored_count(count: int) -> int:
+    """Return the number of points that `normal_points` gives for this `count`."""
+    return 2 * (count // 2)
+
+
 def log_normal(y: Tensor) -> Tensor:
     """Return the log-density of the standard normal distribution at the points y (d, n)."""
     return -(y.square().sum(0) + len(y) * math.log(2 * math.pi)) / 2

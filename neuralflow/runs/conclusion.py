@@ -39,6 +39,7 @@ def result_of(run: Run, failure: DivergenceError | None = None) -> Record:
 
 def best_run(first: Run, refinement: Refinement) -> EstimatedRun:
     """Estimate the error, and while it is too large, refine and solve again. Keep the best run."""
+    counted_runs = refinement.runs
     latest = _estimated(first, refinement)
     best = latest
     while latest.estimate.error_ratio > 1 and refinement.runs < refinement.max_runs:
@@ -52,7 +53,8 @@ def best_run(first: Run, refinement: Refinement) -> EstimatedRun:
             break
         if latest.estimate.error_ratio < best.estimate.error_ratio:
             best = latest
-    best.record.report["runs"] = refinement.runs
+    first.runs = (first.runs or counted_runs) + refinement.runs - counted_runs
+    best.record.report["runs"] = first.runs
     best.record.notes = first.notes_for_record()
     return best
 

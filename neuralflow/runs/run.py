@@ -36,6 +36,8 @@ class Run:
         self.solvers: dict[str, int] = {}
         self.notes: dict[str, Any] = {"options": digests(subject.options)}
         self.seconds = 0.0
+        #: All runs that were made for it, with those before a resume. None until it is refined.
+        self.runs: int | None = None
         #: Whether `max_seconds` has stopped it. If that was in the first fit, a resumed run makes
         #: that fit again.
         self.out_of_time = False
@@ -121,6 +123,8 @@ class Run:
             "solvers": dict(self.solvers),
             "seconds": self.seconds,
         }
+        if self.runs is not None:
+            report["runs"] = self.runs
         if "subset" in trainer.path[-1].layout:
             report["subset"] = len(trainer.path[-1].layout["subset"])
         return Record(
@@ -155,6 +159,7 @@ class Run:
         check_initial_values(self.subject, record, self.trainer.initial_norm)
         self.initial_error = required(record.report, "initial_error")
         self.seconds = required(record.report, "seconds")
+        self.runs = record.report.get("runs")
         self.solvers = dict(required(record.report, "solvers"))
         own_columns = [name for name in record.history if name not in COLUMNS]
         for name in COLUMNS + own_columns:

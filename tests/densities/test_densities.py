@@ -180,3 +180,9 @@ def test_bad_input_is_refused(change, message):
     usual = {"drift": lambda t, x: -x, "diffusion": 1, "mean": [0, 0], "covariance": 1}
     with pytest.raises(nf.InputError, match=message):
         nf.solve_fokker_planck(**usual | change)
+
+
+def test_an_odd_number_of_nodes_is_reported_as_it_was_rounded():
+    density = nf.solve_fokker_planck(lambda t, x: -x, 1.0, [1.0], 1.0, 0.01, nodes=101, h=0.01)
+    rows = 3  # a node's position, log-density and weight
+    assert density.report["nodes"] == len(density._record.state["theta"]) / rows == 100

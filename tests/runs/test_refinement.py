@@ -9,7 +9,7 @@ from neuralflow.lowrank.subject import LowRankSubject
 from neuralflow.runs.budget import Budget
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.refinement import Refinement, RunEstimate
-from neuralflow.runs.run import run_to_end
+from neuralflow.runs.run import Run, run_to_end
 from neuralflow.runs.verdict import Finding, Severity
 
 DIVERGES = None
@@ -59,3 +59,11 @@ def test_it_refines_while_it_may_and_keeps_the_best(error_ratios, max_runs, work
     assert record.report["status"] == "ok" and record.report["message"] == f"Run {best}."
     assert record.notes["options"] == first.notes["options"]
     assert record.report["seconds"] == first.seconds
+
+
+def test_a_resumed_run_counts_the_runs_before_it():
+    subject = subject_with(1)
+    subject.refinement = lambda: Scripted([8, 9], 2, 9)
+    resumed = Run(subject, result_of(run_to_end(subject)))
+    assert resumed.snapshot().report["runs"] == 2
+    assert result_of(resumed).report["runs"] == 3
