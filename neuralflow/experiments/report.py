@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from neuralflow.experiments.console import EXIT_BAD_INPUT, tolerant_output
 from neuralflow.experiments.keys import flat
 from neuralflow.experiments.plan import Plan, started_jobs
 from neuralflow.reports.sweep_table import SweepRun
+from neuralflow.runs.record import Record
 
 
 def main() -> None:
@@ -36,14 +38,26 @@ def build(folder: Path) -> list[str]:
     configs |= {folder / job.folder: job.config for job in started_jobs(folder)}
     if not configs:
         raise InputError(f"{folder} holds no runs. Give the folder of a sweep, under outputs/.")
-    all_settings = _with_uniform_numbers([flat(config) for config in configs.values()])
+    # A config that is older than the key `scheme` does not differ by that from a newer one.
+    completed = [config | {"scheme": config.get("scheme", "auto")} for config in configs.values()]
+    all_settings = _with_uniform_numbers([flat(config) for config in completed])
     runs = []
     for (path, config), settings in zip(configs.items(), all_settings):
         name = Path(os.path.relpath(path, folder)).as_posix()
-        runs.append(SweepRun(name, settings, run_folder.read_result(path), about.facts(config)))
+        runs.append(SweepRun(name, settings, _result(path), about.facts(config)))
     commands = [plan.command for plan in plans.values() if plan.command]
     sweep_page.write(runs, folder, commands)
     return [run.status for run in runs]
+
+
+def _result(path: Path) -> dict[str, Any]:
+    """Return a run's report. If that is too old to name the scheme, the checkpoint tells it."""
+    result = run_folder.read_result(path)
+    if "scheme" not in result and result["status"] != "unfinished":
+        with suppress(NeuralFlowError):
+            stored = Record.read(path).report
+            return result | {name: stored[name] for name in ("scheme", "method")}
+    return result
 
 
 def _with_uniform_numbers(all_settings: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import histogram, hparams, text
 
+from neuralflow.reports import components
 from neuralflow.reports.event_file import EventFile
 from neuralflow.runs.run import Run
 
@@ -24,8 +25,10 @@ from neuralflow.runs.run import Run
 _STEP_ERRORS = ("error_bound", "defect_integral", "gradient_norm", "energy_error", "mass_error")
 _MEASURED_ERRORS = ("error", "relative_error", "relative_error_estimate")
 #: The fields of the final report that are written as result/*, and those that join the HParams.
-_RESULT_FIELDS = ("error", "error_bound", "defect_integral", "steps", "seconds")
-_HPARAM_FIELDS = ("status", "eps", "h")
+_RESULT_FIELDS = (*_MEASURED_ERRORS, "error_bound", "defect_integral", "steps", "seconds")
+_HPARAM_FIELDS = ("status", "scheme", "method", "eps", "h")
+#: Each component gets a curve of its own, if there are at most so many.
+_MAX_COMPONENT_CURVES = 16
 
 #: TensorBoard stores float32, so a larger scalar is left out.
 _MAX_SCALAR = 3e38
@@ -93,6 +96,9 @@ class Board:
         """Write the errors against the reference, and the singular values of the Jacobian."""
         self._write_scalars("measured", {"error": errors["error"]})
         self._write_scalars("errors", _logarithms(errors, _MEASURED_ERRORS))
+        by_component = {f"{k:02d}": error for k, error in enumerate(components.errors_of(errors))}
+        if 1 < len(by_component) <= _MAX_COMPONENT_CURVES:
+            self._write_scalars("component_errors", _logarithms(by_component, list(by_component)))
         self._write_singular_values()
 
     def write_picture(self, name: str, png: bytes) -> None:
@@ -112,9 +118,10 @@ class Board:
             for key, value in labels.items()
         }
         settings |= {key: report[key] for key in _HPARAM_FIELDS if report[key] is not None}
-        results = {name: report[name] for name in _RESULT_FIELDS}
-        if report["status"] == "diverged":
-            del results["error"]  # it belongs to an earlier time than the other runs' errors
+        results = {name: report.get(name) for name in _RESULT_FIELDS}
+        results["worst_component"] = components.worst_of(report)
+        if report["status"] == "diverged":  # its errors belong to an earlier time than the others'
+            results |= dict.fromkeys((*_MEASURED_ERRORS, "worst_component"))
         self.events = EventFile(self.path)
         # The first summary describes the experiment. With it, TensorBoard would take the columns
         # of all runs from one of them.

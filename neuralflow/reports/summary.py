@@ -1,10 +1,12 @@
 """The text that the command prints when a run ends, made from the run's report (result.json)."""
 
+import math
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from neuralflow.reports import components
 from neuralflow.reports.shell import command_line
 from neuralflow.runs.record import CHECKPOINT
 
@@ -33,6 +35,17 @@ _LABELS = {
 }
 #: A descent's time is artificial, so what measures the accuracy in time is left out for it.
 _OMITTED_FOR_DESCENTS = ("local_error_sum", "defect_integral", "h")
+#: What the methods are, for a reader who does not know their names.
+_METHODS = {
+    "anchored": "networks fitted to classical solves",
+    "rosenbrock": "linearly implicit Rosenbrock steps",
+    "rk4": "RK4, the classical Runge–Kutta method",
+    "dopri5": "the Runge–Kutta pair of Dormand and Prince",
+    "bosh3": "the Runge–Kutta pair of Bogacki and Shampine",
+    "tableau": "a Runge–Kutta method of your own",
+}
+#: So many components are listed after the worst one.
+_FURTHER_COMPONENTS = 3
 _LISTED_FILES = ("result.json", "steps.csv", CHECKPOINT)
 _LINE_WIDTH = 100
 
@@ -40,7 +53,7 @@ _LINE_WIDTH = 100
 def summary(report: Mapping[str, Any], path: Path, title: str) -> str:
     """Return a run's status, numbers and remarks, and what can be done with its folder `path`."""
     remarks = [textwrap.fill(remark, _LINE_WIDTH) for remark in _remarks(report)]
-    lines = [title, _status_line(report), *_number_lines(report), *remarks]
+    lines = [title, _scheme_line(report), _status_line(report), *_number_lines(report), *remarks]
     return "\n".join([*lines, *_folder_lines(report["status"], path)])
 
 
@@ -51,12 +64,19 @@ def one_line(report: Mapping[str, Any], path: Path) -> str:
     elif report["error"] is not None:
         detail = f", error {report['error']:.2e}"
     else:
-        detail = ""
-    return f"{path.name}: {report['status']}{detail}, {report['seconds']:.1f} s"
+        detail = ", error not measured"
+    what_ran = f"{report['scheme']} scheme, {report['method']}"
+    return f"{path.name}: {report['status']}{detail}, {report['seconds']:.1f} s ({what_ran})"
 
 
 def _is_descent(report: Mapping[str, Any]) -> bool:
     return "gradient_norm" in report
+
+
+def _scheme_line(report: Mapping[str, Any]) -> str:
+    method = report["method"]
+    meaning = f" ({_METHODS[method]})" if method in _METHODS else ""
+    return f"Scheme: {report['scheme']}, with the method {method}{meaning}"
 
 
 def _status_line(report: Mapping[str, Any]) -> str:
@@ -81,15 +101,37 @@ def _number_lines(report: Mapping[str, Any]) -> list[str]:
 
 
 def _remarks(report: Mapping[str, Any]) -> list[str]:
-    size = _size_sentence(report)
-    remarks = [size] if size else []
+    sentences = (_components_sentence(report), _size_sentence(report), _runs_sentence(report))
+    remarks = [sentence for sentence in sentences if sentence]
     remarks += report["reasons"]
     if report.get("message"):
         remarks.append(report["message"])
-    has_estimate = "runs" in report  # a PDE's error is estimated by comparing runs
-    if report["error"] is None and not has_estimate and report["status"] != "interrupted":
-        remarks.append("The error was not measured, since no reference solution is to be had.")
+    if report["error"] is None and not any("not measured" in remark for remark in remarks):
+        estimate = report.get("relative_error_estimate")
+        has_estimate = estimate is not None and math.isfinite(estimate)
+        ending = ", only estimated." if has_estimate else "."
+        remarks.append(f"The error was not measured against a reference solution{ending}")
     return remarks
+
+
+def _components_sentence(report: Mapping[str, Any]) -> str | None:
+    worst = components.worst_of(report)
+    if worst is None:
+        return None
+    errors = components.errors_of(report)
+    others = sorted(set(range(len(errors))) - {worst}, key=lambda k: (-errors[k], k))
+    further = ", ".join(f"{k} has {errors[k]:.2e}" for k in others[:_FURTHER_COMPONENTS])
+    kind = "a" if report.get("relative_error") is not None else "an estimated"
+    return (
+        f"The worst component is {worst} (of 0 to {len(errors) - 1}), with {kind} relative error "
+        f"of {errors[worst]:.2e}. Next, {further}."
+    )
+
+
+def _runs_sentence(report: Mapping[str, Any]) -> str | None:
+    if report.get("runs", 1) == 1:
+        return None
+    return f"It took {report['runs']} runs in all. The steps are those of the one that was kept."
 
 
 def _size_sentence(report: Mapping[str, Any]) -> str | None:
@@ -100,9 +142,8 @@ def _size_sentence(report: Mapping[str, Any]) -> str | None:
         return f"It sized itself. Gaussians at the end: {report['gaussians']}."
     if "neurons" in report:
         return f"It ended with {report['neurons']} neurons on {report['nodes']:,} nodes."
-    if "runs" in report:
-        size = f"{report['parameters']:,} parameters on {report['nodes']:,} nodes"
-        return f"Rosenbrock steps, ending with {size}. The estimate took {report['runs']} runs."
+    if "nodes" in report:
+        return f"It ended with {report['parameters']:,} parameters on {report['nodes']:,} nodes."
     if report.get("chain"):
         links = len(report["chain"])
         applications = sum(link["repeats"] for link in report["chain"])

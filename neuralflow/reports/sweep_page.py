@@ -19,19 +19,21 @@ from neuralflow.reports.sweep_table import SweepRun, SweepTable, cell_text
 _FIGURE_DPI = 120
 _MAX_THUMBNAIL_PIXELS = 900  # in width and in height
 _MAX_THUMBNAILS = 200
+_MAX_PRINTED_SLOPES = 12
 #: A run is shown by one of these pictures only if it has no other.
 _SECONDARY_PICTURES = ("history", "observables", "moments")
 _FIGURE_CAPTION = (
     "<p>Rings mark unreliable runs, crosses on the top edge runs that diverged, and triangles on "
-    "the bottom edge an exact zero. Slopes are least-squares fits in log–log to three or more runs "
-    "with the status ok, for keys whose order the theory predicts.</p>"
+    "the bottom edge an exact zero. Squares mark the runs to which a slope is fitted, by least "
+    "squares in log–log: three or more with the status ok, over which the error still converges. "
+    "Only keys whose order the theory predicts have a slope.</p>"
 )
 _STYLE = """
 body { font: 15px system-ui, sans-serif; margin: 2em auto; max-width: 75em; padding: 0 1em }
 table { border-collapse: collapse; font-size: 13px } img { max-width: 100% }
 td, th { padding: .25em .6em; border-bottom: 1px solid #ddd; text-align: left; vertical-align: top }
 td:not(:last-child) { white-space: nowrap }
-.unreliable { background: #fff3cd } .diverged { background: #f8d7da }
+.note { padding: .6em } .note, .unreliable { background: #fff3cd } .diverged { background: #f8d7da }
 .interrupted, .unfinished { background: #eee }
 pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f4f4f4; padding: .6em }
 .wide { overflow-x: auto } .settings { columns: 22em; font-size: 13px; overflow-wrap: anywhere }
@@ -56,8 +58,10 @@ def write(runs: Sequence[SweepRun], folder: Path, commands: Sequence[str]) -> No
         slopes += fitted_slopes
 
     fixed = [f"{key} = {cell_text(value)}" for key, value in table.fixed_settings().items()]
+    note = table.note_on_schemes()
     sections = [
         _heading(folder.resolve().name, table.shared_facts(), commands),
+        f'<p class="note">{_escaped(note)}</p>' if note else "",
         _FIGURE_CAPTION if images else "",
         *images,
         _table(table),
@@ -68,6 +72,11 @@ def write(runs: Sequence[SweepRun], folder: Path, commands: Sequence[str]) -> No
     write_text(folder / "report.html", "\n".join(sections))
 
     print(table.as_text())
+    if len(slopes) <= _MAX_PRINTED_SLOPES:  # more are left to the page
+        for slope in slopes:
+            print(cell_text(slope))
+    if note:
+        print(f"Note: {cell_text(note)}")
     figure_files = ", and figures as PNG and PDF" if images else ""
     print(f"Report: {folder / 'report.html'}  (with report.csv{figure_files})")
 

@@ -3,9 +3,12 @@
 import csv
 import io
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from neuralflow.reports import components
 
 #: The fields of result.json that become columns. The optional ones do if some run has them.
 _ERROR_FIELDS = ("error", "error_bound", "defect_integral", "initial_error")
@@ -20,6 +23,8 @@ _OPTIONAL_FIELDS = (
 )
 _COST_FIELDS = ("steps", "rejected_steps", "seconds")
 _FACTS = ("equation", "domain", "interval")
+#: These name what ran. That takes the place of the settings of the same names, which may be `auto`.
+_WHAT_RAN = ("scheme", "method")
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,15 @@ class SweepRun:
         return self.result["status"]
 
     @property
+    def scheme(self) -> str | None:
+        return self.result.get("scheme")
+
+    @property
+    def description(self) -> dict[str, str]:
+        """Its facts, and as far as they are known its scheme and its method."""
+        return self.facts | {name: self.result[name] for name in _WHAT_RAN if self.result.get(name)}
+
+    @property
     def reasons(self) -> str:
         return " ".join(self.result.get("reasons", []))
 
@@ -49,8 +63,8 @@ class SweepRun:
 class SweepTable:
     """One row for each run, of which there is at least one.
 
-    The CSV has every column. The page and the console leave out those that are empty, and give a
-    fact that all runs share once, above the table.
+    The CSV has every column. The page and the console leave out those that are empty and the
+    list of `component_errors`, and give a fact that all runs share once, above the table.
     """
 
     def __init__(self, runs: Sequence[SweepRun]) -> None:
@@ -61,11 +75,14 @@ class SweepTable:
             for name in _OPTIONAL_FIELDS
             if any(run.result.get(name) is not None for run in runs)
         ]
+        self._has_components = any(components.worst_of(run.result) is not None for run in runs)
+        if self._has_components:
+            optional.append("worst_component")
         self._result_columns = ["status", "t", *_ERROR_FIELDS, *optional, *_COST_FIELDS]
         self._fact_columns = [
             name
-            for name in _FACTS
-            if name not in self.swept_keys and any(name in run.facts for run in runs)
+            for name in (*_FACTS, *_WHAT_RAN)
+            if name not in self.swept_keys and any(name in run.description for run in runs)
         ]
         self.rows = [self._row(run) for run in runs]
 
@@ -74,15 +91,31 @@ class SweepTable:
         row |= {key: run.settings.get(key) for key in self.swept_keys}
         row |= {name: run.result.get(name) for name in self._result_columns}
         row["reasons"] = run.reasons
-        row |= {name: run.facts.get(name) for name in self._fact_columns}
+        row |= {name: run.description.get(name) for name in self._fact_columns}
+        row |= {name: run.description[name] for name in _WHAT_RAN if name in run.description}
+        if self._has_components:
+            errors = components.errors_of(run.result)
+            row["worst_component"] = components.worst_of(run.result)
+            row["component_errors"] = " ".join(f"{error:.3e}" for error in errors)
         return row
 
     def shared_facts(self) -> dict[str, str]:
         return {
             name: text
-            for name, text in self.runs[0].facts.items()
-            if all(run.facts.get(name) == text for run in self.runs)
+            for name, text in self.runs[0].description.items()
+            if all(run.description.get(name) == text for run in self.runs)
         }
+
+    def note_on_schemes(self) -> str | None:
+        """Say so if the runs took different schemes."""
+        counts = runs_by_scheme(self.runs)
+        if len(counts) < 2:
+            return None
+        shares = " and ".join(f"{scheme} for {count}" for scheme, count in counts.items())
+        note = f"This sweep mixes schemes: {shares} of its {len(self.runs)} runs."
+        if any(run.settings.get("scheme") == "auto" for run in self.runs):
+            note += " Set scheme=paper or scheme=adaptive to compare like with like."
+        return note
 
     def fixed_settings(self) -> dict[str, Any]:
         """Return the settings that have the same value in all runs, unless that is null."""
@@ -119,6 +152,11 @@ class SweepTable:
             f"{name}: {cell_text(text)}" for name, text in self.shared_facts().items()
         )
         return "\n".join([facts, *aligned])
+
+
+def runs_by_scheme(runs: Sequence[SweepRun]) -> Counter[str]:
+    """Count the runs of each scheme. One without a result has none."""
+    return Counter(run.scheme for run in runs if run.scheme is not None)
 
 
 def cell_text(cell: object) -> str:

@@ -1,10 +1,13 @@
 """The table and the figures of a sweep, from made-up results."""
 
+import csv
 import io
 
 import pytest
 
-from neuralflow.reports.sweep_figures import figures, predicted_order
+from neuralflow.reports import sweep_page
+from neuralflow.reports.slopes import predicted_order
+from neuralflow.reports.sweep_figures import figures
 from neuralflow.reports.sweep_table import SweepRun, SweepTable
 
 
@@ -19,6 +22,7 @@ def run(settings, status="ok", **result):
         ({"method": "heun"}, "h", 2),
         ({"method": "auto"}, "h", 4),
         ({"method": "auto", "variant": "strang"}, "h", 2),
+        ({"method": "rosenbrock"}, "h", 5),
         ({"method.order": 3}, "h", 3),
         ({"method": "heun"}, "seed", None),
     ],
@@ -32,7 +36,48 @@ def test_a_slope_needs_three_values_and_takes_only_runs_that_are_ok():
     runs.append(run({"h": 0.3, "method": "heun"}, "unreliable", error=50.0))
     (with_three,) = figures(runs, ["h"])
     (with_two,) = figures(runs[1:], ["h"])
-    assert with_three.slopes == ["L² error against h: 2.00"] and with_two.slopes == []
+    assert with_three.slopes == [
+        "L² error against h: 2.00, fitted to 3 of 4 runs, with h from 0.01 to 0.1"
+    ]
+    assert with_two.slopes == [
+        "L² error against h: no slope, since fewer than 3 values have a run that is ok"
+    ]
+
+
+def test_the_figure_marks_the_runs_of_the_fit_and_not_the_plateau():
+    steps = [2.0**-k for k in range(8)]
+    (drawn,) = figures([run({"h": h, "method": "rk4"}, error=h**4 + 1e-5) for h in steps], ["h"])
+    (squares,) = (line for line in drawn.figure.axes[0].lines if line.get_marker() == "s")
+    assert list(squares.get_xdata()) == steps[:5] and ": 3.8" in drawn.slopes[0]
+
+
+@pytest.mark.slow
+def test_mixed_schemes_are_named_and_get_a_slope_each(tmp_path, capsys):
+    runs = [
+        run({"tol": tol, "scheme": "auto"}, error=tol**power, scheme=scheme, method=method)
+        for scheme, method, power, tols in (
+            ("paper", "dopri5", 0.5, (1e-1, 1e-2, 1e-3)),
+            ("adaptive", "anchored", 1.0, (1e-4, 1e-5, 1e-6)),
+        )
+        for tol in tols
+    ]
+    sweep_page.write([*runs, run({"tol": 1e-7, "scheme": "auto"}, "unfinished")], tmp_path, [])
+    for text in (capsys.readouterr().out, (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert "mixes schemes: paper for 3 and adaptive for 3 of its 7 runs" in text
+        assert "paper scheme: 0.50" in text and "adaptive scheme: 1.00" in text
+        assert "anchored" in text
+    alike = SweepTable(runs[:3])
+    assert alike.note_on_schemes() is None and "scheme: paper\nmethod: dopri5" in alike.as_text()
+
+
+def test_the_table_names_the_worst_component_and_the_csv_lists_all():
+    many = [1e-6] * 499 + [1e-3]
+    results = [{"component_errors": errors} for errors in (many, [0.1, None], [0.1], None)] + [{}]
+    table = SweepTable([run({"seed": k}, **result) for k, result in enumerate(results)])
+    rows = list(csv.DictReader(io.StringIO(table.as_csv())))
+    assert [row["worst_component"] for row in rows] == ["499", "1", "", "", ""]
+    assert [float(error) for error in rows[0]["component_errors"].split()] == many
+    assert "worst_component" in table.as_text() and "component_errors" not in table.as_text()
 
 
 def test_runs_without_a_positive_error_are_marked_or_left_out():
