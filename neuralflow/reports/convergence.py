@@ -6,7 +6,8 @@ log(error) against log(x) is fitted by least squares in a *window* of neighbouri
 our own:
 
 1. A window *converges* if its points lie near a rising line, and neither of its end intervals is
-   much flatter or steeper than the rest. The one over which the error falls most is taken.
+   much flatter or steeper than the rest. An end that lies on a plateau must be on that line too.
+   The window over which the error falls most is taken.
 2. Its ends are dropped for as long as they bend away from its median slope.
 
 The predicted order only sets the least slope that counts, so a lower order is reported as it is.
@@ -37,6 +38,10 @@ class WindowRule:
     #: The slope of an end interval, over that of the window's other points, lies between these.
     min_end_ratio: float = 0.5
     max_end_ratio: float = 3.0
+    #: An end lies on a plateau if the slope beyond it is below this share of the window's. It then
+    #: counts only as the very corner, with a ratio within the next factor of 1.
+    flat_share: float = 0.1
+    corner_factor: float = 1.1
     #: An end interval bends away if its slope is more than this factor from the median one.
     bend_factor: float = 1.25
 
@@ -57,7 +62,7 @@ def convergence(
     log_x = np.log(np.asarray(x, dtype=float)[usable])
     log_errors = np.log(np.asarray(errors, dtype=float)[usable])
     if len(set(log_x)) < rule.min_points:
-        return f"fewer than {rule.min_points} values have a run that is ok"
+        return f"fewer than {rule.min_points} values have an error"
 
     bins = np.round((log_x - log_x.min()) / (rule.resolution * np.ptp(log_x)))
     _, point_of_run, counts = np.unique(bins, return_inverse=True, return_counts=True)
@@ -76,7 +81,7 @@ def _best_window(points: np.ndarray, min_slope: float, rule: WindowRule) -> slic
     """`points` is (2, n): log x in ascending order, and log(error)."""
     ends = combinations(range(points.shape[1] + 1), 2)
     windows = [slice(*pair) for pair in ends]
-    converging = [window for window in windows if _converges(points[:, window], min_slope, rule)]
+    converging = [window for window in windows if _converges(points, window, min_slope, rule)]
     if not converging:
         return None
     best = max(converging, key=lambda window: _fall(points[:, window]))
@@ -87,20 +92,28 @@ def _best_window(points: np.ndarray, min_slope: float, rule: WindowRule) -> slic
         best = shorter[0]
 
 
-def _converges(points: np.ndarray, min_slope: float, rule: WindowRule) -> bool:
-    if points.shape[1] < rule.min_points or _fall(points) < rule.min_fall:
+def _converges(points: np.ndarray, window: slice, min_slope: float, rule: WindowRule) -> bool:
+    inside = points[:, window]
+    if inside.shape[1] < rule.min_points or _fall(inside) < rule.min_fall:
         return False
-    slope = _slope(points)
-    log_x, log_errors = points
+    slope = _slope(inside)
+    log_x, log_errors = inside
     offsets = log_errors - slope * log_x
     residual = np.abs(offsets - offsets.mean()).max()
-    if slope < min_slope or residual > rule.max_residual_share * _fall(points):
+    if slope < min_slope or residual > rule.max_residual_share * _fall(inside):
         return False
-    ends_and_rests = ((points[:, :2], points[:, 1:]), (points[:, -2:], points[:, :-1]))
-    return all(
-        rule.min_end_ratio * _slope(rest) <= _slope(end) <= rule.max_end_ratio * _slope(rest)
-        for end, rest in ends_and_rests
-    )
+    lower = points[:, : window.start + 1][:, -2:]
+    upper = points[:, window.stop - 1 :][:, :2]
+    return _end_fits(inside, lower, rule) and _end_fits(inside[:, ::-1], upper, rule)
+
+
+def _end_fits(inside: np.ndarray, beyond: np.ndarray, rule: WindowRule) -> bool:
+    """Judge the first point of a window. `beyond` holds it, and its outer neighbour if any."""
+    end = _slope(inside[:, :2])
+    rest = _slope(inside[:, 1:])
+    if beyond.shape[1] > 1 and abs(_slope(beyond)) < rule.flat_share * rest:
+        return rest / rule.corner_factor <= end <= rest * rule.corner_factor
+    return rule.min_end_ratio * rest <= end <= rule.max_end_ratio * rest
 
 
 def _without_a_bend(points: np.ndarray, window: slice, rule: WindowRule) -> list[slice]:

@@ -1,6 +1,5 @@
 """The order that the theory predicts for a series of runs, and the slope that they show."""
 
-import math
 from collections.abc import Sequence
 
 from neuralflow.reports.convergence import Convergence, convergence
@@ -25,11 +24,14 @@ def predicted_order(runs: Sequence[SweepRun], key: str) -> int | None:
 
 
 def fitted_slope(runs: Sequence[SweepRun], key: str, quantity: str) -> Convergence | str | None:
-    """Fit the runs that are ok. Return words if they show no slope, and None if none is due."""
+    """Return the fit, or words if the runs show no slope, or None if no order is predicted.
+
+    Unreliable runs count, since their errors are known too. Often it is just they that converge.
+    """
     order = predicted_order(runs, key)
     if order is None:
         return None
-    errors = [run.positive_result(quantity) if run.status == "ok" else math.nan for run in runs]
+    errors = [run.positive_result(quantity) for run in runs]
     return convergence([run.settings[key] for run in runs], errors, order)
 
 

@@ -25,7 +25,7 @@ _SECONDARY_PICTURES = ("history", "observables", "moments")
 _FIGURE_CAPTION = (
     "<p>Rings mark unreliable runs, crosses on the top edge runs that diverged, and triangles on "
     "the bottom edge an exact zero. Squares mark the runs to which a slope is fitted, by least "
-    "squares in log–log: three or more with the status ok, over which the error still converges. "
+    "squares in log–log: three or more finished runs, over which the error still converges. "
     "Only keys whose order the theory predicts have a slope.</p>"
 )
 _STYLE = """

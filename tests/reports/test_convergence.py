@@ -41,6 +41,7 @@ def test_noise_leaves_the_order_and_makes_none_of_a_plateau():
     ("errors", "words"),
     [
         ([1.0, 1 / 16, 1 / 17, 1 / 17], "does not converge"),
+        ([5.0, 2.6, 1.01, 1.0], "does not converge"),  # the third is on the plateau
         ([1.0, 2.0, 4.0, 8.0], "does not converge"),
         ([1.0, math.nan, 0.0, 1e-3], "fewer than 3"),
         ([math.inf] * 4, "fewer than 3"),

@@ -31,22 +31,26 @@ def test_the_predicted_order(settings, key, order):
     assert predicted_order([run(settings)], key) == order
 
 
-def test_a_slope_needs_three_values_and_takes_only_runs_that_are_ok():
+def test_a_slope_needs_three_values_and_takes_only_runs_that_reached_their_end():
     runs = [run({"h": h, "method": "heun"}, error=3 * h**2) for h in (0.1, 0.03, 0.01)]
-    runs.append(run({"h": 0.3, "method": "heun"}, "unreliable", error=50.0))
+    runs.append(run({"h": 0.3, "method": "heun"}, "diverged", error=3 * 0.3**2))
     (with_three,) = figures(runs, ["h"])
     (with_two,) = figures(runs[1:], ["h"])
     assert with_three.slopes == [
         "L² error against h: 2.00, fitted to 3 of 4 runs, with h from 0.01 to 0.1"
     ]
     assert with_two.slopes == [
-        "L² error against h: no slope, since fewer than 3 values have a run that is ok"
+        "L² error against h: no slope, since fewer than 3 values have an error"
     ]
 
 
 def test_the_figure_marks_the_runs_of_the_fit_and_not_the_plateau():
     steps = [2.0**-k for k in range(8)]
-    (drawn,) = figures([run({"h": h, "method": "rk4"}, error=h**4 + 1e-5) for h in steps], ["h"])
+    runs = [
+        run({"h": h, "method": "rk4"}, "unreliable" if h > 0.1 else "ok", error=h**4 + 1e-5)
+        for h in steps
+    ]
+    (drawn,) = figures(runs, ["h"])
     (squares,) = (line for line in drawn.figure.axes[0].lines if line.get_marker() == "s")
     assert list(squares.get_xdata()) == steps[:5] and ": 3.8" in drawn.slopes[0]
 
