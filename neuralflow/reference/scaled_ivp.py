@@ -117,7 +117,7 @@ class ScaledIVP:
         self.failure: Breakdown | None = None
         self.last_nan_tau = -1.0
         self.pieces = self._pieces_of(time_features)
-        self._has_corners = bool(time_features and time_features.corners)
+        self.has_corners = bool(time_features and time_features.corners)
         self._flattened_by_solver: dict[bool, _Flattened] = {}
 
     @property
@@ -154,7 +154,7 @@ class ScaledIVP:
 
     def _explicit_end(self, max_calls: float, limits: EndStateLimits) -> Tensor | None:
         tol = limits.tolerance
-        if not self._has_corners:
+        if not self.has_corners:
             # SciPy's norm is a root mean square, in which one hard state counts little.
             tol /= self.x.numel() ** 0.5
         starts = [0.0, *(piece.end for piece in self.pieces)]
@@ -231,7 +231,7 @@ class ScaledIVP:
             if stiff:
                 solvers = stiff_steps(arguments, block_size=self.x.shape[1])
             else:
-                solvers = explicit_steps(arguments, smooth=not self._has_corners)
+                solvers = explicit_steps(arguments, smooth=not self.has_corners)
             with closing(solvers):
                 for solver in solvers:
                     tau = solver.t
