@@ -76,7 +76,9 @@ def _link_module(link: Link, theta: Tensor) -> fx.GraphModule:
         scale=buffer("scale", link.frame.scale),
     )
     d = len(link.frame.scale)
-    x = given.type_as(frame.scale).reshape(-1, d)
+    # `unflatten` refuses a last axis of another length, which `reshape` alone would regroup.
+    states = given if d == 1 else given.unflatten(-1, (1, d))
+    x = states.type_as(frame.scale).reshape(-1, d)
     z = frame.inward(x)
     if link.network is None:
         layers = link.sigmoid_layers(theta)
