@@ -87,6 +87,10 @@ class Rule:
     points: Tensor  # (nodes, d)
     weights: Tensor  # (nodes,)
 
+    def first(self, count: int) -> "Rule":
+        """Return the first nodes of a rule whose nodes are in random order."""
+        return Rule(self.points[:count], self.weights[:count])
+
 
 class Rules(NamedTuple):
     """Three rules with different nodes."""

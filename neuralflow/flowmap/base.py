@@ -6,7 +6,7 @@ and y are in the user's units, with shape (n, d).
 
 from abc import abstractmethod
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -15,21 +15,30 @@ from torch import Tensor
 from neuralflow import checks
 from neuralflow.errors import InputError, UserError
 from neuralflow.flowmap import picture
+from neuralflow.flowmap.assessment import check_extremes, report_errors
 from neuralflow.flowmap.cloud import Cloud, EmpiricalDomain
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.link import Link
+from neuralflow.flowmap.measurement import ERROR_FIELDS, Errors, measuring_times
 from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.intake import probes
 from neuralflow.intake.field import Field
 from neuralflow.intake.function import Role, UserFunction, shape_of
+from neuralflow.linalg.arrays import to_numpy
 from neuralflow.network_subject import NetworkSubject
 from neuralflow.quadrature import Box, Rule, sobol
+from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.reference.scaled_ivp import ScaledIVP
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.drawing import Panels
+from neuralflow.runs.evidence import max_relative_error
+from neuralflow.runs.record import Record
+from neuralflow.runs.verdict import Assessment, Severity
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.problem import P
 from neuralflow.stepping.stages import Point
+from neuralflow.stepping.trainer import Trainer
 
 _INVARIANT = Role(
     "A function in `conserve`",
@@ -50,12 +59,16 @@ _AUTONOMY_TOLERANCE = 1e-12
 
 
 class FlowSubject(NetworkSubject[P]):
-    """The base of a scheme's subject, which adds the problem, the first fit and `test_states`."""
+    """The base of a scheme's subject, which adds the problem, the first fit and the test points."""
 
     name = "flow_map"
     Options = FlowMapOptions
     Result = FlowMap
     sizes_itself = True
+    #: A finished map is measured at twice so many times, and at the end.
+    measuring_time_count: ClassVar[int]
+    #: Whether the scheme's bound says too little for a run to be `ok` without a measured error.
+    needs_measurement: ClassVar[bool]
 
     options: FlowMapOptions
 
@@ -115,32 +128,87 @@ class FlowSubject(NetworkSubject[P]):
         return self.ivp(t, x).end()
 
     @abstractmethod
+    def test_images(self, t: float, theta: Tensor) -> tuple[Rule, Tensor]:
+        """Return the test points, and their images under the present map."""
+
+    @abstractmethod
+    def test_truth(self) -> TrueStates:
+        """Return the solutions from the test points."""
+
     def test_states(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
-        """Return the test points, their images under the present map, and their true states."""
+        """Return the test points, their images, and their true states if a solver gets to t."""
+        rule, images = self.test_images(t, theta)
+        truth = self.test_truth()
+        try:
+            if t == self.settings.t_end != self.settings.t_start:  # one solve serves `assess` too
+                return rule, images, truth.along(self._measuring_times())[-1]
+            return rule, images, truth.at(t)
+        except ReferenceFailure:
+            return rule, images, None
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        return self.errors(*self.test_states(t, theta))
-
-    def errors(self, rule: Rule, images: Tensor, truth: Tensor | None) -> dict[str, Any]:
-        """Return the report's errors for the images of a rule's points. Without truth, all None.
-
-        The relative error is the root mean square error over the *extent*. That is √(Σᵢ σᵢ²), where
-        σᵢ is component i's standard deviation at the start or in the truth, whichever is larger.
-        Unlike the size of the states, it does not depend on where zero is.
-        """
+        """The change over the whole run is not known yet, so the spreads alone are the scales."""
+        rule, images, truth = self.test_states(t, theta)
         if truth is None:
-            return dict.fromkeys(("error", "relative_error", "rms_error", "max_error"))
+            return dict.fromkeys(ERROR_FIELDS)
+        errors = self.errors(rule, [t], images[None], truth[None])
+        no_change = torch.zeros_like(errors.sizes.change)
+        return errors.with_change(no_change).report_fields(self.box, self.settings.rtol)
+
+    def errors(self, rule: Rule, times: list[float], images: Tensor, truth: Tensor) -> Errors:
+        """Return the errors of the images (times, n, d) of a rule's points."""
         weights = (rule.weights / rule.weights.sum()).to(images)
-        squared_errors = (images - truth).square().sum(1)
-        rms_error = float(weights @ squared_errors) ** 0.5
-        starts = self.box.from_reference(rule.points.to(images))
-        variances = torch.maximum(_variances(starts, weights), _variances(truth, weights))
-        return {
-            "error": rms_error * self.box.root_measure,
-            "relative_error": rms_error / float(variances.sum()) ** 0.5,
-            "rms_error": rms_error,
-            "max_error": float(squared_errors.max()) ** 0.5,
-        }
+        x = self.box.from_reference(rule.points.to(images))
+        return Errors.of(self.box, weights, x, times, images, truth)
+
+    def assess(self, trainer: Trainer, record: Record) -> Assessment:
+        """Measure the finished map at several times and at its extreme points, and assess it."""
+        own = Assessment()
+        try:
+            self._measure_finished(FlowMap(record, self.model), trainer, record.report, own)
+        except ReferenceFailure as failure:
+            record.report.update(dict.fromkeys(ERROR_FIELDS))
+            can_be_ok = self.settings.rtol is None and not self.needs_measurement
+            cause = f"The components' errors are unknown, since the reference failed. {failure}"
+            own.add(Severity.NOTE if can_be_ok else Severity.DOUBT, cause)
+        assessment = super().assess(trainer, record)
+        assessment.findings += own.findings
+        assessment.default_tolerance = own.default_tolerance
+        return assessment
+
+    def complete_errors(
+        self, flow: FlowMap, errors: Errors, report: dict[str, Any], assessment: Assessment
+    ) -> Errors:
+        """Return the errors with what the scheme adds to them. It may add findings too."""
+        return errors
+
+    @abstractmethod
+    def expected_error(self, errors: Errors) -> float:
+        """Return the relative error that a user expects of this map, if no `rtol` is given."""
+
+    def _measuring_times(self) -> list[float]:
+        later = [segment.times[1:] for segment in self.path]
+        step_ends = to_numpy(torch.cat([self.path[0].times[:1], *later]))
+        return measuring_times(step_ends, self.measuring_time_count)
+
+    def _measure_finished(
+        self, flow: FlowMap, trainer: Trainer, report: dict[str, Any], assessment: Assessment
+    ) -> None:
+        """It raises `ReferenceFailure` if the test points have no true states."""
+        rtol = self.settings.rtol
+        times = self._measuring_times()
+        truth = self.test_truth()
+        rule, _ = self.test_images(trainer.point.t, trainer.point.theta)
+        images = flow.trajectory(truth.x, truth.x.new_tensor(times))
+        errors = self.errors(rule, times, images, truth.along(times))
+        errors = self.complete_errors(flow, errors, report, assessment)
+        expected_error = rtol or self.expected_error(errors)
+        errors = check_extremes(flow, self.box, truth, errors, expected_error, assessment)
+        report_errors(errors, self.box, rtol, report, assessment)
+        if rtol is None:
+            max_fraction = max_relative_error(self.settings, self.sizes_itself)
+            for doubt in errors.sizes.doubt_about_change(errors.rms.amax(0), max_fraction):
+                assessment.add(Severity.DOUBT, f"{doubt} {self.problem.hints.small_model_remedy}")
 
     def visit_at(self, states: Tensor) -> Visit:
         """Return the field at states that the run has reached, for the audit."""
@@ -171,11 +239,6 @@ def is_autonomous(field: Field, t_start: float, t_end: float) -> bool | None:
         if not any(probes.differ(first, later, _AUTONOMY_TOLERANCE) for later in later_values):
             return None
     return False
-
-
-def _variances(y: Tensor, weights: Tensor) -> Tensor:
-    """Return each component's variance, for weights that sum to one."""
-    return weights @ (y - weights @ y).square()
 
 
 class PushforwardSample:

@@ -57,15 +57,21 @@ class AffineFrame:
 
     @classmethod
     def around(
-        cls, x: Tensor, inputs: Tensor, scale: Tensor, limits: FrameLimits = FRAME_LIMITS
+        cls,
+        x: Tensor,
+        inputs: Tensor,
+        unit: Tensor,
+        scale: Tensor,
+        limits: FrameLimits = FRAME_LIMITS,
     ) -> "AffineFrame":
         """Return the frame in which the points x (n, d) just about fill [-1, 1]^k.
 
-        The points are taken in units of `scale` (d,), and whitened by the inverse square root of
+        The points are taken in the `unit` (d,), and whitened by the inverse square root of
         their scatter matrix. Of all whitenings this symmetric one rotates the least, so a link can
         start from the weights of the one before. Their bounding box is then mapped to the cube.
+        `scale` (d,) is that of the outputs.
         """
-        points = (x / scale)[:, inputs].transpose(0, 1)  # (networks, n, k)
+        points = (x / unit)[:, inputs].transpose(0, 1)  # (networks, n, k)
         mean = points.mean(1, keepdim=True)
         centered = points - mean
         variances, eigenvectors = torch.linalg.eigh(centered.mT @ centered)
@@ -78,7 +84,7 @@ class AffineFrame:
         narrowest = widths.amax(2, keepdim=True) / (2 * limits.max_aspect_ratio)
         half_widths = (widths / 2).maximum(narrowest) + limits.min_half_width
 
-        units = scale[inputs]
+        units = unit[inputs]
         return cls(
             inputs=inputs,
             center=(center * units[:, None]).mT.contiguous(),

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 #: The points of a map's graph in one dimension, and on each axis of its grid in two.
 _GRAPH_POINTS = 201
 _GRID_POINTS = 73
-_GRID_LINE_EVERY = 6
+_SLOW_FIELD_GRID_POINTS = 25
+_GRID_LINES = 13
 
 #: So many states are drawn as dots. The first of them are followed through so many times.
 _STATES = 1024
@@ -66,7 +67,8 @@ def draw(subject: "FlowSubject", flow: FlowMap, panels: Panels) -> str:
     elif box.dimension == 1:
         _draw_graph(_slice(flow, box, subject.true_flow, _GRAPH_POINTS), flow.t_end, panels)
     else:
-        _draw_grid(_slice(flow, box, subject.true_flow, _GRID_POINTS), flow.t_end, panels)
+        size = _SLOW_FIELD_GRID_POINTS if subject.field.slow else _GRID_POINTS
+        _draw_grid(_slice(flow, box, subject.true_flow, size), flow.t_end, panels)
     return "flow"
 
 
@@ -93,8 +95,9 @@ def _draw_graph(line: _Slice, t: float, panels: Panels) -> None:
 def _draw_grid(grid: _Slice, t: float, panels: Panels) -> None:
     grid_panel, error_panel = panels(2)
     for points, color, label in ((grid.x, "0.75", "start"), (grid.images, "C0", f"t = {t:.4g}")):
-        rows = points[::_GRID_LINE_EVERY].transpose(1, 0, 2)
-        columns = points[:, ::_GRID_LINE_EVERY]
+        every = (len(points) - 1) // (_GRID_LINES - 1)
+        rows = points[::every].transpose(1, 0, 2)
+        columns = points[:, ::every]
         for lines in (rows, columns):
             drawn = grid_panel.plot(lines[..., 0], lines[..., 1], color=color, linewidth=0.8)
         drawn[0].set_label(label)

@@ -48,9 +48,10 @@ class ComponentSizes:
 
         It serves a run without `rtol`. For its scale, an error of the whole change counts as 1%.
         """
-        fractions = torch.where(self.moves, errors / self.change, 0.0)
+        hardly_moves = self.moves & (self.change < self.spread.reshape(-1, len(errors)).amin(0))
+        fractions = torch.where(hardly_moves, errors / self.change, 0.0)
         worst = int(fractions.argmax())
-        if not fractions[worst] > max_fraction or self.change[worst] >= self.spread[worst]:
+        if not fractions[worst] > max_fraction:
             return []
         which = "The solution" if len(errors) == 1 else f"Component {worst}"
         return [

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from neuralflow.runs.verdict import Assessment, Estimate, Severity, relative_to_norm
+from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.trainer import Trainer
 
 LARGER_SUBSET = " A larger subset may help too."
@@ -72,7 +73,7 @@ def assess_evolution(
 
     doubts = _doubts_about_the_bound(trainer, report, thresholds)
     verb = "may be" if report["error"] is None else "is"
-    chose_all = sizes_itself and settings.eps == settings.h == "auto"
+    chose_all = _chooses_all(settings, sizes_itself)
     too_large = not likely_relative_error <= thresholds.max_automatic_relative_error
     if chose_all and too_large and not settings.has_tolerance:
         remedy = problem.hints.small_model_remedy
@@ -94,7 +95,24 @@ def assess_evolution(
         ]
     )
     assessment.add(Severity.DOUBT, *doubts)
+    if report["error"] is None and report.get("error_estimate") is None:
+        assessment.add(
+            Severity.NOTE, f"The error was not measured. The status rests on the {name}."
+        )
     return assessment
+
+
+def max_relative_error(
+    settings: Settings, sizes_itself: bool, thresholds: Thresholds = THRESHOLDS
+) -> float:
+    """Return the relative error above which a run without `rtol` is unreliable."""
+    if _chooses_all(settings, sizes_itself) and not settings.has_tolerance:
+        return thresholds.max_automatic_relative_error
+    return thresholds.max_relative_error
+
+
+def _chooses_all(settings: Settings, sizes_itself: bool) -> bool:
+    return sizes_itself and settings.eps == settings.h == "auto"
 
 
 def _reported_relative_error(report: dict[str, Any]) -> float | None:

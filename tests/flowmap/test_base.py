@@ -9,7 +9,6 @@ from neuralflow.flowmap.api import FLOW_MAP
 from neuralflow.flowmap.base import is_autonomous
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.intake.field import Field
-from neuralflow.quadrature import gauss
 from neuralflow.stepping.path import Segment
 from tests.helpers import doubles, random
 
@@ -30,22 +29,6 @@ def subject_of(domain, **options):
 def test_whether_a_field_is_autonomous(function, expected):
     field = Field(function, random(0, 33, 1), doubles(1), (0.0, 1.0), ())
     assert is_autonomous(field, 0.0, 1.0) is expected
-
-
-@pytest.mark.parametrize(("stretch", "extent"), [(0.1, 3**0.5), (2.0, 2 * 3**0.5)])
-def test_the_relative_error_is_over_the_larger_of_the_two_extents(stretch, extent):
-    subject = subject_of([(100, 106)])
-    rule = gauss(1, 4)
-    truth = stretch * subject.box.from_reference(rule.points)
-    assert subject.errors(rule, truth + 0.01, truth) == pytest.approx(
-        {
-            "error": 0.01 * 6**0.5,
-            "relative_error": 0.01 / extent,
-            "rms_error": 0.01,
-            "max_error": 0.01,
-        }
-    )
-    assert set(subject.errors(rule, truth, None).values()) == {None}
 
 
 @pytest.mark.parametrize("direction", [1, -1])

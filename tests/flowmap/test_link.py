@@ -17,7 +17,7 @@ WIDTH = 5
 
 def random_link(inputs, first_end=1.0, repeats=1):
     networks, k = inputs.shape
-    frame = AffineFrame.around(random(0, 50, 3), inputs, doubles(1.0, 0.5, 2.0))
+    frame = AffineFrame.around(random(0, 50, 3), inputs, doubles(1, 1, 3), doubles(1.0, 0.5, 2.0))
     link = Link(frame, random(1, networks, WIDTH, k + 1), None, first_end, repeats)
     return link, 0.1 * random(2, 3 * (WIDTH + k + 1))
 
@@ -51,16 +51,18 @@ def test_numpy_torch_and_the_standalone_module_all_follow_the_formula(inputs):
 def test_a_frame_maps_its_points_onto_the_cube_in_any_units(seed):
     points = random(seed, 200, 3) @ (torch.eye(3) + 0.3 * random(seed + 10, 3, 3))
     units = 10 ** (3 * random(seed + 20, 3))
-    plain = AffineFrame.around(points, ONE_NETWORK, torch.ones_like(units)).inward(points)
+    plain = AffineFrame.around(points, ONE_NETWORK, torch.ones_like(units), units).inward(points)
     x = (points + 5) * units
-    assert torch.allclose(AffineFrame.around(x, ONE_NETWORK, units).inward(x), plain, atol=1e-9)
+    assert torch.allclose(
+        AffineFrame.around(x, ONE_NETWORK, units, units).inward(x), plain, atol=1e-9
+    )
     assert plain.amin(2)[0].tolist() == pytest.approx([-1] * 3)
     assert plain.amax(2)[0].tolist() == pytest.approx([1] * 3)
 
 
 def test_a_frame_around_a_line_stays_well_conditioned():
     line = random(0, 100, 1) * doubles(1.0, 2.0, -1.0)
-    frame = AffineFrame.around(line, ONE_NETWORK, doubles(1, 1, 1))
+    frame = AffineFrame.around(line, ONE_NETWORK, doubles(1, 1, 1), doubles(1, 1, 1))
     assert torch.linalg.cond(frame.axes[0]) <= 8.1 * 8
 
 

@@ -4,7 +4,7 @@ The interval is cut into time slabs. On each, one *link* x ↦ x + N(x) approxim
 map is the composition of the links. The scheme is this project's own, and docs/sizing.md describes
 it for users. A run goes through the modules in this order.
 
-1. `pilot_solve` follows many states roughly, to learn their extent and how errors grow.
+1. `pilot_solve` follows many states roughly, to learn their spread and how errors grow.
    All true states come from `classical_solver`, at the points of `point_sets`.
 2. `adaptation` has the `planner` choose the next link. For each length that it tries, `time_slab`
    gives the training states, `error_allocation` the errors allowed, `sparsity` the networks'
@@ -13,7 +13,7 @@ it for users. A run goes through the modules in this order.
 3. The common time loop moves the link's last layer through its slab, with `problem`, the method in
    `anchored`, and `controller`. After each step the `check_points` bound the error. Then 2 follows
    again, until the interval is covered.
-4. `estimate` measures the finished map's errors, with those of `thin_layers`.
+4. The finished map is measured as any flow map is, and `estimate` adds the errors in `thin_layers`.
 
 `subject` ties these together, and `work` says what each of them costs.
 """

@@ -34,7 +34,7 @@ class _Evaluation(NamedTuple):
     """What the present hidden layer of one network achieves on all states."""
 
     last_layer: np.ndarray  # (features, outputs · snapshots), the best one
-    squared_errors: np.ndarray  # (snapshots,)
+    squared_errors: np.ndarray  # (outputs, snapshots)
     importance: np.ndarray  # (states,), with a sum of 1: the density for drawing nodes
 
     @property
@@ -96,10 +96,10 @@ class Candidate:
 
     @property
     def errors(self) -> SlabErrors:
-        """The link's errors. Networks that have had no round are taken to be like the others."""
+        """The errors of the link's worst component, among the networks that have had a round."""
         problem = self.problem
-        mean_squares = np.mean([each.squared_errors for each in self._evaluations], 0)
-        errors = np.sqrt(mean_squares * problem.network_count) / problem.snapshot_weights
+        squares = np.concatenate([each.squared_errors for each in self._evaluations]).max(0)
+        errors = np.sqrt(squares * problem.slab.pilot.moving_count) / problem.snapshot_weights
         return SlabErrors(end=float(errors[-1]), interior=float(errors[:-1].max()))
 
     @property
@@ -191,11 +191,11 @@ class Candidate:
         self.work += work.of_last_layer(*ridge.q.shape)
 
         squares = residual**2 + _TINY_SQUARE
-        by_snapshot = squares.sum(0).reshape(-1, len(problem.snapshot_weights)).sum(0)
+        squared_errors = squares.sum(0).reshape(-1, len(problem.snapshot_weights))
         leverage = np.einsum("np,np->n", ridge.q, ridge.q)
         scores = (root_weights**2, leverage, squares.sum(1))
         importance = np.mean([score / score.sum() for score in scores], 0)
-        return _Evaluation(last_layer, by_snapshot, importance)
+        return _Evaluation(last_layer, squared_errors, importance)
 
 
 def systematic_sample(probabilities: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -90,11 +90,9 @@ class CheckPoints:
             applied = count
             t = slab.start + count * (slab.end - slab.start)
             scaled = (x - self.solution.at(t)[: len(x)]) / self.pilot.scale(t)
-            errors.append(float(scaled.norm()) / len(x) ** 0.5)
+            errors.append(self.pilot.worst_component(scaled.square().mean(0)))
 
-        solver = self.pilot.solver
-        # A fine solve is taken to need twice the calls of a rough one.
-        solve_work = solver.work(2 * solver.rough_calls, len(self.sample.x))
+        solve_work = self.pilot.solver.fine_work(len(self.sample.x))
         neurons = candidate.problem.network_count * candidate.width
         link_work = link.repeats * work.of_values(len(x), neurons)
         return RepeatMeasurement(max(errors), solve_work + link_work)
@@ -109,4 +107,4 @@ class CheckPoints:
         solution = self.solution
         accumulated = solution.tol * max(1.0, solution.steps_to(t) / tuning.solver_steps)
         relative_error = max(accumulated, solution.ivp.noise_floor) * self.growth
-        return tuning.solver_margin * relative_error * float(self.pilot.extent(t).norm())
+        return tuning.solver_margin * relative_error * float(self.pilot.spread(t).norm())

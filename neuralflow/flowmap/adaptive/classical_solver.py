@@ -29,7 +29,9 @@ class SolverTuning:
 
     rough_budget_fraction: float = 0.03  # the work allowed to one rough solve
     fine_work_factor: float = 10  # a finer solve is allowed this many times as much
-    min_step_limit: int = 1000  # so many steps are allowed, whatever they cost
+    min_step_limit: int = 1000  # so many steps are allowed beyond that,
+    max_budget_fraction: float = 0.5  # as long as they take at most this much of the budget
+    fine_call_factor: float = 2.5  # a finer solve usually calls the field so many times as often
     explicit_calls_per_step: int = 15
     stiff_calls_per_step: int = 2
     explicit_order: int = 8
@@ -92,15 +94,24 @@ class ClassicalSolver:
         self._rtol_factor = 1.0
         self._rough_steps: _RoughSteps | None = None
 
+    def ivp(self, x: Tensor, start: float, end: float) -> ScaledIVP:
+        """Return the problem from the states x, of shape (n, d), at the time `start`."""
+        field = self.field
+        ivp = ScaledIVP(field, x, self.unit, (start, end), field.time_features, field.noise)
+        ivp.rtol_factor = self._rtol_factor
+        return ivp
+
+    def max_calls(self, tol: float, states: int) -> float:
+        """Return the calls of the field that an explicit solve of so many states may take."""
+        return self._max_steps(tol, states) * self.tuning.explicit_calls_per_step
+
     def solve(self, x: Tensor, tol: float, start: float, end: float) -> DenseReference:
         """Return the solution from the states x, of shape (n, d), at the time `start`.
 
         It is computed as far as it is asked for, so `ReferenceFailure` comes from its `at`.
         """
-        field = self.field
         tuning = self.tuning
-        ivp = ScaledIVP(field, x, self.unit, (start, end), field.time_features, field.noise)
-        ivp.rtol_factor = self._rtol_factor
+        ivp = self.ivp(x, start, end)
         max_steps = self._max_steps(tol, len(x))
         first_step = self._first_step(tol, start, end)
         if self.stiff:
@@ -117,6 +128,15 @@ class ClassicalSolver:
     def work_of(self, solution: DenseReference) -> float:
         """Return the work that a solution has taken so far."""
         return self.work(solution.ivp.calls, len(solution.ivp.x))
+
+    def fine_work(self, states: int) -> float:
+        """Return the work to expect of a fine solve of the whole interval."""
+        return self.work(math.ceil(self.tuning.fine_call_factor * self.rough_calls), states)
+
+    def affordable_states(self, fraction: float) -> float:
+        """Return the number of states whose fine solve takes this fraction of the budget."""
+        per_state = self.fine_work(1) - self.fine_work(0)
+        return fraction * self.work_limit / per_state if per_state else math.inf
 
     def calibrate(self, start: float, end: float) -> None:
         """Choose the method for this interval, from rough solves of the field's few probe states.
@@ -175,8 +195,9 @@ class ClassicalSolver:
         if tol < tuning.rough_tolerance:
             fraction *= tuning.fine_work_factor
         calls = tuning.stiff_calls_per_step if self.stiff else tuning.explicit_calls_per_step
-        affordable = fraction * self.work_limit / self.work(calls, states)
-        return max(tuning.min_step_limit, affordable)
+        steps_in_budget = self.work_limit / self.work(calls, states)
+        least = min(tuning.min_step_limit, tuning.max_budget_fraction * steps_in_budget)
+        return max(least, fraction * steps_in_budget)
 
     def _first_step(self, tol: float, start: float, end: float) -> float:
         """Return the first step as a fraction of [start, end].

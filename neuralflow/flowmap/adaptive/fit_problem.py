@@ -81,14 +81,14 @@ class FitProblem:
         self.allowed = allowed
         self.tuning = tuning
         self.network_count, self.input_count = inputs.shape
-        self.frame = AffineFrame.around(slab.x, inputs, slab.scale)
+        self.frame = AffineFrame.around(slab.x, inputs, slab.spread, slab.scale)
         self.z = network_inputs(self.frame, slab.x)
         self.root_weights = to_numpy(slab.root_weights)
         self.eps = min(allowed) / (tuning.last_layer_norm * self.network_count**0.5)
 
         at_end = slab.displacement(slab.end)  # this completes the solve, and so its steps are known
         # An error counts on the scale of its own time, which may be far smaller than the slab's.
-        interior = [slab.displacement(t) * slab.scale_ratio(t) for t in self._interior_times()]
+        interior = [slab.displacement(t) * slab.scale_ratios(t) for t in self._interior_times()]
         # The end counts as much as all interior snapshots together, each over its allowed error.
         interior_weight = allowed.end / allowed.interior / len(interior) ** 0.5
         weights = np.array([interior_weight] * len(interior) + [1.0])

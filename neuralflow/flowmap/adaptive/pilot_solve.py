@@ -16,9 +16,19 @@ import torch
 from torch import Tensor
 
 from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
-from neuralflow.flowmap.adaptive.point_sets import PointCounts, affordable_count, point_sets
+from neuralflow.flowmap.adaptive.point_sets import (
+    PointCounts,
+    affordable_count,
+    point_sets,
+    within_budget,
+)
+from neuralflow.flowmap.measurement import MIN_SPREAD
 from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure, StepLimitReached
+from neuralflow.runs.components import ComponentSizes
+
+#: A few units of float64's rounding.
+_STATE_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -27,10 +37,11 @@ class PilotTuning:
 
     points: PointCounts = PointCounts()
     retry_divisor: int = 4  # if the solver runs out of steps, it gets so many times fewer points
+    min_link_fraction: float = 0.3  # of the budget, which the links get whatever the solves cost
     min_horizon: float = 1e-12  # a smaller fraction of the interval counts as none
 
-    slices: int = 32  # extents are tabulated at the ends of so many equal parts of the interval
-    min_extent: float = 1e-9  # as a fraction of the domain's half width
+    slices: int = 32  # spreads are tabulated at the ends of so many equal parts of the interval
+    min_unit: float = 1e-4  # of the solver's tolerances, as a fraction of a component's magnitude
 
     perturbation_times: int = 4  # growth is measured from so many evenly spaced times
     min_perturbation: float = 1e-6
@@ -55,10 +66,12 @@ class PilotSolve:
         box: Box,
         t_start: float,
         t_end: float,
+        rtol: float | None = None,
         tuning: PilotTuning = PilotTuning(),
     ) -> None:
         self.solver = solver
         self.box = box
+        self.rtol = rtol
         self.tuning = tuning
         self.t_start = t_start
         self.t_end = t_end
@@ -79,17 +92,35 @@ class PilotSolve:
         """Return the solution from other initial states x, of shape (n, d), up to the horizon."""
         return self.solver.solve(x, tol, self.t_start, self.horizon)
 
+    @property
+    def work_limit(self) -> float:
+        """The budget that is left for the links, beside this solve and those that check them."""
+        solver = self.solver
+        train, check, test = (len(rule.points) for rule in self.points)
+        # The perturbed pairs start at evenly spaced times, and so cover (times + 1) / 2 intervals.
+        own = solver.work(solver.rough_calls, (self.tuning.perturbation_times + 2) * train)
+        reserved = own + solver.fine_work(check + test)
+        return max(solver.work_limit - reserved, self.tuning.min_link_fraction * solver.work_limit)
+
     def reaches_horizon(self, t: float) -> bool:
         """Return whether t is at the horizon, or beyond it as a resumed run's time may be."""
         return t >= self.horizon if self.t_end >= self.t_start else t <= self.horizon
 
-    def extent(self, t: float) -> Tensor:
+    def spread(self, t: float) -> Tensor:
         """Return (d,): each component's standard deviation at t, or at the start if larger."""
-        return self._interpolate(self._log_extents, t).exp()
+        return self._interpolate(self._log_spreads, t).exp()
 
     def scale(self, t: float) -> Tensor:
-        """Return (d,): what the components of an error at t are divided by. See `error_scale`."""
-        return error_scale(self.extent(t))
+        """Return (d,): what the components of an error e at t are divided by.
+
+        It is √m times the scale of the report, for m components that move. So ‖e / scale‖ is the
+        root mean square of their relative errors.
+        """
+        return self._interpolate(self._log_scales, t).exp()
+
+    def worst_component(self, squares: Tensor) -> float:
+        """Return the largest relative error, for the mean squares (d,) of errors over `scale`."""
+        return float(self.moving_count * squares.max()) ** 0.5
 
     def error_growth(self, t: float) -> Tensor:
         """Return (points,): the largest factor by which an error made at t grows later.
@@ -126,7 +157,8 @@ class PilotSolve:
         the few by which the solver was calibrated.
         """
         counts = self.tuning.points
-        self.points = point_sets(self.box, count, counts)
+        min_test = within_budget(self.solver, counts.min_test, counts)
+        self.points = point_sets(self.box, count, min_test, counts)
         try:
             self._explore()
         except StepLimitReached:
@@ -135,7 +167,7 @@ class PilotSolve:
             self._explore_with_at_most(max(count // self.tuning.retry_divisor, counts.min_train))
 
     def _explore(self) -> None:
-        """Solve for the training points, and tabulate extents, progress and error growth."""
+        """Solve for the training points, and tabulate spreads, progress and error growth."""
         tuning = self.tuning
         x = self.box.from_reference(self.points.train.points.to(self.box.half))
         times = np.linspace(self.t_start, self.horizon, tuning.slices + 1).tolist()
@@ -143,15 +175,30 @@ class PilotSolve:
         self.states = self.solver.solve_roughly(x, self.t_start, self.horizon)
 
         spreads = []
+        changes = []
         states_to_perturb = {}
         perturbed_slices = range(0, tuning.slices, tuning.slices // tuning.perturbation_times)
+        uniform = slice(len(x) // 2)  # of a box's points; the others favour its faces
         for index, t in enumerate(times):
             y = self.states.at(t)
-            spreads.append(_standard_deviation(y[: len(x) // 2]))  # a box's uniform half
+            spreads.append(_standard_deviation(y[uniform]))
+            changes.append((y[uniform] - x[uniform]).square_().mean(0).sqrt_())
             if index in perturbed_slices:
                 states_to_perturb[index] = y
-        min_extent = spreads[0] + tuning.min_extent * self.box.half
-        self._log_extents = torch.stack(spreads).maximum(min_extent).log()
+        initial_spread = spreads[0].maximum(MIN_SPREAD * self.box.half)
+        #: (d,): how far each component moves.
+        self.change = torch.stack(changes).amax(0)
+        sizes = ComponentSizes(
+            torch.stack(spreads).maximum(initial_spread), self.change, x.abs().amax(0)
+        )
+        self._moves = sizes.moves if sizes.moves.any() else ~sizes.moves
+        self.moving_count = int(self._moves.sum())
+        scales = sizes.scale(self.rtol)
+        self._log_spreads = sizes.spread.log()
+        self._log_scales = (scales * self.moving_count**0.5).log()
+        # The solver must resolve a small change too, as far as the rounding of the states allows.
+        unit = self.box.half * (scales[0] / initial_spread)
+        self.solver.unit = unit.maximum(tuning.min_unit * sizes.magnitude).minimum(self.box.half)
 
         self.solver.remember_steps(self.states)
         self._step_ends = np.array(self.states.taus)
@@ -159,7 +206,7 @@ class PilotSolve:
         weight = tuning.max_step_weight * count / (count + tuning.few_steps)
         self._step_progress = (1 - weight) * self._step_ends + weight * np.linspace(0, 1, count)
 
-        scales = error_scale(self._log_extents.exp())
+        scales = self._log_scales.exp()
         growth = [self._growth(y, times[k:], scales[k:]) for k, y in states_to_perturb.items()]
         growth.append(torch.ones_like(growth[0]))  # an error at the horizon has no time to grow
         self._log_growth = torch.stack(growth).log()
@@ -168,15 +215,18 @@ class PilotSolve:
         """Return (n,): maxₜ ‖δy(t) / scale(t)‖ / ‖δy(t₀) / scale(t₀)‖, by finite differences.
 
         Each of the states y, of shape (n, d), gets one perturbation δy in a random direction at
-        t₀ = times[0]. `scales` has one row for each time.
+        t₀ = times[0]. `scales` has one row for each time. Where the perturbations gather in a few
+        components, the norm at t is enlarged to that of the worst one.
         """
         tuning = self.tuning
         generator = torch.Generator().manual_seed(len(times))
         noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
         # It points inward, since the field may not be defined beyond the extreme states.
         inward = torch.where(y > y.mean(0), -1, 1)
-        direction = noise.abs() * inward / noise.norm(dim=1, keepdim=True)
-        noise_floor = self.states.ivp.noise_floor
+        noise = noise.abs() * self._moves  # a link makes no error in a component that stays
+        direction = noise * inward / noise.norm(dim=1, keepdim=True)
+        rounding = _STATE_ROUNDING * float((y.abs() / scales[0]).max())
+        noise_floor = max(self.states.ivp.noise_floor, rounding)
         size = max(tuning.min_perturbation, tuning.perturbation_over_noise * noise_floor)
         perturbed = y + size * direction * scales[0]
         # In one batch both share their steps, so the solver's error cancels in the difference.
@@ -188,21 +238,11 @@ class PilotSolve:
         largest_square = torch.ones_like(y[:, 0])
         for t, weight in zip(times[:0:-stride], weights):
             base, neighbour = pairs.at(t).split(len(y))
-            largest_square = largest_square.maximum((neighbour - base).square_() @ weight)
+            squares = (neighbour - base).square_().mul_(weight)
+            by_component = squares.mean(0)
+            concentration = self.moving_count * by_component.max() / by_component.sum()
+            largest_square = largest_square.fmax(squares.sum(1) * concentration)
         return largest_square.sqrt()
-
-
-def error_scale(extents: Tensor) -> Tensor:
-    """Return the scale s of the error norm, for extents σ of shape (..., d).
-
-        ‖e / s‖² = ½ · ‖e‖² / ‖σ‖² + ½ · meanᵢ (eᵢ / σᵢ)².
-
-    The first half is the relative error of the report. The second judges each component by its own
-    extent, so that none hides behind its unit.
-    """
-    squares = extents.square()
-    dimension = squares.shape[-1]
-    return (0.5 / (dimension * squares) + 0.5 / squares.sum(-1, keepdim=True)).rsqrt()
 
 
 def _standard_deviation(states: Tensor) -> Tensor:

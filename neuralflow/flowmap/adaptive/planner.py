@@ -142,7 +142,7 @@ class Planner:
         self.measure_repeated = measure_repeated
         self.ranks = ranks
         self.tuning = tuning
-        self.budget = Budget(pilot.solver.work_limit, plan.work_spent)
+        self.budget = Budget(pilot.work_limit, plan.work_spent)
         #: The fraction of the interval that is left, by the pilot solve's progress.
         self.remaining = max(1 - pilot.progress(t), tuning.min_remaining)
         self._repeat_allowance = plan.repeat_allowance

@@ -10,7 +10,7 @@ import torch
 
 from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
-from neuralflow.quadrature import Box, Rule, Rules, error_rule, sobol
+from neuralflow.quadrature import Box, Rules, error_rule, sobol
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,9 @@ class PointCounts:
     min_train: int = 256
     budget_fraction: float = 0.001  # of the budget, for one rough solve of all training points
     min_test: int = 1024  # in a box
+    #: Whatever the minima above, a fine solve of one set may take only this much of the budget.
+    max_solve_fraction: float = 0.05
+    min_points: int = 64  # of any set
     max_held_out_ratio: int = 2  # check or test points per training point, in an empirical domain
 
     def max_train_in(self, dimension: int) -> int:
@@ -39,19 +42,27 @@ def affordable_count(solver: ClassicalSolver, counts: PointCounts = PointCounts(
     while count > counts.min_train and cost > counts.budget_fraction * solver.work_limit:
         count //= 2
         cost /= 4
+    return within_budget(solver, count, counts)
+
+
+def within_budget(solver: ClassicalSolver, count: int, counts: PointCounts = PointCounts()) -> int:
+    """Halve a number of points until their fine solve is affordable. Only slow fields need this."""
+    affordable = solver.affordable_states(counts.max_solve_fraction)
+    while count > max(affordable, counts.min_points):
+        count //= 2
     return count
 
 
-def point_sets(box: Box, count: int, counts: PointCounts = PointCounts()) -> Rules:
+def point_sets(box: Box, count: int, min_test: int, counts: PointCounts = PointCounts()) -> Rules:
     """Return `count` training points, and check and test points in proportion.
 
     All lie in the reference box [-1, 1]^d. The check points give the error bound, and test repeated
-    links. The test points give the errors of the report.
+    links. The test points give the errors of the report, and a box has `min_test` or more.
     """
     if isinstance(box, EmpiricalDomain):
         train, check, test = box.rules(count)
         limit = counts.max_held_out_ratio * count
-        return Rules(train, _first(check, limit), _first(test, limit))
+        return Rules(train, check.first(limit), test.first(limit))
 
     dimension = box.dimension
     train = sobol(dimension, count, seed=0)
@@ -60,8 +71,4 @@ def point_sets(box: Box, count: int, counts: PointCounts = PointCounts()) -> Rul
     check = sobol(dimension, count, seed=1)
     if count == counts.max_train_in(dimension):
         return Rules(train, check, error_rule(dimension))
-    return Rules(train, check, sobol(dimension, max(count, counts.min_test), seed=2))
-
-
-def _first(rule: Rule, count: int) -> Rule:
-    return Rule(rule.points[:count], rule.weights[:count])
+    return Rules(train, check, sobol(dimension, max(count, min_test), seed=2))

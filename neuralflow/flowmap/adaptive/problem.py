@@ -100,8 +100,9 @@ class LinkProblem(Problem):
             return self._given_slab
         context = self.context
         timing = self.timing
+        scale = self.link.frame.scale[:, 0]
         return TimeSlab(
-            context.pilot, timing.start, timing.slab_end, timing.repeats, context.target
+            context.pilot, timing.start, timing.slab_end, timing.repeats, context.target, scale
         )
 
     def images(self, sample: PushforwardSample, t: float, theta: Tensor) -> Tensor:

@@ -15,10 +15,10 @@ from neuralflow.errors import InputError, OutOfTime
 from neuralflow.flowmap.adaptive import work
 from neuralflow.flowmap.adaptive.adaptation import LinkAdaptation
 from neuralflow.flowmap.adaptive.anchored import AnchoredMethod, SlabDefect
-from neuralflow.flowmap.adaptive.check_points import CheckPoints
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
+from neuralflow.flowmap.adaptive.check_points import BOUND_MARGIN, CheckPoints
+from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver, solver_tolerance
 from neuralflow.flowmap.adaptive.controller import AnchoredController
-from neuralflow.flowmap.adaptive.estimate import ErrorEstimator
+from neuralflow.flowmap.adaptive.estimate import add_thin_layers, note_on_decay
 from neuralflow.flowmap.adaptive.link_layout import (
     LinkTiming,
     describe_link,
@@ -35,10 +35,13 @@ from neuralflow.flowmap.adaptive.problem import (
 from neuralflow.flowmap.base import FlowSubject, PushforwardSample
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.flow_map import FlowMap
+from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.quadrature import Rule, gauss
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.audit import Visit
+from neuralflow.runs.components import DEFAULT_RTOL, mean_squares
 from neuralflow.runs.evidence import THRESHOLDS
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, DefaultTolerance, Severity
@@ -53,18 +56,19 @@ _CONSERVATION_ORDERS = {1: 256, 2: 40, 3: 16}
 class Tolerances:
     """How the user's tolerances become the links' target, and how the check points are judged."""
 
-    default_rtol: float = 1e-4
     max_rtol: float = 0.1  # a looser tolerance counts as this
     #: The rest is for the times within the links, and for points that training has not seen.
     target_fraction: float = 0.5
     #: The check points may exceed a tolerance by this factor, which is within their own noise.
     check_factor: float = 1.5
+    #: The test points are solved this many times more finely than the check points.
+    reference_margin: float = 10
 
     def target(self, tol: float | None, rtol: float | None, final_norm: float) -> float:
-        """Return the links' relative target. `final_norm` is the L² norm of the last extent."""
+        """Return the links' relative target. `final_norm` is the L² norm of the last spread."""
         wanted = min(rtol or math.inf, (tol or math.inf) / final_norm)
         if math.isinf(wanted):
-            wanted = self.default_rtol
+            wanted = DEFAULT_RTOL
         return self.target_fraction * min(wanted, self.max_rtol)
 
 
@@ -76,6 +80,8 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     scheme = "adaptive"
     method_name = "anchored"
+    measuring_time_count = 8
+    needs_measurement = True
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
         super().__init__(options, stored)
@@ -90,12 +96,15 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
             pilot = self._pilot_solve(self.settings.t_start)
             self._pilot_cut_short = True
 
-        final_norm = self.box.root_measure * float(pilot.extent(pilot.horizon).norm())
+        final_norm = self.box.root_measure * float(pilot.spread(pilot.horizon).norm())
         target = TOLERANCES.target(options.tol, options.rtol, final_norm)
         check = CheckPoints(PushforwardSample(self, pilot.points.check), pilot, target)
-        test_sample = PushforwardSample(self, pilot.points.test)
-        self.estimator = ErrorEstimator(
-            test_sample, pilot, check.solver_tolerance, target, self.errors
+        self._test_sample = PushforwardSample(self, pilot.points.test)
+        self._test_truth = TrueStates(
+            pilot.solver,
+            self._test_sample.x,
+            (pilot.t_start, pilot.horizon),
+            solver_tolerance(check.solver_tolerance, TOLERANCES.reference_margin),
         )
         conserved = self._conserved_integrals(check.sample)
         self.context = ChainContext(pilot, target, check, conserved, self.ranks)
@@ -125,10 +134,13 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         seed = self.options.seed
         return LinkAdaptation(self.context, self.layout_entries, self.first_layout_entries, seed)
 
-    def test_states(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
-        sample = self.estimator.sample
+    def test_images(self, t: float, theta: Tensor) -> tuple[Rule, Tensor]:
+        sample = self._test_sample
         images = sample.x if t == self.settings.t_start else self.problem.images(sample, t, theta)
-        return sample.rule, images, self.estimator.true_states(t)
+        return sample.rule, images
+
+    def test_truth(self) -> TrueStates:
+        return self._test_truth
 
     def visit(self, problem: LinkProblem, theta: Tensor) -> Visit:
         inputs = self.context.check.sample.entering(problem.timing.index)
@@ -136,21 +148,35 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def assess(self, trainer: Trainer, record: Record) -> Assessment:
         report = record.report
-        on_layer = self.estimator.complete_report(FlowMap(record), report)
         report["chain"] = [describe_link(segment) for segment in record.path if segment.steps]
         report["parameters"] = sum(parameter_count(segment) for segment in record.path)
-
         assessment = super().assess(trainer, record)
-        if on_layer:
-            assessment.add(Severity.EXPLANATION, on_layer)
-        if "peak_relative_error" in report:
-            assessment.default_tolerance = DefaultTolerance("rtol", TOLERANCES.default_rtol)
-            rtol = self.settings.rtol or TOLERANCES.default_rtol
-            on_decay = self.estimator.note_on_decay(report["t"], report["rms_error"], rtol)
-            if on_decay and self.settings.tol is None:
-                assessment.add(Severity.NOTE, on_decay)
         assessment.add(Severity.FALLBACK, *self._doubts_from_check_points(trainer))
         return assessment
+
+    def complete_errors(
+        self, flow: FlowMap, errors: Errors, report: dict[str, Any], assessment: Assessment
+    ) -> Errors:
+        """Add thin layers to the errors and to the bound, and note components that have decayed."""
+        box = self.box
+        rtol = self.settings.rtol
+        truth = self._test_truth
+        assessment.default_tolerance = DefaultTolerance("rtol", DEFAULT_RTOL)
+        if not isinstance(box, EmpiricalDomain):
+            layers = add_thin_layers(flow, box, truth, errors, rtol, self.context.target)
+            errors = layers.errors
+            layer_bound = BOUND_MARGIN * layers.rms_at_end * box.root_measure
+            report["error_bound"] = math.hypot(report["error_bound"], layer_bound)
+            if layers.explanation:
+                assessment.add(Severity.EXPLANATION, layers.explanation)
+        sizes = mean_squares(truth.along(errors.times)[-1], self._test_sample.weights).sqrt()
+        on_decay = note_on_decay(box, sizes, errors.rms[-1], rtol or DEFAULT_RTOL)
+        if on_decay and self.settings.tol is None:
+            assessment.add(Severity.NOTE, on_decay)
+        return errors
+
+    def expected_error(self, errors: Errors) -> float:
+        return self.context.target / TOLERANCES.target_fraction
 
     def _check_end(self, stored_end: float) -> None:
         if (stored_end - self.settings.t_end) * self.settings.direction > 0:
@@ -160,7 +186,7 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def _pilot_solve(self, t_end: float) -> PilotSolve:
         solver = ClassicalSolver(self.field, self.box.half, work.LIMITS.limit(self.settings))
-        return PilotSolve(solver, self.box, self.settings.t_start, t_end)
+        return PilotSolve(solver, self.box, self.settings.t_start, t_end, self.settings.rtol)
 
     def _conserved_integrals(self, check_sample: PushforwardSample) -> ConservedIntegrals | None:
         """Their nodes are a Gauss rule's in a box of low dimension, else the check points."""
@@ -181,7 +207,10 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
             exact = check.solution.at(t) if trainer.steps else images
         except ReferenceFailure:  # the bound is then infinite, which is a reason for doubt itself
             return []
-        errors = self.errors(check.sample.rule, images, exact)
+        measured = self.errors(check.sample.rule, [t], images[None], exact[None])
+        errors = measured.with_change(self.context.pilot.change).report_fields(
+            self.box, self.settings.rtol
+        )
 
         tol = self.settings.tol
         rtol = self.settings.rtol

@@ -10,6 +10,7 @@ there by the whole jump, and that can be most of its mean square error. The sear
 4. Lay a trapezoidal rule around each layer, graded geometrically towards it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -45,13 +46,13 @@ class LayerRule:
     axes: Tensor  # (crossings,): the axis of each line
 
     def mean_squares(self, errors: Tensor) -> Tensor:
-        """Return (times,): what errors (times, crossings · points, d) add to the mean square.
+        """Return (times, d): what errors (times, crossings · points, d) add to the mean squares.
 
         The lines of any one axis sample the whole box, but they miss a layer that is parallel to
         them. So each axis gives an estimate, and the largest is taken.
         """
-        squares = errors.square().sum(2).view(-1, *self.weights.shape)
-        by_crossing = (squares * self.weights).sum(2)
+        squares = errors.square().unflatten(1, self.weights.shape)
+        by_crossing = (squares * self.weights[..., None]).sum(2)
         by_axis = [by_crossing[:, self.axes == axis].sum(1) for axis in self.axes.unique()]
         return torch.stack(by_axis).amax(0)
 
@@ -75,9 +76,16 @@ class _Lines:
 
 
 def find_thin_layers(
-    trajectories: Trajectories, box: Box, min_jump: float, tuning: LayerTuning = LayerTuning()
+    trajectories: Trajectories,
+    box: Box,
+    min_jump: float,
+    max_points: float = math.inf,
+    tuning: LayerTuning = LayerTuning(),
 ) -> LayerRule | None:
-    """Return a rule for the layers across which the map jumps by over `min_jump`, if it has any."""
+    """Return a rule for the layers across which the map jumps by over `min_jump`, if it has any.
+
+    The rule has at most `max_points`, or those of one crossing.
+    """
     like = box.half
     cell_count = tuning.cell_count
     all_lines = _Lines(box, tuning.line_count)
@@ -95,7 +103,8 @@ def find_thin_layers(
     steep = (changes > (tuning.steep_factor * usual).clamp(min=min_jump)).nonzero()
     if len(steep) == 0:
         return None
-    examined = min(len(steep), tuning.max_steep_cells)
+    max_crossings = max(1, max_points / (2 * tuning.rule_levels))
+    examined = int(min(len(steep), tuning.max_steep_cells, max_crossings))
     lines, cells = steep[torch.arange(examined) * len(steep) // examined].T
     line_weight = len(steep) / (examined * all_lines.per_axis)
 

@@ -39,7 +39,9 @@ class TimeSlab:
         x: (n, d), the states.
         root_weights: (n,), the √wᵢ.
         growth: The root mean square of the error growth, over states and applications.
-        scale: (d,), the smallest scale of errors at the end of any application.
+        scale: (d,), the smallest scale of errors at the end of any application. A link that
+            exists already gives its own.
+        spread: (d,), the smallest spread at those times, which is the unit of the link's inputs.
         solution: The classical solution from x over the slab, which the link is fitted to.
     """
 
@@ -50,6 +52,7 @@ class TimeSlab:
         end: float,
         repeats: int,
         target: float,
+        scale: Tensor | None = None,
         tuning: SlabTuning = SlabTuning(),
     ) -> None:
         self.pilot = pilot
@@ -57,7 +60,10 @@ class TimeSlab:
         self.end = end
         self.repeats = repeats
         times = [start + n * (end - start) for n in range(repeats + 1)]
-        self.scale = torch.stack([pilot.scale(t) for t in times[1:]]).amin(0)
+        if scale is None:
+            scale = torch.stack([pilot.scale(t) for t in times[1:]]).amin(0)
+        self.scale = scale
+        self.spread = torch.stack([pilot.spread(t) for t in times[1:]]).amin(0)
 
         generator = torch.Generator().manual_seed(repeats)
         x, weights = self._draw_states(times, generator, tuning)
@@ -79,9 +85,13 @@ class TimeSlab:
         """Return (n, d): (y(t) − x) / scale, which the link's network is to give at the time t."""
         return (self.solution.at(t) - self.x) / self.scale
 
+    def scale_ratios(self, t: float) -> Tensor:
+        """Return (d,): how many times larger errors are on the scale of t than on `scale`."""
+        return self.scale / self.pilot.scale(t)
+
     def scale_ratio(self, t: float) -> float:
-        """Return how many times larger an error is on the scale of the time t than on `scale`."""
-        return float((self.scale / self.pilot.scale(t)).square().mean().sqrt())
+        """Return the root mean square of the `scale_ratios`."""
+        return float(self.scale_ratios(t).square().mean().sqrt())
 
     def _draw_states(
         self, times: list[float], generator: torch.Generator, tuning: SlabTuning

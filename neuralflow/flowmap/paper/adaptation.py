@@ -69,5 +69,5 @@ class EqualLinks(Adaptation[FlowProblem]):
         x = self.nodes.entering(index)
         scale = self.min_scale.maximum((x.amax(0) - x.amin(0)) / 2)
         all_components = torch.arange(x.shape[1], device=x.device)[None]
-        frame = AffineFrame.around(x, all_components, scale)
+        frame = AffineFrame.around(x, all_components, scale, scale)
         return frame.entries() | {"link": {"index": index, "turn": end, "repeats": 1}}

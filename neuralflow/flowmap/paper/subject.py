@@ -4,23 +4,28 @@ The network is first fitted to the identity. Its parameters then follow φ' = f(
 Runge–Kutta steps. With `refine`, a fit to classical solutions improves the map at the last time.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError, OutOfTime
+from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
 from neuralflow.flowmap.base import FlowSubject
 from neuralflow.flowmap.cloud import EmpiricalDomain
+from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.paper.final_fit import final_fit
 from neuralflow.flowmap.paper.identity import GAIN, axis_by_axis
 from neuralflow.flowmap.paper.outlook import look_ahead
 from neuralflow.flowmap.paper.problem import FlowProblem, balance
+from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Ansatz, Sample
-from neuralflow.quadrature import Quadrature, Rule, Rules
+from neuralflow.quadrature import Quadrature, Rule, Rules, sobol
 from neuralflow.runs.audit import Visit
+from neuralflow.runs.components import DEFAULT_RTOL
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, Finding, Severity
 from neuralflow.stepping.clock import out_of_time
@@ -37,18 +42,17 @@ _ROWS_PER_PARAMETER = 8
 #: From this dimension on, the identity fit starts axis by axis if each gets so many neurons.
 _MIN_AXIS_BY_AXIS_DIMENSION = 4
 _MIN_NEURONS_PER_AXIS = 2
-
-
-class _TrueStates(NamedTuple):
-    """The classical solutions at a time t from some reference points."""
-
-    t: float
-    points: Tensor
-    states: Tensor | None
+#: Errors are measured against a solve with this tolerance, in half widths of the domain.
+_REFERENCE_TOLERANCE = 1e-11
+_SLOW_FIELD_TEST_POINTS = 256
+_TEST_SEED = 2
 
 
 class PaperFlowMap(FlowSubject[FlowProblem]):
     """A layout holds the domain, the network, the quadrature, and the weights of the norms."""
+
+    measuring_time_count = 3
+    needs_measurement = False
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
         super().__init__(options, stored)
@@ -61,7 +65,7 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         except OutOfTime:  # the run stops before its first step, and a resumed one starts again
             self.outlook = look_ahead(self.field, self.box, z, options.t_start, options.t_start)
             self._outlook_cut_short = True
-        self._test_truth: _TrueStates | None = None
+        self._test_truth: TrueStates | None = None
         self.enter(stored or layout | {"scales": balance(self.outlook)})
         self.require_same_problem(
             equation=[self.equation_fingerprint(), self.outlook.separation], refine=options.refine
@@ -88,12 +92,20 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         return unused
 
     def rules(self, quadrature: Quadrature, network: Network) -> Rules:
+        """A field that takes one state at a time gets few test points, since each costs a solve."""
         if not isinstance(self.box, EmpiricalDomain):
-            return super().rules(quadrature, network)
+            rules = super().rules(quadrature, network)
+            few = sobol(self.box.dimension, _SLOW_FIELD_TEST_POINTS, _TEST_SEED)
+        else:
+            rules = self._cloud_rules(self.box, quadrature, network)
+            few = rules.test.first(_SLOW_FIELD_TEST_POINTS)
+        return rules._replace(test=few) if self.field.slow else rules
+
+    def _cloud_rules(self, box: EmpiricalDomain, quadrature: Quadrature, network: Network) -> Rules:
         if quadrature.order:
             raise InputError("A Cloud has no Gauss nodes. Give their number as quadrature.sobol.")
-        rows = _ROWS_PER_PARAMETER * network.parameters_for_quadrature(self.box.dimension)
-        return self.box.rules(quadrature.sobol or max(_MIN_CLOUD_NODES, rows // network.outputs))
+        rows = _ROWS_PER_PARAMETER * network.parameters_for_quadrature(box.dimension)
+        return box.rules(quadrature.sobol or max(_MIN_CLOUD_NODES, rows // network.outputs))
 
     def problem_for(self, layout: Layout, ansatz: Ansatz | None = None) -> FlowProblem:
         norm_weights = required(layout, "scales")
@@ -115,13 +127,21 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
             nodes, nodes.points.T, options.seed, options.threads, self._guess()
         )
 
-    def test_states(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
+    def test_images(self, t: float, theta: Tensor) -> tuple[Rule, Tensor]:
         test = self.problem.test
-        truth = self._test_truth  # kept, since the error and the pictures of one time both need it
-        if truth is None or truth.t != t or truth.points is not test.points:
-            truth = _TrueStates(t, test.points, self._true_states(t, test))
-            self._test_truth = truth
-        return test.rule, self._images(test, theta), truth.states
+        return test.rule, self._images(test, theta)
+
+    def test_truth(self) -> TrueStates:
+        x = self.box.from_reference(self.problem.test.points)
+        if self._test_truth is None or not torch.equal(self._test_truth.x, x):
+            solver = ClassicalSolver(self.field, self.box.half, work.LIMITS.limit(self.settings))
+            interval = self.settings.t_start, self.settings.t_end
+            self._test_truth = TrueStates(solver, x, interval, _REFERENCE_TOLERANCE)
+        return self._test_truth
+
+    def expected_error(self, errors: Errors) -> float:
+        """The step has no default tolerance, so the expectation is the error that is reported."""
+        return max(DEFAULT_RTOL, float(errors.relative(None).max()))
 
     def visit(self, problem: FlowProblem, theta: Tensor) -> Visit:
         return self.visit_at(self._images(problem.test, theta))
@@ -135,7 +155,7 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         return super().assess(trainer, record)
 
     def _refine(self, t: float, theta: Tensor, record: Record) -> None:
-        """Make the final fit. If it is better, put its θ and its errors into the record."""
+        """Make the final fit. If it is better, put its θ and its bound into the record."""
         problem = self.problem
         report = record.report
         report["error_before_refine"] = report["error"]
@@ -153,9 +173,6 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         if fit is None:
             return
         record.state["refined"] = fit.theta
-        rule, _, truth = self.test_states(t, record.path[-1].last)
-        images = self._images(problem.test.on(fit.network), fit.theta)
-        report.update(self.errors(rule, images, truth))
         report["error_bound"] += fit.added_bound
 
     def _guess(self) -> Tensor | None:

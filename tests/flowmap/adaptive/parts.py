@@ -42,7 +42,7 @@ def solver_of(function, domain, t_end=1.0, work_limit=80.0, **tuning):
 
 def pilot_of(function, domain, t_end=1.0, work_limit=80.0):
     solver = solver_of(function, domain, t_end, work_limit)
-    return PilotSolve(solver, Box(domain), 0.0, t_end, FEW_POINTS)
+    return PilotSolve(solver, Box(domain), 0.0, t_end, tuning=FEW_POINTS)
 
 
 def problem_of(pilot, inputs=None, allowed=_ALLOWED):

@@ -28,13 +28,13 @@ def test_a_linear_flow_is_fitted_at_once():
 
 
 @pytest.mark.parametrize("separate", [False, True])
-def test_the_error_at_the_end_is_that_of_the_link_on_the_slab(pendulum_pilot, ring_pilot, separate):
+def test_the_error_at_the_end_is_that_of_the_worst_component(pendulum_pilot, ring_pilot, separate):
     problem = problem_of(ring_pilot, NEIGHBOURS) if separate else problem_of(pendulum_pilot)
     candidate = fitted(problem, 4, rounds=1)
     slab = problem.slab
     errors = candidate.link.values(candidate.theta, slab.x) - slab.solution.at(slab.end)
-    norm = float((errors / slab.scale * slab.root_weights[:, None]).norm())
-    assert candidate.errors.end == pytest.approx(norm, rel=1e-6)
+    relative = (errors / slab.spread * slab.root_weights[:, None]).norm(dim=0)
+    assert candidate.errors.end == pytest.approx(float(relative.max()), rel=1e-6)
 
 
 def test_rounds_lower_the_error_and_their_work_is_as_predicted(pendulum_pilot):

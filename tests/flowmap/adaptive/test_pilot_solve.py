@@ -4,29 +4,35 @@ import numpy as np
 import pytest
 import torch
 
-from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve, error_scale
+from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import StepLimitReached
 from tests.flowmap.adaptive.parts import FEW_POINTS, UNIT, pilot_of, solver_of
-from tests.helpers import doubles, random
+from tests.helpers import doubles
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_norm_is_half_the_relative_error_and_half_that_of_each_component(seed):
-    extents = (5 * random(seed, 4)).exp()
-    error = random(seed + 10, 4)
-    joint = error.square().sum() / extents.square().sum()
-    separate = (error / extents).square().mean()
-    assert torch.isclose((error / error_scale(extents)).square().sum(), (joint + separate) / 2)
+def test_the_scale_is_the_spread_or_the_change_and_counts_only_what_moves():
+    pilot = pilot_of(lambda t, y: doubles(1e3, 1e-6, 0), [(0, 1e3), (300, 301), (1, 2)])
+    spreads = doubles(1e3, 1, 1) / 12**0.5
+    expected = 2**0.5 * doubles(spreads[0], 100 * 1e-6, spreads[2])
+    assert torch.allclose(pilot.scale(1.0), expected, rtol=0.01)
+    assert pilot.worst_component((doubles(0, 1e-8, 0) / expected) ** 2) == pytest.approx(1e-4)
+
+
+def test_a_parameter_does_not_make_errors_grow():
+    def drift(t, y):
+        return torch.stack([100 * y[..., 1] - y[..., 0], 0 * y[..., 1]], -1)
+
+    assert torch.allclose(pilot_of(drift, UNIT * 2).error_growth(0.0), doubles(1))
 
 
 @pytest.mark.parametrize("t", [0.0, 0.37, 1.0])
-def test_the_extent_grows_with_the_states_and_never_shrinks_below_the_start(t):
+def test_the_spread_grows_with_the_states_and_never_shrinks_below_the_start(t):
     pilot = pilot_of(lambda t, y: y * doubles(1, -1), UNIT * 2)
-    assert torch.allclose(pilot.extent(t), doubles(math.exp(t), 1) / 3**0.5, rtol=0.01)
+    assert torch.allclose(pilot.spread(t), doubles(math.exp(t), 1) / 3**0.5, rtol=0.01)
 
 
-def test_errors_that_grow_as_the_extent_does_have_no_growth(growing_pilot):
+def test_errors_that_grow_as_the_spread_does_have_no_growth(growing_pilot):
     assert torch.allclose(growing_pilot.error_growth(0.0), doubles(1), rtol=1e-3)
 
 
@@ -71,6 +77,6 @@ def test_a_solver_that_runs_out_of_steps_gets_fewer_points_before_a_shorter_inte
         return solve_roughly(x, start, end)
 
     solver.solve_roughly = solve_only_few
-    pilot = PilotSolve(solver, Box(UNIT), 0.0, 1.0, FEW_POINTS)
+    pilot = PilotSolve(solver, Box(UNIT), 0.0, 1.0, tuning=FEW_POINTS)
     assert (pilot.horizon, pilot.failure) == (1.0, None)
     assert len(pilot.points.train.points) == 64

@@ -89,7 +89,7 @@ def test_a_tolerance_that_fails_only_in_a_thin_layer_is_not_called_met():
 
 def test_states_that_decay_are_pointed_out_and_tol_resolves_them():
     rough = nf.train_flow_map(lambda t, y: -y, [(1, 2)], 20.0)
-    assert "have shrunk" in rough.report["message"]
+    assert "has shrunk" in rough.report["message"]
     fine = nf.train_flow_map(lambda t, y: -y, [(1, 2)], 20.0, tol=1e-10)
     assert not fine.report.get("message")
     assert float(fine([1.5])) == pytest.approx(1.5 * math.exp(-20), abs=2e-10)
@@ -234,7 +234,8 @@ def test_stiff_kinetics_by_component_and_within_the_first_layer():
         exact = solve_ivp(rate, (0, 40), x, "Radau", times, rtol=1e-8, atol=1e-13).y.T
         errors = abs(flow.trajectory(x, times).numpy() - exact)
         assert (errors <= 1e-4 * np.ptp(domain, axis=1)).all()
-    assert flow.error <= flow.error_bound <= 5 * flow.error
+    # The map is so accurate at the end that the allowance for the solver makes up the bound.
+    assert flow.error <= flow.error_bound <= 7e-9
 
 
 def test_a_lattice_gets_one_small_network_for_each_output():

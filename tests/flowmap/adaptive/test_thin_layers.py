@@ -25,7 +25,7 @@ def test_a_misplaced_jump_adds_the_volume_that_lies_on_the_wrong_side(dimension,
     assert set(rule.axes.tolist()) == {axis}
     x = rule.x.flatten(0, 1)
     # The nodes' distances double, so the rule places the true edge within a factor of 1.5.
-    assert 1 / 1.5 < float(rule.mean_squares(found(x) - true(x))) / (shift / 2) < 1.5
+    assert 1 / 1.5 < float(rule.mean_squares(found(x) - true(x)).sum()) / (shift / 2) < 1.5
 
 
 def test_an_oblique_layer_is_counted_once_though_both_axes_meet_it():
@@ -35,7 +35,7 @@ def test_an_oblique_layer_is_counted_once_though_both_axes_meet_it():
     rule = find_thin_layers(jump, Box([(0, 1)] * 2), min_jump=1e-3)
     assert set(rule.axes.tolist()) == {0, 1}
     x = rule.x.flatten(0, 1)
-    assert 1 / 1.5 < float(rule.mean_squares(jump(x) - jump(x, 1 + 1e-5))) / 1e-5 < 1.5
+    assert 1 / 1.5 < float(rule.mean_squares(jump(x) - jump(x, 1 + 1e-5)).sum()) / 1e-5 < 1.5
 
 
 @pytest.mark.parametrize(

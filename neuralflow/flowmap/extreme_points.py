@@ -1,0 +1,131 @@
+"""The extreme points of a box, and the test whether a flow map is wild at any of them.
+
+A root mean square over the box gives no weight to a corner or a face, and next to none to the lower
+decades of an axis from 1e-3 to 1e3. Yet users call a map there, and a fit is least determined
+there. So these points are checked one by one. The rules and their constants are our own.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralflow.quadrature import Box, sobol
+
+
+@dataclass(frozen=True)
+class ExtremeTuning:
+    """How many points are checked, and what counts as wild."""
+
+    max_corners: int = 128  # of more, a sample is taken
+    face_points: int = 128  # on all faces together, but at least one on each
+    min_decades: float = 2.0  # an axis of one sign that spans so many is checked in each
+    points_per_decade: int = 8
+    max_decade_points: int = 256  # of one axis
+    #: Single points are often 10 times further off than the root mean square, and seldom 100.
+    wild_factor: float = 100.0
+    #: Whatever the tolerance, a point may not be off by more than this fraction of its size.
+    max_point_error: float = 0.5
+    #: Where solutions from the boundary fail, its points move inward by this fraction.
+    inset: float = 1e-3
+
+
+_TUNING = ExtremeTuning()
+_SEED = 7
+
+
+class WorstPoint(NamedTuple):
+    """Where a map is furthest off."""
+
+    relative_error: float
+    x: list[float]
+    t: float
+    component: int
+    value: float
+    true_value: float
+
+    def sentence(self) -> str:
+        place = ", ".join(f"{value:.4g}" for value in self.x)
+        return (
+            f"The map is far off at y = [{place}]: at t = {self.t:.12g} it gives {self.value:.6g} "
+            f"for component {self.component}, whose true value is {self.true_value:.6g}."
+        )
+
+
+def extreme_points(box: Box, tuning: ExtremeTuning = _TUNING) -> Tensor:
+    """Return states (n, d): corners, points on the faces, and points in each decade of an axis.
+
+    The points of a decade have their other coordinates at random. Half of them take those from the
+    decades of the other wide axes, since a product of two small numbers is smaller than either.
+    """
+    low, high = box.bounds.T
+    d = box.dimension
+
+    def fractions(count: int, seed: int) -> Tensor:
+        return (sobol(d, count, _SEED + seed).points.to(low) + 1) / 2
+
+    def uniform(fractions: Tensor) -> Tensor:
+        return torch.lerp(low, high, fractions)  # which is exact at both ends
+
+    if 2**d <= tuning.max_corners:
+        corners = torch.cartesian_prod(*[low.new_tensor([0.0, 1.0])] * d).reshape(-1, d)
+    else:
+        corners = fractions(tuning.max_corners, 0).round()
+        corners[0] = 0.0
+        corners[1] = 1.0
+    parts = [uniform(corners)]
+
+    if d > 1:
+        faces = fractions(max(tuning.face_points, 2 * d), 1)
+        index = torch.arange(len(faces), device=low.device)
+        faces[index, index // 2 % d] = (index % 2).to(low)
+        parts.append(uniform(faces))
+
+    decades = (high.abs().log10() - low.abs().log10()).abs()
+    is_wide = ((low > 0) | (high < 0)) & (decades >= tuning.min_decades)
+    for axis in is_wide.nonzero().flatten().tolist():
+        count = min(tuning.points_per_decade * math.ceil(decades[axis]), tuning.max_decade_points)
+        shares = fractions(count, 2 + axis)
+        shares[:, axis] = (torch.arange(count).to(low) + 0.5) / count
+        geometric = low.sign() * torch.lerp(low.abs().log(), high.abs().log(), shares).exp()
+        is_geometric = is_wide.repeat(count, 1)
+        is_geometric[::2] = False
+        is_geometric[:, axis] = True
+        parts.append(torch.where(is_geometric, geometric, uniform(shares)))
+    return torch.cat(parts)
+
+
+def inset(box: Box, x: Tensor, tuning: ExtremeTuning = _TUNING) -> Tensor:
+    """Move those of the states x (n, d) that lie on the boundary a little inward.
+
+    The distance is a fraction of the axis' width, or of the bound itself if that is less, so that
+    the lowest decade of a wide axis stays.
+    """
+    widths = 2 * box.half[:, None]
+    lengths = torch.where(box.bounds == 0, widths, widths.minimum(box.bounds.abs()))
+    low, high = (box.bounds + tuning.inset * lengths * lengths.new_tensor([1.0, -1.0])).T
+    return x.clamp(low, high)
+
+
+def max_point_error(rtol: float, tuning: ExtremeTuning = _TUNING) -> float:
+    """Return the relative error at a single point above which a map is wild."""
+    return min(tuning.wild_factor * rtol, tuning.max_point_error)
+
+
+def worst_point(
+    x: Tensor, times: list[float], images: Tensor, truth: Tensor, sizes: Tensor
+) -> WorstPoint:
+    """Return the largest of the errors |images − truth| / sizes, which are (times, n, d)."""
+    errors = ((images - truth).abs() / sizes).nan_to_num(math.inf, math.inf)
+    time, point, component = map(int, np.unravel_index(int(errors.argmax()), errors.shape))
+    return WorstPoint(
+        relative_error=float(errors[time, point, component]),
+        x=x[point].tolist(),
+        t=times[time],
+        component=component,
+        value=float(images[time, point, component]),
+        true_value=float(truth[time, point, component]),
+    )
