@@ -38,7 +38,7 @@ def test_the_imported_packages_are_the_declared_ones():
     modules = {"".join(names) for names in re.findall(statement, source, re.M)}
     distributions = packages_distributions()
     foreign = modules - sys.stdlib_module_names - {"neuralflow"}
-    imported = {canonicalize_name(distributions[module][0]) for module in foreign}
+    imported = {canonicalize_name(distributions.get(module, [module])[0]) for module in foreign}
     assert imported - REQUIRED.keys() == {"omegaconf"}  # Hydra chooses its version
     assert REQUIRED.keys() - imported <= {"hydra-joblib-launcher", "torchdiffeq"}
 
@@ -50,6 +50,7 @@ def test_the_imported_packages_are_the_declared_ones():
         ("tensorboard", "2.16.2"),  # fails on NumPy 2
         ("matplotlib", "3.8.3"),  # refuses NumPy 2
         ("filelock", "3.29.7"),  # has no `fallback_to_soft`
+        ("typing-extensions", "4.10.0"),  # a type variable with a default cannot be left out
     ],
 )
 def test_versions_that_do_not_work_are_excluded(package, version):
