@@ -12,12 +12,12 @@ _HIDDEN = (4, 4, 4)
 
 
 def with_the_papers_network(config: dict[str, Any]) -> dict[str, Any]:
-    """Set the hidden layers, if this is the paper's problem and no key decides on a network."""
+    """Set the hidden layers, if this is the paper's problem and no key decides the matter."""
     if config["subject"] != "flow_map" or not _is_the_papers_problem(config):
         return config
     model = config["model"]
     deciding = (config["tol"], config["rtol"], config["links"], model["hidden"], model["module"])
-    if config["scheme"] == "adaptive" or any(value is not None for value in deciding):
+    if config["scheme"] != "auto" or any(value is not None for value in deciding):
         return config
     return config | {"model": model | {"hidden": list(_HIDDEN)}}
 
