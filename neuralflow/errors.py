@@ -1,6 +1,16 @@
-"""Every error and warning that the package raises on purpose."""
+"""Every error and warning that the package raises on purpose, and how messages write a time."""
 
+import inspect
+import math
+import os
+import warnings
 from typing import Any
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+#: From this size on, a time is written with so many decimals, as far as float64 has them.
+_LARGE_TIME = 1e4
+_LARGE_TIME_DECIMALS = 5
+_MAX_DIGITS = 16
 
 
 class NeuralFlowError(Exception):
@@ -38,3 +48,20 @@ class OutOfTime(Exception):
 
 class NeuralFlowWarning(UserWarning):
     """A result exists, but needs care: it is unreliable, or used outside its domain."""
+
+
+def warn(message: str) -> None:
+    """Give a `NeuralFlowWarning` that points at the innermost call from outside the package."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, NeuralFlowWarning, stacklevel=level)
+
+
+def time_text(t: float, digits: int = 6) -> str:
+    """Write a time with so many digits, or with more if it is as large as a Unix time."""
+    if _LARGE_TIME <= abs(t) < 10**_MAX_DIGITS:
+        digits = min(_MAX_DIGITS, 1 + int(math.log10(abs(t))) + _LARGE_TIME_DECIMALS)
+    return f"{t:.{digits}g}"

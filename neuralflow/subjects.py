@@ -9,7 +9,7 @@ import torch
 from neuralflow.ansatz.subject import ANSATZ
 from neuralflow.checkpoint import blaming_checkpoint
 from neuralflow.densities.api import DENSITY
-from neuralflow.errors import CheckpointError, NeuralFlowWarning
+from neuralflow.errors import CheckpointError, NeuralFlowWarning, time_text
 from neuralflow.flowmap.api import FLOW_MAP
 from neuralflow.gaussians.api import QUANTUM
 from neuralflow.lowrank.subject import LOW_RANK
@@ -42,6 +42,7 @@ def load(
             raise CheckpointError(f"{path} holds an unknown kind of result. Upgrade neuralflow.")
         solution = kinds[record.kind](record, model)
     if solution.status != "ok":
-        where = f"This run has the status {solution.status}, and reached t = {solution.t_end:g}."
+        reached = time_text(solution.t_end)
+        where = f"This run has the status {solution.status}, and reached t = {reached}."
         warnings.warn(" ".join([where, *solution.report["reasons"]]), NeuralFlowWarning, 2)
     return solution

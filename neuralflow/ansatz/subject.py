@@ -15,7 +15,7 @@ from neuralflow import checks, limits
 from neuralflow.ansatz.phi import Phi, unflatten
 from neuralflow.ansatz.result import Evolution
 from neuralflow.dense_subject import DenseEquation, DenseProblem, DenseSubject
-from neuralflow.errors import InputError
+from neuralflow.errors import InputError, time_text
 from neuralflow.intake.function import Role, UserFunction, one_number
 from neuralflow.intake.probes import real_pairs
 from neuralflow.linalg.arrays import to_numpy
@@ -131,7 +131,7 @@ class AnsatzSubject(DenseSubject):
         left.set(xlabel="t", title="θ")
         for t in (solution.t_start, solution.t_end):
             u = solution(t).flatten()
-            right.plot(to_numpy(u.abs() if u.is_complex() else u), label=f"t = {t:.4g}")
+            right.plot(to_numpy(u.abs() if u.is_complex() else u), label=f"t = {time_text(t, 4)}")
         right.set(xlabel="entry", title="|u|" if u.is_complex() else "u")
         right.legend()
         return "ansatz"

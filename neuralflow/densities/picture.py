@@ -10,6 +10,7 @@ import torch
 
 from neuralflow.densities.density import Density
 from neuralflow.densities.sampling import normal_points
+from neuralflow.errors import time_text
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.runs.drawing import Panels, heat
 from neuralflow.runs.subject import Subject
@@ -43,7 +44,7 @@ def marginals(rho: Density, panels: Panels) -> str:
 
     for axis in _axes_shown(means.shape[1]):
         at_end.plot(*marginal(rho, rho.t_end, axis, _CURVE_POINTS), label=f"$x_{{{axis}}}$")
-    at_end.set(xlabel="x", title=f"Marginals at t = {rho.t_end:.4g}")
+    at_end.set(xlabel="x", title=f"Marginals at t = {time_text(rho.t_end, 4)}")
     at_end.legend()
     return "marginals"
 

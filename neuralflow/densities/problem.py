@@ -25,15 +25,16 @@ from torch import Tensor
 from neuralflow.densities.ansatz import Terms
 from neuralflow.densities.fit import Fit
 from neuralflow.densities.nodes import Nodes
-from neuralflow.errors import Breakdown
+from neuralflow.errors import Breakdown, time_text
 from neuralflow.intake.field import Field
 from neuralflow.linalg import kernels
 from neuralflow.linalg.least_squares import LeastSquares
+from neuralflow.stepping.diagnosis import not_finite
 from neuralflow.stepping.problem import Hints, Linearization, Problem, Velocity
 
 _STALL_CAUSE = (
-    "The drift may be stiff, have a jump, or throw mass to infinity. Try a shorter interval, a "
-    "smoother drift, or a larger max_steps."
+    "The nodes' steps are too short for this interval. Try a shorter one, or a larger max_steps or "
+    "rtol. If the drift has a jump, smooth it."
 )
 
 
@@ -74,7 +75,7 @@ class DensityProblem(Problem[ProbabilityFlow]):
         solver: the name of the fit's factorization, or "auto".
     """
 
-    hints = Hints(stall_cause=_STALL_CAUSE)
+    hints = Hints(stall_cause=_STALL_CAUSE, stiff_remedy="leave the fastest out of the drift")
 
     def __init__(
         self,
@@ -109,10 +110,13 @@ class DensityProblem(Problem[ProbabilityFlow]):
 
         drift = self.drift(t, nodes.x.T).T
         velocities = drift - self.diffusion.sqrt()[:, None] * gradient
-        log_density_rates = fit.scaled_laplacian() - self._divergence(t, nodes, drift) + relaxation
+        divergence = self._divergence(t, nodes, drift)
+        log_density_rates = fit.scaled_laplacian() - divergence + relaxation
         derivative = torch.cat([velocities.flatten(), log_density_rates, relaxation])
         if not math.isfinite(kernels.squared_norm(derivative)):
-            raise Breakdown(f"the drift is NaN or infinite at a node at t = {t:.6g}")
+            if divergence.isfinite().all() and drift.isfinite().all():
+                raise Breakdown(f"the density's rate has overflowed at t = {time_text(t)}")
+            raise not_finite("the drift", t, nodes.x, torch.cat([drift.flatten(), divergence]))
         return ProbabilityFlow(
             value=nodes.weighted_state,
             rhs=nodes.element(derivative),

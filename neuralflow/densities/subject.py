@@ -26,7 +26,7 @@ from neuralflow.densities.problem import DensityProblem
 from neuralflow.densities.refinement import DensityRefinement
 from neuralflow.densities.sampling import WeightedPoints, log_normal, normal_points
 from neuralflow.densities.sizing import DEFAULT_RTOL, Resolution, Sizing
-from neuralflow.errors import InputError
+from neuralflow.errors import InputError, time_text
 from neuralflow.intake.field import Field
 from neuralflow.runs.audit import Visit, audit
 from neuralflow.runs.drawing import Panels
@@ -47,9 +47,9 @@ _DEFAULT_RTOL_LEEWAY = 1.5
 _HOPELESS_MASS_ERROR = 0.3
 _STALL_TEST = StallTest(allowed_cost=200)
 _GIVEN_UP = (
-    "The run stopped at t = {t:.6g}: the density no longer fits its nodes. It may have become too "
-    "thin and curved for the neurons, or have too many peaks, or the drift has a jump. Try a "
-    "shorter interval, more diffusion, a smoother drift or another seed."
+    "The run stopped at t = {t}: the density no longer fits its nodes. It may have become too "
+    "thin and curved for the neurons, or have too many peaks. Try a shorter interval, more "
+    "diffusion or another seed. If the drift has a jump, smooth it."
 )
 #: The audit looks at so many points of a drift that takes one state at a time.
 _SLOW_DRIFT_AUDIT_POINTS = 4
@@ -151,7 +151,7 @@ class DensitySubject(Subject[DensityProblem]):
     def assess(self, trainer: Trainer, record: Record) -> Assessment:
         """Audit the drift. The estimates of the error come from the refinement."""
         if not trainer.done:
-            failure = Finding(Severity.FAILURE, _GIVEN_UP.format(t=trainer.point.t))
+            failure = Finding(Severity.FAILURE, _GIVEN_UP.format(t=time_text(trainer.point.t)))
             return Assessment(findings=[failure])
         default = DefaultTolerance(
             "rtol", self.rtol, note_factor=_DEFAULT_RTOL_LEEWAY, doubt_factor=_DEFAULT_RTOL_LEEWAY

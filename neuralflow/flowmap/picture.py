@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from neuralflow.errors import time_text
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.linalg.arrays import to_numpy
@@ -86,7 +87,9 @@ def _slice(
 def _draw_graph(line: _Slice, t: float, panels: Panels) -> None:
     graph_panel, error_panel = panels(2)
     graph_panel.plot(line.x, line.images)
-    graph_panel.set(xlabel="initial value", ylabel="state", title=f"Flow map at t = {t:.4g}")
+    graph_panel.set(
+        xlabel="initial value", ylabel="state", title=f"Flow map at t = {time_text(t, 4)}"
+    )
     if line.errors is not None:
         error_line(error_panel, line.x, line.errors)
     error_panel.set(xlabel="initial value", title="Pointwise error")
@@ -94,7 +97,10 @@ def _draw_graph(line: _Slice, t: float, panels: Panels) -> None:
 
 def _draw_grid(grid: _Slice, t: float, panels: Panels) -> None:
     grid_panel, error_panel = panels(2)
-    for points, color, label in ((grid.x, "0.75", "start"), (grid.images, "C0", f"t = {t:.4g}")):
+    for points, color, label in (
+        (grid.x, "0.75", "start"),
+        (grid.images, "C0", f"t = {time_text(t, 4)}"),
+    ):
         every = (len(points) - 1) // (_GRID_LINES - 1)
         rows = points[::every].transpose(1, 0, 2)
         columns = points[:, ::every]

@@ -4,7 +4,7 @@ import sysconfig
 import traceback
 from pathlib import Path
 
-from neuralflow.errors import UserError
+from neuralflow.errors import UserError, time_text
 
 #: Code under these folders is not the user's: Python's library, installed packages, and this one.
 _LIBRARY_FOLDERS = (
@@ -28,5 +28,5 @@ def as_user_error(name: str, error: Exception, t: float | None = None) -> UserEr
     if candidates:
         file, line = candidates[-1]
         where = f' in "{file}", line {line}'
-    when = "" if t is None else f" at t = {t:.6g}"
+    when = "" if t is None else f" at t = {time_text(t)}"
     return UserError(f"{name} raised {type(error).__name__}{when}{where}: {str(error).rstrip('.')}")

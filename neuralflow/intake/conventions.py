@@ -18,6 +18,9 @@ from neuralflow.errors import UserError
 from neuralflow.intake import probes
 from neuralflow.intake.modes import Interception, NumPyUsed, without_numpy
 
+#: The rounding of t matters to times that are fewer units in the last place apart.
+_COARSE_SPACING_ULPS = 1e7
+
 
 @dataclass(frozen=True)
 class Convention:
@@ -152,7 +155,7 @@ class ConventionSearch:
         span = self.times[-1] - self.times[0]
 
         def near(t: float, time_shift: float, moved_probe: Tensor) -> Tensor:
-            return self.evaluate(convention, t + time_shift * span, moved_probe)
+            return self.evaluate(convention, t + time_shift * _evenly_divided(span, t), moved_probe)
 
         noises = []
         for t in self.times:
@@ -160,3 +163,15 @@ class ConventionSearch:
                 noises.append(probes.noise_of(partial(near, t), probe, scale))
         median = sorted(noises)[len(noises) // 2] if noises else 0.0
         return _Score(len(self.times) - len(noises), median)
+
+
+def _evenly_divided(span: float, t: float) -> float:
+    """Return about `span`, such that the times of the test for noise from t need no rounding.
+
+    Their rounding would count as the function's own. The odd multiple lets that of ω·t show.
+    """
+    spacing = probes.NoiseRule().spacing
+    ulps = abs(span) * spacing / math.ulp(t)
+    if not 0 < ulps < _COARSE_SPACING_ULPS:
+        return span
+    return math.copysign((int(ulps) | 1) * math.ulp(t) / spacing, span)

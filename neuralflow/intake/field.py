@@ -5,7 +5,6 @@ once only if that gives the same values. The function is only ever evaluated, an
 from differences. So NumPy, `math` and `torch.tensor([...])`, which cut autograd off, are all safe.
 """
 
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from neuralflow.errors import InputError, NeuralFlowWarning, UserError
+from neuralflow.errors import InputError, UserError, time_text, warn
 from neuralflow.intake import probes
 from neuralflow.intake.argument_order import SWAPPED_MESSAGE
 from neuralflow.intake.conventions import NUMPY, Convention, furthest_failure
@@ -86,13 +85,13 @@ class Field(UserFunction):
         undefined = ~self.at_probe(interval[0]).isfinite().all(1)
         if undefined.any():
             raise InputError(
-                f"{name} returned NaN or infinity at t = {interval[0]:g}, y = "
+                f"{name} returned NaN or infinity at t = {time_text(interval[0])}, y = "
                 f"{probe[undefined][0].tolist()}. Choose a domain on which it is defined."
             )
         self.slow = self.layout in ("state", "row")
         if self.slow:
             message = f"{name} is right for one state at a time only, which works but is slow."
-            warnings.warn(f"{message} {role.usage}", NeuralFlowWarning, stacklevel=6)
+            warn(f"{message} {role.usage}")
 
     def jacobian(
         self, t: float, y: Tensor, scale: Tensor, rule: DifferenceSteps = _DIFFERENCE_STEPS
@@ -161,13 +160,13 @@ class Field(UserFunction):
 
     def _adopt_best_form(self, layout: BatchLayout, noise_rows: int | None = None) -> _CallForm:
         self._set_layout(layout)
-        self.convention, self.noise = self._search.best(self.probe, self.scale, noise_rows)
-        return _CallForm(layout, self.convention, self.noise)
+        self.convention, self._own_noise = self._search.best(self.probe, self.scale, noise_rows)
+        return _CallForm(layout, self.convention, self._own_noise)
 
     def _adopt(self, form: _CallForm) -> None:
         self._set_layout(form.layout)
         self.convention = form.convention
-        self.noise = form.noise
+        self._own_noise = form.noise
 
     def _set_layout(self, layout: BatchLayout) -> None:
         self.layout = layout

@@ -5,7 +5,6 @@ measures its rounding error, and scans its dependence on time. It refuses one th
 a state, or mixes points that it should treat one by one.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralflow.checks import as_tensor
-from neuralflow.errors import InputError, NeuralFlowWarning, OutOfTime, UserError
+from neuralflow.errors import InputError, OutOfTime, UserError, warn
 from neuralflow.intake import modules, probes
 from neuralflow.intake.argument_order import SWAPPED_MESSAGE, ArgumentOrder, order_by_names
 from neuralflow.intake.blame import as_user_error
@@ -94,7 +93,6 @@ class UserFunction:
 
     Attributes:
         times: the times at which it has been tried. The first is the start.
-        noise: the relative rounding error of its values, or 0 if that is float64's.
         time_features: how its values at the probe depend on time.
     """
 
@@ -132,8 +130,13 @@ class UserFunction:
         if order is ArgumentOrder.STATE_FIRST and self._depends_on_first_argument_only():
             raise InputError(SWAPPED_MESSAGE)
         if order is not ArgumentOrder.PLAUSIBLE:
-            warnings.warn(SWAPPED_MESSAGE, NeuralFlowWarning, stacklevel=7)
+            warn(SWAPPED_MESSAGE)
         del self._search  # it refers back to this object, whose copy of a module may be large
+
+    @property
+    def noise(self) -> float:
+        """The relative error of its values from its own rounding or t's, or 0 if that is usual."""
+        return max(self._own_noise, self.time_features.noise)
 
     def __call__(self, t: float, *inputs: Any) -> Tensor:
         """Evaluate the function. The time is not passed on to one without an interval."""
@@ -171,7 +174,7 @@ class UserFunction:
             self.function.requires_grad_(False)
 
     def _examine(self) -> None:
-        self.convention, self.noise = self._search.best(self.probe, self.scale)
+        self.convention, self._own_noise = self._search.best(self.probe, self.scale)
         self._scan_and_check()
 
     def _scan_and_check(self) -> None:

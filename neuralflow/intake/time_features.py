@@ -45,6 +45,15 @@ class ScanRule:
     #: Pulses and corners below these fractions of the function's size do not matter.
     min_pulse: float = 1e-7
     min_corner: float = 1e-5
+    #: The rounding of t changes a value by up to its slope times ulp(t) / 2. The slope is this
+    #: quantile of those over so many cells, so that a jump does not count.
+    slope_quantile: float = 0.9
+    slope_cells: int = 16
+    #: In a fourth difference, so many times the root mean square of that change is no feature.
+    rounding_margin: float = 100.0
+    min_noise: float = 1e-10
+    #: The errors at different times are independent, so this fraction is left in a solution.
+    averaged_fraction: float = 0.05
 
 
 _SCAN_RULE = ScanRule()
@@ -69,12 +78,14 @@ class TimeFeatures:
         projections: (times of the grid, a few), fixed linear projections of the function's values.
             They also serve to tell one function from another.
         corners: the times of the grid that are next to a jump or a kink, in increasing order.
+        noise: the relative error that the rounding of t leaves in an integral, or 0 if negligible.
     """
 
     pieces: list[Piece]
     most_atypical_time: float
     projections: np.ndarray
     corners: Sequence[float] = ()
+    noise: float = 0.0
 
     @property
     def varies(self) -> bool:
@@ -139,7 +150,8 @@ def merge_time_features(features: Sequence[TimeFeatures]) -> TimeFeatures:
     ends = sorted({piece.end for piece in all_pieces}, key=lambda end: abs(end - t_start))
     pieces = [Piece(a, b, max_step_at((a + b) / 2)) for a, b in pairwise([t_start, *ends])]
     corners = sorted(corner for each in varying for corner in each.corners)
-    return TimeFeatures(pieces, first.most_atypical_time, first.projections, corners)
+    noise = max(each.noise for each in varying)
+    return TimeFeatures(pieces, first.most_atypical_time, first.projections, corners, noise)
 
 
 def scan(
@@ -157,14 +169,24 @@ def scan(
     if not deviations.any():
         return TimeFeatures([Piece(t_start, t_end, math.inf)], t_start, samples)
 
+    rounding = _rounding_error(samples, t_start, t_end, rule)
     pieces = []
     start = 0
-    for fraction, cells in groupby(_max_step_fractions(samples, rule).tolist()):
+    for fraction, cells in groupby(_max_step_fractions(samples, rounding, rule).tolist()):
         end = start + len(list(cells))
         pieces.append(Piece(times[start], times[end], fraction * abs(t_end - t_start)))
         start = end
-    corners = sorted(times[index] for index in _corner_indices(samples, rule))
-    return TimeFeatures(pieces, times[deviations.argmax()], samples, corners)
+    corners = sorted(times[index] for index in _corner_indices(samples, rounding, rule))
+    noise = rule.averaged_fraction * rounding / float(np.abs(samples).max())
+    return TimeFeatures(pieces, times[deviations.argmax()], samples, corners, noise)
+
+
+def _rounding_error(samples: np.ndarray, t_start: float, t_end: float, rule: ScanRule) -> float:
+    """Return the root mean square error of a sample from the rounding of t, or 0 if negligible."""
+    changes = np.abs(np.diff(samples[:: rule.slope_cells], axis=0)).max(1)
+    slope = float(np.quantile(changes, rule.slope_quantile)) * len(changes) / abs(t_end - t_start)
+    error = slope * math.ulp(max(abs(t_start), abs(t_end))) / math.sqrt(12)
+    return error if error > rule.min_noise * np.abs(samples).max() else 0.0
 
 
 def _sample(
@@ -194,7 +216,7 @@ def _sample(
     return samples
 
 
-def _max_step_fractions(samples: np.ndarray, rule: ScanRule) -> np.ndarray:
+def _max_step_fractions(samples: np.ndarray, rounding: float, rule: ScanRule) -> np.ndarray:
     """Return the longest safe step in each cell, as a fraction of the interval.
 
     A step's error estimate sees a fourth difference of its samples. A jump, a kink or a wave shows
@@ -202,7 +224,7 @@ def _max_step_fractions(samples: np.ndarray, rule: ScanRule) -> np.ndarray:
     for each stride, the differences are compared over all offsets of the samples.
     """
     fractions = np.full(_CELLS, rule.max_step)
-    negligible = rule.min_pulse * np.abs(samples).max()
+    negligible = rule.min_pulse * np.abs(samples).max() + rule.rounding_margin * rounding
     for stride in reversed(rule.strides):
         blocks = samples[:-1].reshape(-1, stride, rule.projections)
         differences = np.abs(np.diff(blocks, _SAMPLES - 1, 0)).sum(2)  # (blocks, offsets)
@@ -215,11 +237,11 @@ def _max_step_fractions(samples: np.ndarray, rule: ScanRule) -> np.ndarray:
     return fractions
 
 
-def _corner_indices(samples: np.ndarray, rule: ScanRule) -> np.ndarray:
+def _corner_indices(samples: np.ndarray, rounding: float, rule: ScanRule) -> np.ndarray:
     """Return the indices of the grid's times that are next to a jump or a kink."""
     fine = np.abs(convolve1d(samples, _FINE_STENCIL, 0)).sum(1)
     coarse = np.abs(convolve1d(samples, _COARSE_STENCIL, 0)).sum(1)
-    negligible = rule.min_corner * np.abs(samples).max()
+    negligible = rule.min_corner * np.abs(samples).max() + rule.rounding_margin * rounding
     is_corner = fine > maximum_filter1d(coarse, _SAMPLES) / rule.max_corner_growth + negligible
     margin = len(_COARSE_STENCIL) // 2  # where the stencil reaches beyond the interval
     return np.flatnonzero(is_corner[margin:-margin]) + margin

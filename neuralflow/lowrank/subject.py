@@ -13,7 +13,7 @@ from torch import Tensor
 
 from neuralflow import checks, limits
 from neuralflow.dense_subject import DenseEquation, DenseSubject
-from neuralflow.errors import InputError
+from neuralflow.errors import InputError, time_text
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.lowrank.problem import Factorization, LowRankProblem, initial_factors
 from neuralflow.options import MEMBER, REQUIRED, option
@@ -108,7 +108,7 @@ class LowRankSubject(DenseSubject):
         rank = self.problem.factorization.rank
         sigma = to_numpy(torch.linalg.svdvals(solution()))[:rank]
         axes.semilogy(range(1, len(sigma) + 1), sigma, "x", label=f"rank {len(sigma)}")
-        axes.set(xlabel="index", title=f"Singular values at t = {solution.t_end:.4g}")
+        axes.set(xlabel="index", title=f"Singular values at t = {time_text(solution.t_end, 4)}")
         axes.locator_params(axis="x", integer=True)
         axes.legend()
         return "singular_values"

@@ -9,9 +9,9 @@ from abc import abstractmethod
 
 from torch import Tensor
 
-from neuralflow.errors import Breakdown
 from neuralflow.linalg.kernels import squared_norm
 from neuralflow.parametrizations.sample import Adjust, Sample
+from neuralflow.stepping.diagnosis import not_finite
 from neuralflow.stepping.problem import Linearization, Problem
 
 
@@ -50,5 +50,5 @@ class NodeProblem(Problem):
     def _weighted_rhs(self, t: float, theta: Tensor, values: Tensor) -> Tensor:
         b = (self.rhs(t, theta, values, self.nodes) * self.nodes.sqrt_weights).contiguous()
         if not math.isfinite(squared_norm(b)):
-            raise Breakdown(f"the right-hand side is NaN or infinite at t = {t:.6g}")
+            raise not_finite("the right-hand side", t, values, b)
         return b

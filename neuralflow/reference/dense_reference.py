@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from neuralflow.errors import DivergenceError
+from neuralflow.errors import DivergenceError, time_text
 from neuralflow.reference.scaled_ivp import ESCAPE_SIZE, FIRST_STEP, ScaledIVP
 from neuralflow.stepping.diagnosis import USERS_FUNCTION_REMEDY
 
@@ -40,6 +40,8 @@ class FailureThresholds:
     #: At a blow-up the last step is at most this fraction of the time so far, and |w| is large.
     max_blow_up_step: float = 1e-6
     min_blow_up_size: float = 1e3
+    #: Where the steps collapse, the field is singular if it has grown by this factor.
+    min_singular_growth: float = 1e3
     #: These fractions of the time are safe: up to a blow-up or an escape; up to the end of the
     #: first steps of a solve that took too many; and up to a failure of the field.
     safe_before_escape: float = 0.9
@@ -55,7 +57,8 @@ _FAILURE_THRESHOLDS = FailureThresholds()
 def escape_message(t: float, sudden: bool) -> str:
     """Return a message that goes on from "Solutions". With `sudden` they blow up, and else grow."""
     fate = "blow up" if sudden else f"pass {ESCAPE_SIZE:g} times its width"
-    return f"from the domain {fate} near t = {t:.6g}. Choose an earlier t_end or a smaller domain."
+    remedy = "Choose an earlier t_end or a smaller domain."
+    return f"from the domain {fate} near t = {time_text(t)}. {remedy}"
 
 
 class ReferenceFailure(Exception):
@@ -68,7 +71,7 @@ class ReferenceFailure(Exception):
 
     def as_divergence(self, t: float) -> DivergenceError:
         """Return the error with which a run that has reached t ends for this cause."""
-        return DivergenceError(f"The run stopped at t = {t:.6g}. {self}")
+        return DivergenceError(f"The run stopped at t = {time_text(t)}. {self}")
 
 
 class StepLimitReached(ReferenceFailure):
@@ -184,23 +187,40 @@ class DenseReference:
         if not self._solver_stopped:
             affordable_tau = self.taus[int(thresholds.affordable_steps * len(self.taus))]
             safe_time = self._time_at(thresholds.safe_before_step_limit * affordable_tau)
-            cause = (
-                f"A classical solver needs over {self.max_steps:,.0f} steps to pass t = {t:.6g}."
-            )
+            steps = f"{self.max_steps:,.0f} steps"
+            cause = f"A classical solver needs over {steps} to pass t = {time_text(t)}."
             return StepLimitReached(t, safe_time, f"{cause} {self._remedy_for_many_steps()}")
 
         error = self.ivp.failure
         safe_time = self._time_at(thresholds.safe_before_field_failure * tau)
-        cause = str(error or f"The field is NaN, infinite or singular near t = {t:.6g}")
-        failure = ReferenceFailure(t, safe_time, f"{cause}. {USERS_FUNCTION_REMEDY}")
+        cause = f"{error}. {USERS_FUNCTION_REMEDY}" if error else self._why_no_step_succeeds(t)
+        failure = ReferenceFailure(t, safe_time, cause)
         failure.__cause__ = None if error is None else error.__cause__
         return failure
+
+    def _why_no_step_succeeds(self, t: float) -> str:
+        ivp = self.ivp
+        where = f"near t = {time_text(t)}"
+        if ivp.last_nan_tau >= self.taus[-1]:
+            return f"The field is NaN or infinite {where}. {USERS_FUNCTION_REMEDY}"
+        last_states = ivp.states(self._leg_starts[-1], self.stiff)
+        first_speed = (ivp.rate(ivp.t_start, ivp.x) / ivp.scale).abs().max()
+        last_speed = (ivp.rate(t, last_states) / ivp.scale).abs().max()
+        if last_speed > _FAILURE_THRESHOLDS.min_singular_growth * first_speed > 0:
+            return (
+                f"The field seems singular {where}: it has grown {last_speed / first_speed:.2g} "
+                f"times. {USERS_FUNCTION_REMEDY}"
+            )
+        return (
+            f"A classical solver needs steps {where} that are too short for float64, beside an "
+            "interval of this length. Shorten the interval."
+        )
 
     def _remedy_for_many_steps(self) -> str:
         last_leg_taus = self.taus[-self._leg_steps :]
         if self.ivp.last_nan_tau >= last_leg_taus[0]:
             return (
-                "The field is NaN just beyond some of the states there. Extend it, for example "
-                "with clamp, or shorten the interval."
+                "The field is NaN or infinite just beyond some of the states there. Extend it, for "
+                "example with clamp, or shorten the interval."
             )
-        return "Shorten the interval, or smooth the field."
+        return "Shorten the interval. If the field has a jump, smooth it."

@@ -79,10 +79,8 @@ class _ScaledRate:
         ivp = self.ivp
         check_time()
         ivp.calls += 1
-        fraction = float(tau)
-        t = ivp.t_start + ivp.span * fraction if fraction < 1 else ivp.t_end
         try:
-            return ivp.rate(t, self.states(w)).T * (ivp.span / self.scale)
+            return ivp.rate_at(float(tau), self.states(w)).T * (ivp.span / self.scale)
         except Breakdown:
             return torch.full_like(w, math.nan)
 

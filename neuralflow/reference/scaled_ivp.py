@@ -6,7 +6,6 @@ system: by Dormand–Prince (DOP853 or RK45) if it is not stiff, and else by LSO
 """
 
 import math
-import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.errors import Breakdown, NeuralFlowWarning, UserError
+from neuralflow.errors import Breakdown, UserError, time_text, warn
 from neuralflow.intake.time_features import TimeFeatures
 from neuralflow.reference.scipy_steps import SolverArguments, explicit_steps, stiff_steps
 from neuralflow.stepping.clock import check_time
@@ -93,7 +92,7 @@ class ScaledIVP:
         rtol_factor: the relative tolerance, as a multiple of the absolute one. A caller may lower
             it, where the states travel far together.
         failure: the error that f has raised since the last successful step, if any.
-        last_nan_tau: the τ at which f was last NaN, or −1.
+        last_nan_tau: the τ at which f was last NaN or infinite near the solution, or −1.
     """
 
     def __init__(
@@ -116,8 +115,10 @@ class ScaledIVP:
         self.calls = 0
         self.failure: Breakdown | None = None
         self.last_nan_tau = -1.0
+        self._last_w = np.zeros(x.numel())
         self.pieces = self._pieces_of(time_features)
         self.has_corners = bool(time_features and time_features.corners)
+        self._feels_rounding = bool(time_features and time_features.noise)
         self._flattened_by_solver: dict[bool, _Flattened] = {}
 
     @property
@@ -148,8 +149,7 @@ class ScaledIVP:
         if states is None and self.x.shape[1] <= limits.max_stiff_dimension:
             states = self._stiff_end(max_calls, limits)
         if states is None and isinstance(self.failure, UserError):
-            message = f"No error is measured at t = {self.t_end:g}. {self.failure}."
-            warnings.warn(message, NeuralFlowWarning, stacklevel=2)
+            warn(f"No error is measured at t = {time_text(self.t_end)}. {self.failure}.")
         return states
 
     def _explicit_end(self, max_calls: float, limits: EndStateLimits) -> Tensor | None:
@@ -184,6 +184,22 @@ class ScaledIVP:
         for solver in islice(self.integrate(tol, stiff=True), count):
             yield solver.t, self.x.new_tensor(solver.y).view(self.x.shape)
 
+    def rate_at(self, tau: float, y: Tensor) -> Tensor:
+        """Return f at the time τ, in the user's units.
+
+        Where t is so large that its rounding would make f a staircase, f is interpolated between
+        the two nearest times.
+        """
+        if tau >= 1:
+            return self.rate(self.t_end, y)
+        elapsed = self.span * tau
+        t = self.t_start + elapsed
+        rest = elapsed - (t - self.t_start)
+        if not (self._feels_rounding and rest):
+            return self.rate(t, y)
+        neighbour = math.nextafter(t, math.copysign(math.inf, rest))
+        return torch.lerp(self.rate(t, y), self.rate(neighbour, y), rest / (neighbour - t))
+
     def states(self, w: np.ndarray, stiff: bool) -> Tensor:
         """Return y = x + scale · w, of shape (n, d), for the flat w of this kind of solver."""
         x, scale, order = self._flattened(stiff)
@@ -216,6 +232,7 @@ class ScaledIVP:
         """
         if w is None:
             w = np.zeros(self.x.numel())
+        self._last_w = w
         tol = max(tol, self.noise)
         rtol = max(tol * self.rtol_factor, self.noise, _MIN_RTOL)
         atol = max(tol, self.rounding)
@@ -236,6 +253,7 @@ class ScaledIVP:
                 for solver in solvers:
                     tau = solver.t
                     w = solver.y
+                    self._last_w = w
                     step = solver.step_size
                     self.failure = None
                     yield solver
@@ -252,17 +270,23 @@ class ScaledIVP:
         def scaled_rate(tau: float, w: np.ndarray) -> np.ndarray:
             check_time()
             self.calls += 1
-            t = self.t_start + self.span * float(tau) if tau < 1 else self.t_end
             try:
-                rate = self.rate(t, self.states(w, stiff))
+                rate = self.rate_at(float(tau), self.states(w, stiff))
             except Breakdown as failure:
                 self.failure = failure
                 if stiff:
                     raise
                 return np.full_like(w, np.nan)  # an explicit solver then tries a shorter step
             slope = rate.cpu().numpy().ravel(order) * factor
-            if math.isnan(slope.sum()):
+            if not math.isfinite(slope.sum()) and self._is_near(w) and not rate.isfinite().all():
                 self.last_nan_tau = tau
             return slope
 
         return scaled_rate
+
+    def _is_near(self, w: np.ndarray) -> bool:
+        """Return whether w is within about its own size of the last step's end.
+
+        A step that is far too long overflows by itself, whatever f is.
+        """
+        return bool((np.abs(w - self._last_w) <= 1 + np.abs(self._last_w)).all())

@@ -64,7 +64,7 @@ def stiff_steps(arguments: SolverArguments, block_size: int) -> Steps:
         with _lsoda(arguments, block_size) as lsoda, suppress(_LsodaFailure):
             yield from _steps(lsoda)
             return
-        first_step = arguments.first_step
+        first_step = arguments.first_step or None  # LSODA's steps may be lost in rounding
         if lsoda.step_size:
             first_step = min(lsoda.step_size, arguments.t_bound - lsoda.t)
         rest = replace(arguments, t0=lsoda.t, y0=lsoda.y, first_step=first_step)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.errors import UserError
+from neuralflow.errors import UserError, time_text
 from neuralflow.intake import probes
 from neuralflow.intake.function import UserFunction
 from neuralflow.intake.time_features import scan
@@ -88,7 +88,8 @@ def audit(
         with suppress(UserError), ranks.failing_together():
             ranks.require_equal({"equation": function(t, *inputs[-1])})
             if state.mixes(t):
-                doubts = [f"At t = {t:.4g}, {function.role.name.lower()} {probes.MIXING_MESSAGE}"]
+                name = function.role.name.lower()
+                doubts = [f"At t = {time_text(t, 4)}, {name} {probes.MIXING_MESSAGE}"]
     if trainer.steps and not all(map(function.ignores_time, inputs)):
         with suppress(UserError):
             doubts += _missed_pulse(function, inputs, times, trainer.settings, was_measured)
@@ -121,7 +122,7 @@ def _missed_pulse(
         was_met = was_known and (was_measured or settings.h == "auto")
         if longest > max_step and not was_met:
             return [
-                f"The equation has a short pulse near t = {sum(ends) / 2:.4g}, which the steps may "
-                f"have passed over. Give an h below {max_step:.2g}."
+                f"The equation has a short pulse near t = {time_text(sum(ends) / 2, 4)}, which "
+                f"the steps may have passed over. Give an h below {max_step:.2g}."
             ]
     return []

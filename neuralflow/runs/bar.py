@@ -1,5 +1,6 @@
 """The progress bar of a run, at a terminal or in a notebook."""
 
+from neuralflow.errors import time_text
 from neuralflow.runs.run import Run
 from neuralflow.stepping.trainer import Step
 
@@ -21,7 +22,8 @@ class Bar:
 
     def __call__(self, step: Step) -> None:
         if self.bar is not None:
-            status = f"t={step.t:.4g}, h={step.h:.1e}, eps={step.eps:.1e}, delta={step.delta:.1e}"
+            t = time_text(step.t, 4)
+            status = f"t={t}, h={step.h:.1e}, eps={step.eps:.1e}, delta={step.delta:.1e}"
             self.bar.set_postfix_str(status, refresh=False)
             self.bar.update(self.run.fraction_done - self.bar.n)
 

@@ -8,6 +8,7 @@ import torch
 
 from neuralflow.runs.verdict import Assessment, Estimate, Severity, relative_to_norm
 from neuralflow.stepping.settings import Settings
+from neuralflow.stepping.time_rounding import rounding_message
 from neuralflow.stepping.trainer import Trainer
 
 LARGER_SUBSET = " A larger subset may help too."
@@ -177,6 +178,8 @@ def _remedy(
     mostly_time = report["local_error_sum"] > thresholds.min_local_errors_over_defects * defects
     if rtol is not None and rtol < thresholds.min_tolerance_over_noise * problem.noise:
         remedy = "The equation computes in float32, which is too coarse: use float64."
+        if problem.time_features.noise:
+            remedy = rounding_message(trainer.point.t)
     elif "error_estimate" in report:
         remedy = problem.hints.small_model_remedy
     elif given:

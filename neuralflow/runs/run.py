@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from neuralflow.errors import Breakdown, DivergenceError, InputError, OutOfTime
+from neuralflow.errors import Breakdown, DivergenceError, InputError, OutOfTime, time_text
 from neuralflow.runs.adaptation import Adaptation
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import check_initial_values, digests
@@ -182,8 +182,8 @@ class Run:
             trainer.start_segment(problem, following.theta, following.layout)
         except (Breakdown, InputError) as failure:
             raise DivergenceError(
-                f"The run stopped at t = {trainer.point.t:.6g}: the next segment cannot start. "
-                f"{failure}"
+                f"The run stopped at t = {time_text(trainer.point.t)}: the next segment cannot "
+                f"start. {failure}"
             ) from failure
         self.subject.layout = following.layout
         self.subject.problem = problem

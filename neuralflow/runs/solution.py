@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralflow import checkpoint
-from neuralflow.errors import CheckpointError, InputError
+from neuralflow.errors import CheckpointError, InputError, time_text
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.subset_path import SubsetPath
 from neuralflow.runs.arguments import at_each, broadcast, in_chunks, times_of
@@ -78,7 +78,7 @@ class Solution(nn.Module):
         checkpoint.write(os.path.expanduser(path), *self._record.contents())
 
     def extra_repr(self) -> str:
-        interval = f"t=[{self.t_start:g}, {self.t_end:g}]"
+        interval = f"t=[{time_text(self.t_start)}, {time_text(self.t_end)}]"
         return f"{interval}, status={self.status}, error_bound={self.error_bound}"
 
     def get_extra_state(self) -> Tensor:

@@ -14,7 +14,13 @@ from torch import Tensor
 
 #: The inner nodes of the five-point Lobatto rule on [0, 1]. With the ends they fix a quartic.
 INNER_NODES = (0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5)
-_FROM_INNER_VALUES = np.linalg.inv([[s * (1 - s) * s**k for k in range(3)] for s in INNER_NODES])
+
+
+def _basis(nodes: Sequence[float]) -> list[list[float]]:
+    return [[s * (1 - s) * s**k for k in range(3)] for s in nodes]
+
+
+_FROM_INNER_VALUES = np.linalg.inv(_basis(INNER_NODES))
 
 
 def interpolate(first: Tensor, last: Tensor, coefficients: Tensor, s: float | Tensor) -> Tensor:
@@ -49,7 +55,13 @@ def hermite_coefficients(
     return torch.stack([left, right - left + quartic, -quartic])
 
 
-def lobatto_coefficients(first: Tensor, inner: Sequence[Tensor], last: Tensor) -> Tensor:
-    """Return the dense coefficients of the quartic through the values at the Lobatto nodes."""
-    off_chord = [value - torch.lerp(first, last, s) for s, value in zip(INNER_NODES, inner)]
-    return first.new_tensor(_FROM_INNER_VALUES) @ torch.stack(off_chord)
+def lobatto_coefficients(
+    first: Tensor, inner: Sequence[Tensor], last: Tensor, nodes: tuple[float, ...] = INNER_NODES
+) -> Tensor:
+    """Return the dense coefficients of the quartic through the values at the Lobatto nodes.
+
+    Rounding may have moved these to other `nodes`, which may meet each other or an end.
+    """
+    from_values = _FROM_INNER_VALUES if nodes == INNER_NODES else np.linalg.pinv(_basis(nodes))
+    off_chord = [value - torch.lerp(first, last, s) for s, value in zip(nodes, inner)]
+    return first.new_tensor(from_values) @ torch.stack(off_chord)

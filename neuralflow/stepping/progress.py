@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stall import StallTest
+from neuralflow.stepping.time_rounding import shortest_step
 from neuralflow.stored import not_stored, stored_as
 
 
@@ -18,9 +19,10 @@ class ProgressLimits:
     #: If ‖f‖ has fallen to this fraction of its least value so far, a fast transient is dying
     #: down, and the steps will grow.
     transient_decay: float = 0.9
-    #: h has collapsed below this fraction of the interval, or so many units in the last place of t.
+    #: h has collapsed below this fraction of the interval, or if the shortest step at t fails.
     min_step_fraction: float = 1e-14
-    min_step_ulps: int = 16
+    #: The rounding of t is to blame if that step is more than this fraction.
+    min_rounding_fraction: float = 1e-11
 
 
 @dataclass
@@ -34,12 +36,22 @@ class Progress:
     poor_windows: int = stored_as("progress.strikes", 0)
     limits: ProgressLimits = not_stored(ProgressLimits())
 
+    def is_limited_by_rounding(self, settings: Settings, t: float, h: float) -> bool:
+        """Return whether a step could be far shorter, if only the interval began at t = 0."""
+        return max(h, self.limits.min_rounding_fraction * settings.span) < shortest_step(t)
+
     def check(
-        self, settings: Settings, t: float, h: float, rhs_norm: float, steps: int
+        self,
+        settings: Settings,
+        t: float,
+        h: float,
+        rhs_norm: float,
+        steps: int,
+        rejected: bool = False,
     ) -> str | None:
         """Count an attempt of length h > 0 from t. Return what is wrong, if the run must end."""
         limits = self.limits
-        if h < max(limits.min_step_fraction * settings.span, limits.min_step_ulps * math.ulp(t)):
+        if h < limits.min_step_fraction * settings.span or (rejected and h < shortest_step(t)):
             return f"the step size collapsed to {h:.2g}"
         if steps >= settings.max_steps:
             return f"max_steps={settings.max_steps} is used up"

@@ -12,8 +12,11 @@ from neuralflow.linalg.least_squares import SOLVERS
 from neuralflow.options import CheckedOptions, option
 from neuralflow.stepping.controllers.regularization import EPS_RULES
 from neuralflow.stepping.tableaux import TABLEAUX, Tableau
+from neuralflow.stepping.time_rounding import rounding_message, shortest_step
 
 ROSENBROCK = "rosenbrock"
+#: With an automatic h, the rounding of t must leave room for so many steps.
+_MIN_RESOLVED_STEPS = 20
 
 
 def method_among(name: str, value: Any, names: tuple[str, ...] = ("auto",)) -> str | Tableau:
@@ -74,11 +77,11 @@ class Settings(TimeOptions):
         if not isinstance(self.eps, str) and not 1e-100 <= self.eps <= 1e100:
             raise InputError("eps must lie between 1e-100 and 1e100; 1e-8 to 1e-2 is usual.")
         limits.check_steps(self.fixed_steps, 1)
-        typical_step = min(self.span / 100, math.inf if isinstance(self.h, str) else self.h)
-        rounding = math.ulp(max(abs(self.t_start), abs(self.t_end)))
-        if self.span and typical_step < 100 * rounding:
+        farthest = max(self.t_start, self.t_end, key=abs)
+        step = self.span / _MIN_RESOLVED_STEPS if isinstance(self.h, str) else self.h
+        if self.span and min(step, self.span) < shortest_step(farthest):
             raise InputError(
-                "The steps would be lost in the rounding of t. Shift time so that t_start is 0."
+                f"The steps would be lost in the rounding of t. {rounding_message(farthest)}"
             )
 
     def growth_rate(self, lipschitz: float | None) -> float | None:

@@ -12,7 +12,7 @@ from typing import NoReturn
 from torch import Tensor
 
 from neuralflow import limits
-from neuralflow.errors import Breakdown, DivergenceError, InputError
+from neuralflow.errors import Breakdown, DivergenceError, InputError, time_text
 from neuralflow.linalg.least_squares import Metric
 from neuralflow.stepping.clock import without_deadline
 from neuralflow.stepping.controllers.controller import Controller
@@ -175,14 +175,14 @@ class Trainer:
                         return None
                     self.controller.commit(result)
                     if t != self.settings.t_end:
-                        self._check_progress(t, result)
+                        self._check_progress(t, result, rejected=False)
                     return result
             except Breakdown as failure:
                 outcome = failure
                 self._last_failure = self.steps, failure
                 self.controller.recover(start, failure)
             self.rejected += 1
-            self._check_progress(t, outcome)
+            self._check_progress(t, outcome, rejected=True)
 
     def _proposal(self) -> tuple[float, float]:
         try:
@@ -194,19 +194,24 @@ class Trainer:
         if self.problem.hints.obstacle is not None:
             t_obstacle, cause = self.problem.hints.obstacle
             if (t - t_obstacle) * self.settings.direction >= 0:
-                raise DivergenceError(f"The run stopped at t = {self.point.t:.6g}: {cause}")
+                raise DivergenceError(f"The run stopped at t = {time_text(self.point.t)}: {cause}")
         return t, eps
 
-    def _check_progress(self, t: float, outcome: StepResult | Breakdown) -> None:
+    def _check_progress(self, t: float, outcome: StepResult | Breakdown, rejected: bool) -> None:
         if self.settings.h != "auto":
             return
         h = abs(t - self.point.t)
         rhs_norm = self._fingerprints[-1][0]
-        symptom = self.progress.check(self.settings, self.point.t, h, rhs_norm, self.steps)
+        symptom = self.progress.check(
+            self.settings, self.point.t, h, rhs_norm, self.steps, rejected
+        )
         if symptom:
-            self._give_up(symptom, outcome)
+            rounded = self.progress.is_limited_by_rounding(self.settings, self.point.t, h)
+            self._give_up(symptom, outcome, rounded)
 
-    def _give_up(self, symptom: str, last: StepResult | Breakdown) -> NoReturn:
+    def _give_up(
+        self, symptom: str, last: StepResult | Breakdown, limited_by_rounding: bool = False
+    ) -> NoReturn:
         if self._last_failure and self.steps - self._last_failure[0] <= _RECENT_STEPS:
             last = self._last_failure[1]
         error = stalled(
@@ -216,6 +221,7 @@ class Trainer:
             self.settings.t_start,
             self.initial_norm,
             self.bound.local_error_sum,
+            limited_by_rounding,
         )
         raise error from (last.__cause__ if isinstance(last, Breakdown) else None)
 

@@ -9,7 +9,8 @@ it for users. A run goes through the modules in this order.
 2. `adaptation` has the `planner` choose the next link. For each length that it tries, `time_slab`
    gives the training states, `error_allocation` the errors allowed, `sparsity` the networks'
    inputs, `fit_problem` the least-squares problem, and `width` the number of neurons. `candidate`
-   fits the hidden layer. The chosen link is stored as `link_layout` says.
+   fits the hidden layer. `slab_ends` allows for the rounding of t. The chosen link is stored as
+   `link_layout` says.
 3. The common time loop moves the link's last layer through its slab, with `problem`, the method in
    `anchored`, and `controller`. After each step the `check_points` bound the error. Then 2 follows
    again, until the interval is covered.

@@ -12,6 +12,7 @@ from neuralflow.flowmap.adaptive.anchored import AnchoredResult
 from neuralflow.flowmap.adaptive.link_layout import LinkAccuracy, LinkTiming, link_entries
 from neuralflow.flowmap.adaptive.planner import Plan, Planner
 from neuralflow.flowmap.adaptive.problem import ChainContext, LinkProblem
+from neuralflow.flowmap.adaptive.slab_ends import end_of_repeats
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.adaptation import Adaptation, NextSegment
@@ -62,7 +63,9 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
 
         fit = candidate.problem
         slab = fit.slab
-        end = pilot.horizon if slab.repeats > 1 else slab.end
+        end = slab.end
+        if slab.repeats > 1:
+            end = end_of_repeats(t, end, pilot.horizon, slab.repeats, self.context.target)
         timing = LinkTiming(index, t, slab.end, end, slab.repeats, pilot.horizon)
         accuracy = LinkAccuracy(fit.eps, fit.allowed.interior)
         layout = self.common_entries | (self.first_entries if index == 0 else {})

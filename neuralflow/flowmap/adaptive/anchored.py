@@ -15,6 +15,7 @@ error is that of this interpolation, which is measured at four points in between
 chooses h by it. The method is our own.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -35,6 +36,7 @@ class InterpolationTuning:
     test_nodes: tuple[float, ...] = (0.06, 0.33, 0.67, 0.94)  # between the Lobatto points
     #: It may err by this fraction of the link's allowed error, or of its actual one if larger.
     error_fraction: float = 0.2
+    negligible_rounding: float = 1e-10  # of t, as a fraction of the step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,17 +92,18 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
         problem = start.problem
         slab = problem.slab
         last_layers = problem.last_layers
-        test_nodes = self.tuning.test_nodes
         h = t - start.t
+        inner_nodes = self._as_rounded(INNER_NODES, start.t, h)
+        test_nodes = self._as_rounded(self.tuning.test_nodes, start.t, h)
 
         # The displacements and the best θ, by the fraction s of the step.
-        times = {s: start.t + s * h for s in sorted((0.0, *INNER_NODES, *test_nodes))}
+        times = {s: start.t + s * h for s in sorted((0.0, *inner_nodes, *test_nodes))}
         times[1.0] = t  # exactly, which start.t + h need not be
         u = {s: slab.displacement(time) * slab.root_weights[:, None] for s, time in times.items()}
         theta = {s: last_layers.minimizer(u[s]) for s in times}
 
-        inner = [theta[s] for s in INNER_NODES]
-        coefficients = lobatto_coefficients(theta[0.0], inner, theta[1.0])
+        inner = [theta[s] for s in inner_nodes]
+        coefficients = lobatto_coefficients(theta[0.0], inner, theta[1.0], inner_nodes)
         error = max(
             last_layers.norm(interpolate(theta[0.0], theta[1.0], coefficients, s) - theta[s])
             for s in test_nodes
@@ -121,6 +124,12 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
             time_error_by_cell=host_tensor([error * to_problem_norm]),
             error_ratio=error * slab.scale_ratio(start.t + h / 2) / allowed,
         )
+
+    def _as_rounded(self, nodes: tuple[float, ...], t: float, h: float) -> tuple[float, ...]:
+        """Return the fractions of the step at which the times t + s·h lie, once rounded."""
+        if math.ulp(t) <= self.tuning.negligible_rounding * abs(h):
+            return nodes
+        return tuple(((t + s * h) - t) / h for s in nodes)
 
     def _repeat(
         self,

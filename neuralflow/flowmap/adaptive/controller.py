@@ -79,12 +79,15 @@ class AnchoredController(Controller[LinkProblem, AnchoredResult]):
 
     def recover(self, start: Point[LinkProblem], failure: Breakdown) -> None:
         """A shorter step would not help, since θ(t) does not depend on the steps."""
-        raise diverged(start, failure) from failure.__cause__
+        raise diverged(
+            start, failure, "Use a shorter interval or a smaller domain."
+        ) from failure.__cause__
 
     def _end_in_slab(self, start: Point[LinkProblem]) -> float:
         problem = start.problem
         rest = problem.timing.slab_end - start.t
         max_h = min(self.step_size.h, problem.time_features.longest_step(start.t))
+        max_h = max(max_h, math.ulp(start.t))  # no time lies within such a step, so it has no error
         steps = math.ceil(abs(rest) / max_h)
         return problem.timing.slab_end if steps <= 1 else start.t + rest / steps
 

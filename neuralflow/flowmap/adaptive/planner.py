@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuralflow.flowmap.adaptive import slab_ends
 from neuralflow.flowmap.adaptive.candidate import Candidate
 from neuralflow.flowmap.adaptive.error_allocation import allowed_errors
 from neuralflow.flowmap.adaptive.fit_problem import FitProblem
@@ -263,12 +264,14 @@ class Planner:
         """Divide the rest of the interval: evenly in time for a repeated link, else in progress."""
         pilot = self.pilot
         if repeated:
-            end = self.t + (pilot.horizon - self.t) / slab_count
-            return TimeSlab(pilot, self.t, end, slab_count, self.target)
+            shortest = math.nextafter(self.t, pilot.horizon) - self.t
+            repeats = int(min(slab_count, (pilot.horizon - self.t) / shortest))
+            end = slab_ends.end_of_first_repeat(self.t, pilot.horizon, repeats, self.target)
+            return TimeSlab(pilot, self.t, end, repeats, self.target)
         end = pilot.horizon
         if slab_count > 1:
             end = pilot.time_at(1 - self.remaining * (1 - 1 / slab_count))
-        return TimeSlab(pilot, self.t, end, 1, self.target)
+        return TimeSlab(pilot, self.t, slab_ends.after(self.t, end, pilot.horizon), 1, self.target)
 
     def _try_fit(self, trial: Trial) -> None:
         """Fit until the trial passes, or is not expected to."""

@@ -14,6 +14,7 @@ from neuralflow.gaussians.adaptive.work import step_work
 from neuralflow.runs.budget import Budget
 from neuralflow.stepping.controllers.controller import Controller
 from neuralflow.stepping.controllers.step_size import StepSize, StepSizeState
+from neuralflow.stepping.diagnosis import Stalled
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.step_result import StagedResult
@@ -40,6 +41,10 @@ class StepRule:
     max_eps_share: float = 0.08
     #: In that limit on ε, the target over σ counts as at most this.
     max_relative_target: float = 0.1
+    #: An escaping wave is given up once the budget is spent, if h has fallen to this share of its
+    #: mean, and the rest would then take so many budgets.
+    collapsed_step_share: float = 0.25
+    max_budgets_left: float = 10.0
 
 
 _STEP_RULE = StepRule()
@@ -55,7 +60,12 @@ class DefectState:
 
 
 class WaveController(Controller[GaussianProblem, StagedResult[GaussianProblem]]):
-    """It charges each attempt to the budget. `requested_defect` is the δ for the tolerance."""
+    """It charges each attempt to the budget.
+
+    Args:
+        requested_defect: the δ for the tolerance.
+        may_escape: whether the potential lets a wave speed up without bound.
+    """
 
     def __init__(
         self,
@@ -65,12 +75,14 @@ class WaveController(Controller[GaussianProblem, StagedResult[GaussianProblem]])
         energy_spread: float,
         budget: Budget,
         rule: StepRule = _STEP_RULE,
+        may_escape: bool = False,
     ) -> None:
         self.settings = settings
         self.requested_defect = requested_defect
         self.energy_spread = energy_spread
         self.budget = budget
         self.rule = rule
+        self.may_escape = may_escape
         self.longest_step = max(1 / energy_spread, settings.span / rule.max_steps_for_sampling)
         by_interval = settings.span / rule.first_steps or math.inf
         first_step = min(by_interval, rule.first_step_share / energy_spread)
@@ -102,6 +114,10 @@ class WaveController(Controller[GaussianProblem, StagedResult[GaussianProblem]])
     def propose(self, start: Point[GaussianProblem]) -> tuple[float, float]:
         state = self.step_size.state
         state.h = min(state.h, self.longest_step)
+        if self.may_escape and self._is_out_of_reach(start):
+            raise Stalled(
+                f"the budget is used up, and at h = {state.h:.2g} the end is out of reach"
+            )
         return self.step_size.end_time(start), self.state.eps
 
     def accepts(self, result: StagedResult[GaussianProblem]) -> bool:
@@ -124,3 +140,13 @@ class WaveController(Controller[GaussianProblem, StagedResult[GaussianProblem]])
 
     def recover(self, start: Point[GaussianProblem], failure: Breakdown) -> None:
         self.step_size.back_off()
+
+    def _is_out_of_reach(self, start: Point[GaussianProblem]) -> bool:
+        rule = self.rule
+        state = self.step_size.state
+        elapsed = abs(start.t - self.settings.t_start)
+        has_collapsed = state.h * state.steps < rule.collapsed_step_share * elapsed
+        if self.budget.remaining > 0 or not has_collapsed:
+            return False
+        work_left = step_work(start.linear) * (self.settings.span - elapsed) / state.h
+        return work_left > rule.max_budgets_left * self.budget.limit

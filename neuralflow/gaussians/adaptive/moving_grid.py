@@ -18,6 +18,7 @@ from neuralflow.gaussians.adaptive.basis import ROOT_2, GaussianBasis
 from neuralflow.gaussians.adaptive.pairs import Pairs
 from neuralflow.gaussians.potentials import Potential
 from neuralflow.linalg.kernels import squared_norm
+from neuralflow.stepping.diagnosis import Undefined
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,9 @@ class GridAction:
         self.self_projection = potential_part + kinetic[: len(potential_part)]
         self.squared_norm = self._cell_volume * squared_norm(self.values)
         if not math.isfinite(self.squared_norm):
-            raise Breakdown("the potential is NaN or infinite within reach of the wave")
+            if grid.potential.isfinite().all():
+                raise Breakdown("the wave's energy has overflowed")
+            raise Undefined("the potential is NaN or infinite within reach of the wave")
 
     def products_with(self, cross: Pairs) -> Tensor:
         others = cross.left

@@ -48,7 +48,15 @@ _REMEDY = (
     "Self-sizing got no further: use a larger tolerance (rounding limits it to about 1e-6) or a "
     "shorter interval."
 )
-_STALL_CAUSE = "The potential may have a jump or a pole within reach of the wave: smooth it."
+_STALL_CAUSE = (
+    "The wave's steps are too short for this interval. Shorten it, or use a larger tolerance or "
+    "max_steps. If the potential has a jump, smooth it."
+)
+#: It takes the place of the above for a potential down which the wave can escape.
+ESCAPE_CAUSE = (
+    "The potential falls faster than any parabola, so a part of the wave that gets there speeds up "
+    "without bound. Choose an earlier t_end or a larger tolerance, or let the potential level off."
+)
 
 
 @dataclass(frozen=True)

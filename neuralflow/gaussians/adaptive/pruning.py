@@ -28,6 +28,8 @@ class PruningRule:
     lookahead: tuple[float, ...] = (0.0, *(2.0**k for k in range(-4, 6)))
     #: The last fall of V must be so many times the one before. For a parabola it is 4 at most.
     min_fall_ratio: float = 5.0
+    #: So many widths out, any barrier around the packet lies behind.
+    far_distance: float = 100.0
     #: The fit of the remaining coefficients is regularized with so many times ε.
     refit_eps_factor: float = 10.0
 
@@ -67,15 +69,27 @@ def escaping(
         return escapes
 
     rays = torch.nn.functional.normalize(velocity, dim=0) * distances
-    multiples = basis.a.new_tensor(rule.lookahead)[:, None, None]
-    points = basis.q.T[outbound] + multiples * rays.T[outbound]
+    escapes[outbound] = _falls_steeply(potential, basis.q.T[outbound], rays.T[outbound], rule)
+    return escapes
+
+
+def allows_escape(potential: Potential, rule: PruningRule = _RULE) -> bool:
+    """Return whether, far out on some axis, V falls faster than any parabola."""
+    axes = torch.diag(torch.full_like(potential.origin, rule.far_distance))
+    starts = torch.cat([axes, -axes])
+    return bool(_falls_steeply(potential, starts, starts, rule).any())
+
+
+def _falls_steeply(potential: Potential, starts: Tensor, rays: Tensor, rule: PruningRule) -> Tensor:
+    """Return whether V falls all along each ray, and faster than any parabola. Both are (n, d)."""
+    multiples = starts.new_tensor(rule.lookahead)[:, None, None]
+    points = starts + multiples * rays
     try:
         values = potential(points.flatten(0, 1)).view(len(multiples), -1)
     except (Breakdown, InputError):  # V need not be defined so far out
-        return escapes
+        return torch.zeros_like(starts[:, 0], dtype=torch.bool)
     falls = -values.diff(dim=0)
-    escapes[outbound] = (falls > 0).all(0) & (falls[-1] > rule.min_fall_ratio * falls[-2])
-    return escapes
+    return (falls > 0).all(0) & (falls[-1] > rule.min_fall_ratio * falls[-2])
 
 
 def prune(basis: GaussianBasis, dropped: Tensor, eps: float, rule: PruningRule = _RULE) -> Pruned:

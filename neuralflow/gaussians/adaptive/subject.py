@@ -20,7 +20,12 @@ from neuralflow.gaussians.adaptive.method import EmbeddedPair
 from neuralflow.gaussians.adaptive.moments import PolynomialHamiltonian
 from neuralflow.gaussians.adaptive.moving_grid import GridAction, GridHamiltonian
 from neuralflow.gaussians.adaptive.pairs import Pairs
-from neuralflow.gaussians.adaptive.problem import GaussianLinearization, GaussianProblem
+from neuralflow.gaussians.adaptive.problem import (
+    ESCAPE_CAUSE,
+    GaussianLinearization,
+    GaussianProblem,
+)
+from neuralflow.gaussians.adaptive.pruning import allows_escape
 from neuralflow.gaussians.adaptive.refinement import WaveRefinement
 from neuralflow.gaussians.adaptive.resolution import required_resolution
 from neuralflow.gaussians.adaptive.wells import well_widths
@@ -87,6 +92,7 @@ class AdaptiveWave(WaveSubject[GaussianProblem]):
         """The keywords are for a finer run, which `tightened` sets up."""
         super().__init__(options, potential=potential)
         self._closed_form = self._polynomial_hamiltonian()
+        self._may_escape = allows_escape(self.potential)
         self.accuracy = _ACCURACY_RULES[min(self.dimension, 3)]
         given = [each for each in (options.tol, options.rtol) if each]  # alike, since ‖ψ‖ = 1
         self.tolerance = min(given, default=self.accuracy.default_tolerance)
@@ -123,7 +129,12 @@ class AdaptiveWave(WaveSubject[GaussianProblem]):
         tolerance = self.problem.layout.tolerance_factor * self.tolerance
         defect = self.accuracy.target_defect(tolerance, settings.span, self.energy_spread)
         self.controller = WaveController(
-            settings, method.error_order, defect, self.energy_spread, Budget(self.work_limit)
+            settings,
+            method.error_order,
+            defect,
+            self.energy_spread,
+            Budget(self.work_limit),
+            may_escape=self._may_escape,
         )
         return Trainer(self.problem, path, settings, state, method, self.controller)
 
@@ -175,10 +186,13 @@ class AdaptiveWave(WaveSubject[GaussianProblem]):
 
     def _problem(self, layout: WaveLayout) -> GaussianProblem:
         direction = self.settings.direction
-        if self._closed_form is not None:
-            return GaussianProblem(self._closed_form, layout, direction)
-        on_grid = GridHamiltonian(self.potential, self.kinetic, layout.min_frequency)
-        return GaussianProblem(on_grid, layout, direction)
+        hamiltonian = self._closed_form or GridHamiltonian(
+            self.potential, self.kinetic, layout.min_frequency
+        )
+        problem = GaussianProblem(hamiltonian, layout, direction)
+        if self._may_escape:
+            problem.hints = replace(problem.hints, stall_cause=ESCAPE_CAUSE)
+        return problem
 
     def _linearize_packet(self, layout: WaveLayout) -> GaussianLinearization:
         """A grid is made to resolve V fully, since later energies are compared with this one's."""

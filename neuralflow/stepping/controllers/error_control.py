@@ -19,6 +19,7 @@ from neuralflow.stepping.problem import P
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.step_result import StagedResult
+from neuralflow.stepping.time_rounding import error_from_rounding
 from neuralflow.stored import stored_as
 
 #: A relative error refers to at least this fraction of the solution's usual norm.
@@ -181,6 +182,7 @@ class ErrorController(Controller[P, StagedResult[P]]):
 
         norm = problem.norm(result.start.linear.value)
         rounding = allowances.norm_ulps * problem.precision * norm
+        rounding += error_from_rounding(result.start, result.h)
         allowed = allowances.local_error_fraction * max(step_defect, part_of_run) + rounding
         return allowed or math.ulp(0)
 

@@ -11,6 +11,7 @@ from neuralflow.errors import Breakdown
 from neuralflow.stepping.diagnosis import diverged
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
+from neuralflow.stepping.time_rounding import shortest_step
 from neuralflow.stored import stored_as
 
 #: An automatic h starts as the interval over this, which is cheap to outgrow.
@@ -23,6 +24,8 @@ MIN_STEPS = 10
 _MAX_STRETCH = 1.05
 _GIVEN_STEP_SLACK = 1e-9
 _TIME_ULPS = 8
+#: Those units count as at most this fraction of h.
+_MAX_ROUNDING_SLACK = 0.25
 
 
 @dataclass(frozen=True)
@@ -72,9 +75,11 @@ class StepSize:
             return self._next_multiple(start.t)
         longest_step = start.problem.time_features.longest_step(start.t)
         state.h = min(state.h, settings.span / MIN_STEPS, longest_step)
+        if not state.after_rejection:
+            state.h = max(state.h, shortest_step(start.t))
         if abs(settings.t_end - start.t) <= _MAX_STRETCH * state.h:
             return settings.t_end
-        return start.t + settings.direction * state.h
+        return start.t + settings.direction * max(state.h, math.ulp(start.t))
 
     def adapt(self, h: float, error_ratio: float, grow: bool = True) -> bool:
         """Accept the step if error_ratio ≤ 1. Set the next h, or without `grow` only a retry's."""
@@ -110,7 +115,7 @@ class StepSize:
         """A given h is counted in multiples from the start, so that rounding does not pile up."""
         settings = self.settings
         h = self.state.h
-        slack = _GIVEN_STEP_SLACK + _TIME_ULPS * math.ulp(t) / h
+        slack = _GIVEN_STEP_SLACK + min(_TIME_ULPS * math.ulp(t) / h, _MAX_ROUNDING_SLACK)
         steps = math.floor(abs(t - settings.t_start) / h + slack) + 1
         if steps >= settings.span / h - slack:
             return settings.t_end

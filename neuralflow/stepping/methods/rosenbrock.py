@@ -14,6 +14,7 @@ The coefficients are those of Rodas5P (G. Steinebach, BIT Numer. Math. 63, 2023)
 stages and order 5, an error estimate and dense output of order 4, and is L-stable.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import torch
@@ -67,6 +68,8 @@ _DENSE_WEIGHTS = [
 
 #: The spacing of the finite difference for ∂F/∂t, as a fraction of the step.
 _DIFFERENCE_FRACTION = 1e-4
+#: The rounding of t may widen it to so many units in the last place.
+_DIFFERENCE_ULPS = 1e5
 
 
 class AffineSpace(Protocol):
@@ -126,7 +129,11 @@ def advance(space: AffineSpace, t: float, t_end: float) -> Increment:
 
 def _scaled_time_derivative(space: AffineSpace, t: float, h: float, first_rhs: Tensor) -> Tensor:
     """Return γh² ∂F/∂t at the start, by the one-sided difference of second order."""
-    spacing = (t + _DIFFERENCE_FRACTION * h) - t  # as it is after rounding, which may be zero
+    # At a large t, F has the rounding error of t. ∛(ulp · h²) balances that against truncation.
+    ulp = math.ulp(t)
+    above_rounding = min((ulp * h * h) ** (1 / 3), _DIFFERENCE_ULPS * ulp, abs(h) / 2)
+    spacing = math.copysign(max(_DIFFERENCE_FRACTION * abs(h), above_rounding), h)
+    spacing = (t + spacing) - t  # as it is after rounding, which may be zero
     if space.autonomous or spacing == 0:
         return 0 * first_rhs
     near = space.scaled_rhs(t + spacing, space.origin)
