@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from neuralflow.quadrature import Box
@@ -20,8 +21,10 @@ ERROR_FIELDS = ("error", "relative_error", "rms_error", "max_error", "component_
 _TIME_OFFSET = 0.63
 #: The early times are at the powers of this, as fractions of the first step.
 _EARLY_RATIO = 0.35
-#: A spread is at least this fraction of the half width of the domain.
-MIN_SPREAD = 1e-9
+#: An axis of a cloud is flat if its spread is below this fraction of the half width of its box.
+_FLAT_SPREAD = 1e-5
+#: The spread of a component that starts flat is at least this fraction of its change.
+_MIN_SPREAD_OVER_CHANGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,9 @@ class Errors:
         cls, box: Box, weights: Tensor, x: Tensor, times: list[float], images: Tensor, truth: Tensor
     ) -> "Errors":
         """Compare images and true states (times, n, d) of points x, whose weights sum to one."""
-        initial_spread = standard_deviations(x, weights).maximum(MIN_SPREAD * box.half)
-        sizes = ComponentSizes(
-            spread=standard_deviations(truth, weights).maximum(initial_spread),
-            change=mean_squares(truth - x, weights).amax(0).sqrt(),
-            magnitude=x.abs().amax(0),
-        )
+        spreads = standard_deviations(truth, weights)
+        change = mean_squares(truth - x, weights).amax(0).sqrt()
+        sizes = component_sizes(box, x, standard_deviations(x, weights), spreads, change)
         differences = images - truth
         rms = mean_squares(differences, weights).sqrt()
         return cls(times, rms, differences.norm(dim=2).amax(1), sizes, weights @ truth)
@@ -75,6 +75,22 @@ class Errors:
         """
         distances = (truth - self.means[:, None]).abs() / self.sizes.spread[:, None]
         return self.sizes.scale(rtol)[:, None] * distances.clamp_min(1.0)
+
+
+def component_sizes(
+    box: Box, x: Tensor, initial_spread: Tensor, spreads: Tensor, change: Tensor
+) -> ComponentSizes:
+    """Return the sizes for solutions from x, whose standard deviations are `spreads` (times, d).
+
+    A component that has one value in all of a cloud has no spread at the start. If it moves, its
+    largest spread stands in for that, or a fraction of its change if it stays flat. If it does not,
+    the margin that the cloud's box has around it does.
+    """
+    sizes = ComponentSizes(spreads, change, x.abs().amax(0))
+    if_moving = spreads.amax(0).maximum(_MIN_SPREAD_OVER_CHANGE * change)
+    if_flat = torch.where(sizes.moves, if_moving, box.half)
+    least = torch.where(initial_spread < _FLAT_SPREAD * box.half, if_flat, initial_spread)
+    return replace(sizes, spread=spreads.maximum(least))
 
 
 def measuring_times(step_ends: np.ndarray, count: int) -> list[float]:

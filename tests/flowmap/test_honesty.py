@@ -81,15 +81,29 @@ def test_each_components_reported_error_is_its_true_one_beside_a_large_constant(
     assert flow.report["relative_error"] == max(flow.report["component_errors"]) <= 1e-3
 
 
-@pytest.mark.parametrize("slowness", [1e-5, 1e-10])
-def test_a_slow_component_beside_a_quick_one_is_right_to_a_hundredth_of_its_change(slowness):
+@pytest.mark.parametrize(("slowness", "tol"), [(1e-5, 0.1), (1e-10, None)])
+def test_a_slow_component_beside_a_quick_one_is_right_to_a_hundredth_of_its_change(slowness, tol):
     def field(t, y):
         return torch.stack([-y[..., 0], slowness * (6 * y[..., 0]).sin() * y[..., 0]], -1)
 
-    flow = nf.train_flow_map(field, SQUARE, 1.0)
+    flow = nf.train_flow_map(field, SQUARE, 1.0, tol=tol)
     x = points_in(SQUARE)
     change = slowness * ((6 * x[:, 0] / math.e).cos() - (6 * x[:, 0]).cos()) / 6
     assert (flow(x)[:, 1] - x[:, 1] - change).norm() < 1e-2 * change.norm()
+
+
+@pytest.mark.parametrize("options", [{}, {"links": 1, "rtol": 1e-2}])
+def test_components_that_have_one_value_in_a_cloud_are_judged_on_a_scale_of_their_own(options):
+    def field(t, y):
+        amount, product, clock, rate = y.unbind(-1)
+        return torch.stack([-rate * amount, rate * amount, 1 + 0 * clock, 0 * rate], -1)
+
+    x = points_in([(1, 2), (0, 0), (5, 5), (2, 2)], 200)
+    flow = nf.train_flow_map(field, nf.Cloud(x), 0.1, **options)
+    product = x[:, 0] * -math.expm1(-0.2)
+    error = (flow(x)[:, 1] - product).square().mean().sqrt() / product.std()
+    assert flow.status == "ok"
+    assert flow.report["component_errors"][1] == pytest.approx(float(error), rel=0.5, abs=1e-8)
 
 
 def test_the_papers_step_is_doubted_where_its_first_fit_drowns_the_change():

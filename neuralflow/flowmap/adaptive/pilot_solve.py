@@ -9,6 +9,7 @@ A *link* is one of the small networks that the flow map composes. The pilot solv
 - where in the interval much happens, so that links must be short (`progress`).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,10 +23,10 @@ from neuralflow.flowmap.adaptive.point_sets import (
     point_sets,
     within_budget,
 )
-from neuralflow.flowmap.measurement import MIN_SPREAD
+from neuralflow.flowmap.measurement import component_sizes
 from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure, StepLimitReached
-from neuralflow.runs.components import ComponentSizes
+from neuralflow.runs.components import DEFAULT_RTOL
 
 #: A few units of float64's rounding.
 _STATE_ROUNDING = 1e-15
@@ -58,6 +59,9 @@ class PilotSolve:
 
     The horizon is `t_end`, unless solutions blow up or stall the solver. Then it is an earlier time
     up to which they are safe, and `failure` says what lies beyond.
+
+    Args:
+        rtol_for: It gives the relative tolerance from the last spreads, on which `tol` depends.
     """
 
     def __init__(
@@ -66,12 +70,12 @@ class PilotSolve:
         box: Box,
         t_start: float,
         t_end: float,
-        rtol: float | None = None,
+        rtol_for: Callable[[Tensor], float] = lambda final_spread: DEFAULT_RTOL,
         tuning: PilotTuning = PilotTuning(),
     ) -> None:
         self.solver = solver
         self.box = box
-        self.rtol = rtol
+        self._rtol_for = rtol_for
         self.tuning = tuning
         self.t_start = t_start
         self.t_end = t_end
@@ -185,19 +189,18 @@ class PilotSolve:
             changes.append((y[uniform] - x[uniform]).square_().mean(0).sqrt_())
             if index in perturbed_slices:
                 states_to_perturb[index] = y
-        initial_spread = spreads[0].maximum(MIN_SPREAD * self.box.half)
         #: (d,): how far each component moves.
         self.change = torch.stack(changes).amax(0)
-        sizes = ComponentSizes(
-            torch.stack(spreads).maximum(initial_spread), self.change, x.abs().amax(0)
-        )
+        sizes = component_sizes(self.box, x, spreads[0], torch.stack(spreads), self.change)
         self._moves = sizes.moves if sizes.moves.any() else ~sizes.moves
         self.moving_count = int(self._moves.sum())
+        #: The relative tolerance to which the scales refer.
+        self.rtol = self._rtol_for(sizes.spread[-1])
         scales = sizes.scale(self.rtol)
         self._log_spreads = sizes.spread.log()
         self._log_scales = (scales * self.moving_count**0.5).log()
         # The solver must resolve a small change too, as far as the rounding of the states allows.
-        unit = self.box.half * (scales[0] / initial_spread)
+        unit = self.box.half * (scales[0] / sizes.spread[0])
         self.solver.unit = unit.maximum(tuning.min_unit * sizes.magnitude).minimum(self.box.half)
 
         self.solver.remember_steps(self.states)

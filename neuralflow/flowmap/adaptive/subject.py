@@ -64,12 +64,10 @@ class Tolerances:
     #: The test points are solved this many times more finely than the check points.
     reference_margin: float = 10
 
-    def target(self, tol: float | None, rtol: float | None, final_norm: float) -> float:
-        """Return the links' relative target. `final_norm` is the L² norm of the last spread."""
+    def relative(self, tol: float | None, rtol: float | None, final_norm: float) -> float:
+        """Return the stricter tolerance as an `rtol`, for the L² norm of the last spreads."""
         wanted = min(rtol or math.inf, (tol or math.inf) / final_norm)
-        if math.isinf(wanted):
-            wanted = DEFAULT_RTOL
-        return self.target_fraction * min(wanted, self.max_rtol)
+        return DEFAULT_RTOL if math.isinf(wanted) else min(wanted, self.max_rtol)
 
 
 TOLERANCES = Tolerances()
@@ -96,8 +94,7 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
             pilot = self._pilot_solve(self.settings.t_start)
             self._pilot_cut_short = True
 
-        final_norm = self.box.root_measure * float(pilot.spread(pilot.horizon).norm())
-        target = TOLERANCES.target(options.tol, options.rtol, final_norm)
+        target = TOLERANCES.target_fraction * pilot.rtol
         check = CheckPoints(PushforwardSample(self, pilot.points.check), pilot, target)
         self._test_sample = PushforwardSample(self, pilot.points.test)
         self._test_truth = TrueStates(
@@ -176,7 +173,7 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         return errors
 
     def expected_error(self, errors: Errors) -> float:
-        return self.context.target / TOLERANCES.target_fraction
+        return self.context.pilot.rtol
 
     def _check_end(self, stored_end: float) -> None:
         if (stored_end - self.settings.t_end) * self.settings.direction > 0:
@@ -186,7 +183,11 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def _pilot_solve(self, t_end: float) -> PilotSolve:
         solver = ClassicalSolver(self.field, self.box.half, work.LIMITS.limit(self.settings))
-        return PilotSolve(solver, self.box, self.settings.t_start, t_end, self.settings.rtol)
+        return PilotSolve(solver, self.box, self.settings.t_start, t_end, self._rtol_for)
+
+    def _rtol_for(self, final_spread: Tensor) -> float:
+        final_norm = self.box.root_measure * float(final_spread.norm())
+        return TOLERANCES.relative(self.settings.tol, self.settings.rtol, final_norm)
 
     def _conserved_integrals(self, check_sample: PushforwardSample) -> ConservedIntegrals | None:
         """Their nodes are a Gauss rule's in a box of low dimension, else the check points."""

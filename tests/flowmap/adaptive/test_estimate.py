@@ -40,14 +40,14 @@ def test_decay_is_noted_only_for_a_component_that_keeps_too_few_digits():
 
 
 @pytest.mark.parametrize(
-    ("tol", "rtol", "target"),
+    ("tol", "rtol", "relative"),
     [
-        (None, None, 5e-5),
-        (None, 1e-2, 5e-3),
-        (1e-2, None, 5e-4),
-        (1e-2, 1e-6, 5e-7),
-        (None, 9, 0.05),
+        (None, None, 1e-4),
+        (None, 1e-2, 1e-2),
+        (1e-2, None, 1e-3),
+        (1e-2, 1e-6, 1e-6),
+        (None, 9, 0.1),
     ],
 )
-def test_the_target_is_half_of_the_stricter_tolerance(tol, rtol, target):
-    assert Tolerances().target(tol, rtol, final_norm=10.0) == pytest.approx(target)
+def test_the_stricter_tolerance_counts(tol, rtol, relative):
+    assert Tolerances().relative(tol, rtol, final_norm=10.0) == pytest.approx(relative)
