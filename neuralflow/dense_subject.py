@@ -8,8 +8,9 @@ of the full ODE. A subclass of `DenseProblem` gives Φ and its derivatives.
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,14 +21,25 @@ from neuralflow.intake.probes import pseudo_random_like, real_pairs
 from neuralflow.linalg.systems import Rows
 from neuralflow.reference.scaled_ivp import ScaledIVP
 from neuralflow.runs.audit import Visit
+from neuralflow.runs.hidden_errors import missed_change, missed_entries
+from neuralflow.runs.record import Record
 from neuralflow.runs.subject import EvolutionOptions, Subject
-from neuralflow.runs.verdict import relative_to_norm
+from neuralflow.runs.verdict import Assessment, Severity, relative_to_norm
 from neuralflow.stepping.path import Segment
 from neuralflow.stepping.problem import BoundData, Hints, Invariants, Linearization, Problem
 from neuralflow.stepping.trainer import Trainer
 
 #: The least relative step of a central difference of f. It is about the cube root of the rounding.
 _MIN_DIFFERENCE_STEP = 1e-5
+#: About so many states of a run tell how large its entries get.
+_SAMPLED_STATES = 16
+
+_NO_REFERENCE = "No classical solver got to the end with about as much work as the run took."
+_MISSED_CHANGE = (
+    "The solution moves little beside its own size, and the relative error of that change is "
+    "{error:.2g}. Subtract the offset from the unknown, or use a larger model or a smaller rtol."
+)
+_MISSED_ENTRIES = "Some entries, such as {place}, are too small to count in the norm, and far off."
 
 
 class DenseEquation:
@@ -102,7 +114,9 @@ class ClassicalSolution:
             return self._to_state(rhs(t, self._from_state(state)))
 
         start = self._to_state(self._u)
-        scale = torch.full_like(start[0], equation.typical_max_entry)
+        # An entry with a large weight must be resolved on the scale at which it counts in the norm.
+        weights = equation.element(self._from_state(torch.ones_like(start)))
+        scale = (equation.typical_norm / weights).clamp_max(equation.typical_max_entry)
         ivp = ScaledIVP(rate, start, scale, (self._t, t), rhs.time_features, rhs.noise)
         end = ivp.end(max_evaluations)
         if end is None:
@@ -210,6 +224,9 @@ class ReferenceBudget:
 
 class DenseSubject(Subject[DenseProblem]):
     reference_budget = ReferenceBudget()
+    #: Whether a user may expect small entries to be right, and what helps if they are not.
+    resolves_entries: ClassVar[bool]
+    unit_remedy: ClassVar[str]
 
     def __init__(self, options: EvolutionOptions, equation: DenseEquation) -> None:
         super().__init__(options)
@@ -235,6 +252,36 @@ class DenseSubject(Subject[DenseProblem]):
         error = equation.norm(self.problem.unit * self.problem.values(theta) - exact)
         relative_error = relative_to_norm(error, equation.norm(exact), equation.typical_norm)
         return {"error": error, "relative_error": relative_error}
+
+    def assess(self, trainer: Trainer, record: Record) -> Assessment:
+        """Add what the norm hides. With a `tol` the user has said what matters, so it is a note."""
+        assessment = super().assess(trainer, record)
+        exact = None if record.report["error"] is None else self.exact(trainer.point.t)
+        if exact is None:
+            assessment.add(Severity.NOTE, _NO_REFERENCE)
+            return assessment
+
+        equation = self.equation
+        problem = self.problem
+        thetas = trainer.path[-1].thetas
+        sampled = [*thetas[:: 1 + len(thetas) // _SAMPLED_STATES], thetas[-1]]
+        values = torch.stack(
+            [problem.unit * problem.values(each.clone()).detach() for each in sampled]
+        )
+        states = equation.element(values, batch_axes=1)
+        truth = equation.element(equation.initial), equation.element(exact)
+        severity = Severity.DOUBT if self.settings.tol is None else Severity.NOTE
+        change_error = missed_change(states, *truth)
+        if change_error is not None and record.report["relative_error"] < change_error / 2:
+            assessment.add(severity, _MISSED_CHANGE.format(error=change_error))
+        index = missed_entries(states, *truth)
+        if index is not None:
+            place = np.unravel_index(index, real_pairs(exact).shape)[: exact.ndim]
+            text = _MISSED_ENTRIES.format(place=[int(each) for each in place])
+            assessment.add(
+                severity if self.resolves_entries else Severity.NOTE, f"{text} {self.unit_remedy}"
+            )
+        return assessment
 
     def visit(self, problem: DenseProblem, theta: Tensor) -> Visit:
         u = problem.unit * problem.values(theta).detach()

@@ -98,6 +98,8 @@ class AnsatzSubject(DenseSubject):
     name = "ansatz"
     Options = AnsatzOptions
     Result = Evolution
+    resolves_entries = True
+    unit_remedy = "Give weights, such as 1 / (each entry's typical size)², or a smaller rtol."
     options: AnsatzOptions
 
     def __init__(self, options: AnsatzOptions, stored: Layout | None = None) -> None:

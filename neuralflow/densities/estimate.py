@@ -25,6 +25,10 @@ from neuralflow.stepping.settings import Settings
 
 _RESOLUTION_REMEDY = "Give more nodes, a larger rtol or a shorter interval."
 _JUMP_REMEDY = "If the drift has a jump, smooth it."
+_LOST_PATHS = (
+    "Some paths overflowed, or went where the drift is not defined, so this check is missing. "
+    "Define the drift on all of space, with moderate values far out."
+)
 _STEP_REMEDY = "Use a smaller h, or h=auto."
 
 
@@ -47,12 +51,13 @@ def error_estimates(equation: FokkerPlanck, record: Record, settings: Settings) 
     mass_error = worst(record, "mass_error")
     moment_gap = worst(record, "moment_gap")
     from_paths = distance_from_paths(equation, record, settings.t_start)
+    paths_remedy = _JUMP_REMEDY if math.isfinite(from_paths) else _LOST_PATHS
     return [
         Estimate("rtol", "error of the mass", mass_error, _RESOLUTION_REMEDY),
         Estimate(
             "rtol", "gap between the moments of nodes and density", moment_gap, _RESOLUTION_REMEDY
         ),
-        Estimate("rtol", "gap to the moments of random paths", from_paths, _JUMP_REMEDY),
+        Estimate("rtol", "gap to the moments of random paths", from_paths, paths_remedy),
         Estimate("rtol", "error of the time steps", time_error(record, settings), _STEP_REMEDY),
     ]
 

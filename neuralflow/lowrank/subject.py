@@ -64,6 +64,8 @@ class LowRankSubject(DenseSubject):
     name = "low_rank"
     Options = LowRankOptions
     Result = LowRankSolution
+    resolves_entries = False  # to neglect what is small is the purpose of a low rank
+    unit_remedy = "If they matter, scale the rows and columns to like sizes, or raise the rank."
     options: LowRankOptions
     problem: LowRankProblem
 

@@ -31,8 +31,8 @@ class RefinementRule:
 
 _RULE = RefinementRule()
 _NOT_MEASURED = (
-    "The error was not measured: a reference would cost too much, or part of the wave leaves every "
-    "grid. The verdict rests on the bound, which is often ten times the error."
+    "That is often ten times the error. A reference would cost too much, or part of the wave "
+    "leaves every grid."
 )
 
 

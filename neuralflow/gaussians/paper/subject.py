@@ -113,6 +113,9 @@ class PaperWave(WaveSubject[Schroedinger]):
         if isinstance(self.problem.space, GridSpace) and record.report["norm_error"] > allowed:
             text = "The wave has left its grid. Use a wider domain, or more grid_points."
             assessment.add(Severity.DOUBT, text)
+        if record.report["error"] is None:
+            text = "A reference would cost too much, or its grid does not hold the wave."
+            assessment.add(Severity.NOTE, text)
         return assessment
 
     def _first_grid(self) -> dict[str, Any] | None:
