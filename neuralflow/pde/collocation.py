@@ -16,7 +16,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from neuralflow.errors import Breakdown, InputError
+from neuralflow.errors import InputError
 from neuralflow.intake.probes import zero_nonfinite
 from neuralflow.linalg.kernels import squared_norm
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
@@ -29,6 +29,7 @@ from neuralflow.pde.expansion import Expansion, FormSeries, form_series
 from neuralflow.pde.form import Form
 from neuralflow.pde.operators import add_operators, apply_operator, mass_operator, velocity_coupling
 from neuralflow.quadrature import Rule
+from neuralflow.stepping.diagnosis import not_finite
 
 
 class Collocation:
@@ -131,7 +132,7 @@ class Collocation:
         rhs = self._weighted_rhs(t, series).detach()
         rate[-self.form.u_components :, : self.interior_count] = rhs
         if not math.isfinite(squared_norm(rate)):
-            raise Breakdown(f"the right-hand side is NaN or infinite at t = {t:.6g}")
+            raise not_finite("the right-hand side", t, series, rate)
         return rate
 
     def rate_jacobian(self, t: float, series: Tensor) -> Tensor:

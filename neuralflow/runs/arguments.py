@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from neuralflow import checks
-from neuralflow.errors import InputError, NeuralFlowWarning
+from neuralflow.errors import InputError, NeuralFlowWarning, warn
 from neuralflow.quadrature import Box
 
 #: Points are evaluated in chunks of so many, whose activations stay in the processor's cache.
@@ -21,6 +21,8 @@ _CHUNK_PARAMETERS = 2**22
 _SINGLE_ROUNDING = 2e-7
 _DOUBLE_ROUNDING = 1e-15
 _MAX_SLACK_FRACTION = 1e-6
+#: Times in float32 bring a warning if their rounding is above this fraction of the interval.
+_MAX_TIME_ROUNDING = 1e-3
 
 
 def points_of(x: Any, dimension: int, device: torch.device) -> Tensor:
@@ -43,6 +45,11 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
     if isinstance(t, int | float) and low <= t <= high:
         return times
     room = slack(t, low, high)
+    if room > _MAX_TIME_ROUNDING * (high - low) > 0 and _is_single(t):
+        warn(
+            f"t is given in float32, which is too coarse for times between {low:.15g} and "
+            f"{high:.15g}. Make it with dtype=torch.float64."
+        )
     detached = times.detach()
     clamped = detached.clamp(low, high)
     extremes = _extremes(detached.reshape(-1, 1))
@@ -79,12 +86,15 @@ def warn_if_outside(points: Tensor, box: Box, given: Any, depth: int = 0) -> boo
 def slack(given: Any, low: float, high: float) -> float:
     """Return how far a number may miss an end of an interval, since either may be from float32."""
     size = max(abs(low), abs(high))
-    is_single = str(getattr(given, "dtype", "")).endswith(("32", "f4"))
-    if is_single:
+    if _is_single(given):
         return _SINGLE_ROUNDING * size
     return (
         min(_SINGLE_ROUNDING * size, _MAX_SLACK_FRACTION * (high - low)) + _DOUBLE_ROUNDING * size
     )
+
+
+def _is_single(given: Any) -> bool:
+    return str(getattr(given, "dtype", "")).endswith(("float32", "f4"))
 
 
 def _extremes(values: Tensor) -> list[list[float]] | None:

@@ -76,3 +76,10 @@ def test_steps_that_float64_cannot_resolve_are_named():
 def test_messages_tell_large_times_apart():
     texts = [time_text(t) for t in (1 / 3, START + 0.25, 1e20)]
     assert texts == ["0.333333", "1700000000.25", "1e+20"]
+
+
+def test_times_in_float32_bring_a_warning():
+    u = nf.evolve(lambda p: p, lambda t, u: -u, [1.0], START + 1, t_start=START)
+    with pytest.warns(nf.NeuralFlowWarning, match="float32"):
+        u(torch.tensor([START + 0.5], dtype=torch.float32))
+    assert float(u([START + 0.5])) == pytest.approx(math.exp(-0.5), abs=1e-4)
