@@ -15,9 +15,11 @@ from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReac
 from neuralflow.runs.verdict import Assessment, Severity
 
 _REMEDY = (
-    "Leave such states out of the domain, or give a smaller rtol. For an axis that spans many "
-    "decades, make its logarithm the state."
+    "Leave such states out of the domain, or shorten the interval. If an axis spans many decades, "
+    "make its logarithm the state."
 )
+#: It is not that of the extreme points on which a map may have been trained.
+_SEED = 2
 
 
 def report_errors(
@@ -67,7 +69,7 @@ def _extreme_solutions(box: Box, truth: TrueStates, times: list[float]) -> tuple
     """Return the extreme points (n, d), and their true states (times, n, d)."""
     if isinstance(box, EmpiricalDomain):
         return truth.x, truth.along(times)
-    x = extreme_points(box)
+    x = extreme_points(box, _SEED)
     try:
         return x, truth.by_classical_solver(x, times, truth.tol)
     except StepLimitReached:

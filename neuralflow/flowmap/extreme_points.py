@@ -25,7 +25,7 @@ class ExtremeTuning:
     min_decades: float = 2.0  # an axis of one sign that spans so many is checked in each
     points_per_decade: int = 8
     max_decade_points: int = 256  # of one axis
-    #: Single points are often 10 times further off than the root mean square, and seldom 100.
+    #: Single points are often 10 times further off than the root mean square, but not 100.
     wild_factor: float = 100.0
     #: Whatever the tolerance, a point may not be off by more than this fraction of its size.
     max_point_error: float = 0.5
@@ -34,7 +34,6 @@ class ExtremeTuning:
 
 
 _TUNING = ExtremeTuning()
-_SEED = 7
 
 
 class WorstPoint(NamedTuple):
@@ -55,7 +54,7 @@ class WorstPoint(NamedTuple):
         )
 
 
-def extreme_points(box: Box, tuning: ExtremeTuning = _TUNING) -> Tensor:
+def extreme_points(box: Box, seed: int, tuning: ExtremeTuning = _TUNING) -> Tensor:
     """Return states (n, d): corners, points on the faces, and points in each decade of an axis.
 
     The points of a decade have their other coordinates at random. Half of them take those from the
@@ -64,8 +63,8 @@ def extreme_points(box: Box, tuning: ExtremeTuning = _TUNING) -> Tensor:
     low, high = box.bounds.T
     d = box.dimension
 
-    def fractions(count: int, seed: int) -> Tensor:
-        return (sobol(d, count, _SEED + seed).points.to(low) + 1) / 2
+    def fractions(count: int, part: int) -> Tensor:
+        return (sobol(d, count, seed * (d + 2) + part).points.to(low) + 1) / 2
 
     def uniform(fractions: Tensor) -> Tensor:
         return torch.lerp(low, high, fractions)  # which is exact at both ends
@@ -89,7 +88,6 @@ def extreme_points(box: Box, tuning: ExtremeTuning = _TUNING) -> Tensor:
     for axis in is_wide.nonzero().flatten().tolist():
         count = min(tuning.points_per_decade * math.ceil(decades[axis]), tuning.max_decade_points)
         shares = fractions(count, 2 + axis)
-        shares[:, axis] = (torch.arange(count).to(low) + 0.5) / count
         geometric = low.sign() * torch.lerp(low.abs().log(), high.abs().log(), shares).exp()
         is_geometric = is_wide.repeat(count, 1)
         is_geometric[::2] = False

@@ -102,7 +102,7 @@ def judge(assessment: Assessment, tol: float | None, rtol: float | None) -> Verd
     reasons = doubts + explanations if doubts else fallbacks
     notes = assessment.texts(Severity.NOTE)
     if noted_misses:
-        notes = noted_misses + explanations + notes
+        notes = noted_misses + ([] if doubts else explanations) + notes
     return Verdict("unreliable" if reasons else "ok", reasons, " ".join(notes))
 
 

@@ -75,7 +75,7 @@ def test_an_orbit_that_closes_has_moved_and_an_error_on_the_way_gives_the_peak()
 @pytest.mark.parametrize("dimension", [1, 3, 12])
 def test_the_extreme_points_meet_each_face_and_each_decade_and_stay_in_the_box(dimension):
     box = Box([(1e-3, 1e3), (-1e5, -0.1), (-0.3, 0.7)][:dimension] + [(0, 1)] * (dimension - 3))
-    x = extreme_points(box)
+    x = extreme_points(box, seed=dimension)
     low, high = box.bounds.T
     assert torch.equal(x.amin(0), low) and torch.equal(x.amax(0), high)
     corners = x[((x == low) | (x == high)).all(1)]

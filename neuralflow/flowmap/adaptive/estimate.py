@@ -102,7 +102,8 @@ def note_on_decay(
 
     `sizes` (d,) holds the root mean square of each component's true values at the end.
     """
-    decayed = (sizes < tuning.decayed_fraction * box.half) & (rms_errors > rtol * sizes)
+    is_small = sizes.maximum(rms_errors) < tuning.decayed_fraction * box.half
+    decayed = is_small & (tuning.decayed_fraction * rms_errors > rtol * sizes)
     if not decayed.any():
         return None
     worst = int(torch.where(decayed, rms_errors / sizes, 0.0).argmax())

@@ -10,6 +10,7 @@ A *link* is one of the small networks that the flow map composes. The pilot solv
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,9 +21,11 @@ from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
 from neuralflow.flowmap.adaptive.point_sets import (
     PointCounts,
     affordable_count,
+    extreme_training_points,
     point_sets,
     within_budget,
 )
+from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.measurement import component_sizes
 from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure, StepLimitReached
@@ -164,16 +167,33 @@ class PilotSolve:
         min_test = within_budget(self.solver, counts.min_test, counts)
         self.points = point_sets(self.box, count, min_test, counts)
         try:
-            self._explore()
+            self._explore_with_extremes()
         except StepLimitReached:
             if count <= counts.min_train:
                 raise
             self._explore_with_at_most(max(count // self.tuning.retry_divisor, counts.min_train))
 
-    def _explore(self) -> None:
-        """Solve for the training points, and tabulate spreads, progress and error growth."""
+    def _explore_with_extremes(self) -> None:
+        """Put a box's extreme points in the place of the last training points.
+
+        If the solver fails on them, the others serve alone. The finished map's check will tell.
+        """
+        z = self.points.train.points.to(self.box.half)
+        if not isinstance(self.box, EmpiricalDomain):
+            extremes = extreme_training_points(self.box, len(z), self.tuning.points)
+            ordinary = len(z) - len(extremes)
+            with suppress(ReferenceFailure):
+                return self._explore(torch.cat([z[:ordinary], extremes]), ordinary)
+        self._explore(z, len(z))
+
+    def _explore(self, z: Tensor, ordinary: int) -> None:
+        """Solve from the reference points z, and tabulate spreads, progress and error growth.
+
+        No point's growth counts as larger than that of the first, `ordinary` ones. A face may be an
+        unstable equilibrium, and is not to set the accuracy of all the rest.
+        """
         tuning = self.tuning
-        x = self.box.from_reference(self.points.train.points.to(self.box.half))
+        x = self.box.from_reference(z)
         times = np.linspace(self.t_start, self.horizon, tuning.slices + 1).tolist()
         #: The true states of the training points.
         self.states = self.solver.solve_roughly(x, self.t_start, self.horizon)
@@ -212,7 +232,8 @@ class PilotSolve:
         scales = self._log_scales.exp()
         growth = [self._growth(y, times[k:], scales[k:]) for k, y in states_to_perturb.items()]
         growth.append(torch.ones_like(growth[0]))  # an error at the horizon has no time to grow
-        self._log_growth = torch.stack(growth).log()
+        log_growth = torch.stack(growth).log()
+        self._log_growth = log_growth.minimum(log_growth[:, :ordinary].amax(1, keepdim=True))
 
     def _growth(self, y: Tensor, times: list[float], scales: Tensor) -> Tensor:
         """Return (n,): maxₜ ‖δy(t) / scale(t)‖ / ‖δy(t₀) / scale(t₀)‖, by finite differences.

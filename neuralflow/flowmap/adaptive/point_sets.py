@@ -7,9 +7,11 @@ are kept apart, so that no fit and no choice sees the points on which errors are
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
+from neuralflow.flowmap.extreme_points import extreme_points, inset
 from neuralflow.quadrature import Box, Rules, error_rule, sobol
 
 
@@ -20,6 +22,7 @@ class PointCounts:
     max_train: tuple[int, ...] = (512, 2048, 4096)  # in dimension 1, 2, and 3 or more
     min_train: int = 256
     budget_fraction: float = 0.001  # of the budget, for one rough solve of all training points
+    max_extreme_fraction: float = 0.125  # of the training points
     min_test: int = 1024  # in a box
     #: Whatever the minima above, a fine solve of one set may take only this much of the budget.
     max_solve_fraction: float = 0.05
@@ -72,3 +75,14 @@ def point_sets(box: Box, count: int, min_test: int, counts: PointCounts = PointC
     if count == counts.max_train_in(dimension):
         return Rules(train, check, error_rule(dimension))
     return Rules(train, check, sobol(dimension, max(count, min_test), seed=2))
+
+
+def extreme_training_points(box: Box, count: int, counts: PointCounts = PointCounts()) -> Tensor:
+    """Return the extreme points (m, d) that are to be among `count` training points of a box.
+
+    The finished map is checked at others of their kind, and in many dimensions no ordinary point
+    comes near a corner.
+    """
+    z = box.to_reference(inset(box, extreme_points(box, seed=1)))
+    order = torch.randperm(len(z), generator=torch.Generator().manual_seed(0), device="cpu")
+    return z[order[: int(counts.max_extreme_fraction * count)].to(z.device)]

@@ -80,3 +80,16 @@ def test_a_solver_that_runs_out_of_steps_gets_fewer_points_before_a_shorter_inte
     pilot = PilotSolve(solver, Box(UNIT), 0.0, 1.0, tuning=FEW_POINTS)
     assert (pilot.horizon, pilot.failure) == (1.0, None)
     assert len(pilot.points.train.points) == 64
+
+
+def test_corners_are_trained_on_but_an_unstable_one_does_not_set_the_growth():
+    pilot = pilot_of(lambda t, y: y * (1 - y), [(0, 1)], t_end=20.0)
+    x = pilot.states.at(0.0)[:, 0]
+    assert sorted(x[-2:].tolist()) == pytest.approx([1e-3, 0.999])
+    growth = pilot.error_growth(0.0)
+    assert growth[-2:].max() <= growth[:-2].max()
+
+
+def test_a_blow_up_from_a_corner_alone_does_not_shorten_the_interval():
+    pilot = pilot_of(lambda t, y: y * y.prod(-1, keepdim=True), [(0, 1)] * 6, t_end=0.18)
+    assert (pilot.horizon, pilot.failure) == (0.18, None)
