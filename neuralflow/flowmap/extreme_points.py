@@ -83,8 +83,8 @@ def extreme_points(box: Box, seed: int, tuning: ExtremeTuning = _TUNING) -> Tens
         faces[index, index // 2 % d] = (index % 2).to(low)
         parts.append(uniform(faces))
 
-    decades = (high.abs().log10() - low.abs().log10()).abs()
-    is_wide = ((low > 0) | (high < 0)) & (decades >= tuning.min_decades)
+    decades = _decades(box)
+    is_wide = decades >= tuning.min_decades
     for axis in is_wide.nonzero().flatten().tolist():
         count = min(tuning.points_per_decade * math.ceil(decades[axis]), tuning.max_decade_points)
         shares = fractions(count, 2 + axis)
@@ -99,13 +99,19 @@ def extreme_points(box: Box, seed: int, tuning: ExtremeTuning = _TUNING) -> Tens
 def inset(box: Box, x: Tensor, tuning: ExtremeTuning = _TUNING) -> Tensor:
     """Move those of the states x (n, d) that lie on the boundary a little inward.
 
-    The distance is a fraction of the axis' width, or of the bound itself if that is less, so that
-    the lowest decade of a wide axis stays.
+    The distance is a fraction of the axis' width, or of the bound itself if the axis spans many
+    decades, so that the lowest of them stays.
     """
-    widths = 2 * box.half[:, None]
-    lengths = torch.where(box.bounds == 0, widths, widths.minimum(box.bounds.abs()))
+    is_wide = _decades(box) >= tuning.min_decades
+    lengths = torch.where(is_wide[:, None], box.bounds.abs(), 2 * box.half[:, None])
     low, high = (box.bounds + tuning.inset * lengths * lengths.new_tensor([1.0, -1.0])).T
     return x.clamp(low, high)
+
+
+def _decades(box: Box) -> Tensor:
+    """Return (d,): the decades that each axis spans, or 0 if it contains zero."""
+    low, high = box.bounds.T
+    return torch.where((low > 0) | (high < 0), (high / low).log10().abs(), 0.0)
 
 
 def max_point_error(rtol: float, tuning: ExtremeTuning = _TUNING) -> float:
