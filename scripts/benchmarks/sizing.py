@@ -23,7 +23,7 @@ _SHARES = np.array([0.03, 0.37, 0.81, 1.0])
 class Outcome:
     flow: nf.FlowMap
     seconds: float
-    relative: float  # at the worst of the times
+    relative: float  # of the worst component, at the worst of the times
     of_range: float  # the largest error of any component, over its range
     ratio: float  # the bound over the larger of the error here and the one that the run reports
 
@@ -62,9 +62,9 @@ class Outcome:
         exact = solve_ivp(
             rate, (0, t_end), x.ravel(), t_eval=times, rtol=1e-12, atol=atol, **solver
         ).y.T.reshape(found.shape)
-        squares = ((found - exact) ** 2).sum(2).mean(1)
-        relative = np.sqrt(squares / np.maximum(exact.var(1), x.var(0)).sum(1)).max()
-        error = max(flow.error or 0.0, np.sqrt(volume * squares[-1]))
+        squares = ((found - exact) ** 2).mean(1)
+        relative = np.sqrt(squares / np.maximum(exact.var(1), x.var(0))).max()
+        error = max(flow.error or 0.0, np.sqrt(volume * squares[-1].sum()))
         of_range = (np.abs(found - exact) / np.ptp(x, axis=0)).max()
         return cls(flow, seconds, relative, of_range, (flow.error_bound or np.nan) / error)
 
