@@ -254,7 +254,7 @@ def test_a_target_out_of_reach_gives_the_whole_interval_and_says_what_was_reache
     def train(t_end, **options):
         return nf.train_flow_map(duffing, [(-1.5, 1.5), (-1, 1)], t_end, **options)
 
-    monkeypatch.setattr(work, "LIMITS", WorkLimits(0.5, 0.5))
+    monkeypatch.setattr(work, "LIMITS", WorkLimits(0.4, 0.4))
     flow = train(6.0)
     reached = worst(flow, duffing, points_in(flow.domain))
     assert flow.status == "ok" and 1e-4 < reached < 1e-2
