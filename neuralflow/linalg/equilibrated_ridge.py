@@ -35,7 +35,7 @@ class EquilibratedRidge:
             self.rows = rows
         else:
             self.column_norms = _column_norms(rows).clamp_min(floor)[:, None]
-            self.rows = _divide_columns(rows, self.column_norms)
+            self.rows = divide_columns(rows, self.column_norms)
         self.factors = _factor(self.rows, eps, solver, equilibrated=floor is not None)
 
     def solve(self, b: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def _column_norms(rows: Rows) -> Tensor:
     return rows.ranks.sum(torch.stack(squares).sum(0)).sqrt()
 
 
-def _divide_columns(rows: Rows, divisors: Tensor) -> Rows:
+def divide_columns(rows: Rows, divisors: Tensor) -> Rows:
     """Divide the columns of A by divisors of shape (P, 1), in place if A is held whole."""
     if rows.whole is None:
         return rows.transformed(lambda columns: columns / divisors)

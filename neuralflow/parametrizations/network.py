@@ -153,15 +153,29 @@ class Network:
             parameter.data.copy_(tensor)
         return module
 
-    def zero_output_parameters(self) -> Tensor | None:
-        """Return θ₀ with the last linear layer set to zero, or None unless that makes Φ zero."""
-        theta = self.theta0.clone()
+    def by_last_layer(self, factors: Tensor) -> Tensor:
+        """Return a vector like θ: each output's factor on its row of the last linear layer, else 1.
+
+        If that layer has no row for each output, all of it gets the least factor.
+        """
+        vector = torch.ones_like(self.theta0)
         linears = [part for part in self.module.modules() if isinstance(part, nn.Linear)]
         in_last = {id(parameter) for layer in linears[-1:] for parameter in layer.parameters()}
-        for parameter, tensor in zip(_trainable(self.module), self._unflatten(theta)):
+        for parameter, tensor in zip(_trainable(self.module), self._unflatten(vector)):
             if id(parameter) in in_last:
-                tensor *= 0
-        return None if self.probe_values(theta).any() else theta
+                rows = tensor.view(len(tensor), -1)
+                rows *= factors[:, None] if len(rows) == len(factors) else factors.min()
+        return vector
+
+    def zero_output_parameters(self, outputs: Tensor | None = None) -> Tensor | None:
+        """Return θ₀ with the last linear layer set to zero, or None unless that makes Φ zero.
+
+        With `outputs`, a boolean mask, this concerns only those.
+        """
+        if outputs is None:
+            outputs = self.theta0.new_ones(self.outputs, dtype=torch.bool)
+        theta = self.theta0 * self.by_last_layer((~outputs).double())
+        return None if self.probe_values(theta)[outputs].any() else theta
 
     def probe(self) -> Tensor:
         """Return a few fixed points in [-1, 1]^inputs, at which models are checked and compared."""

@@ -182,6 +182,10 @@ class Problem(ABC, Generic[L]):
     def norm(self, element: Element) -> float:
         return float(torch.linalg.vector_norm(element))
 
+    def size_for_rtol(self, value: Element, norm: float) -> float:
+        """Return the size that `rtol` refers to at this value. `norm` is the usual choice."""
+        return norm
+
     def cell_norms(self, element: Element) -> Tensor:
         """Return the element's norm on each cell."""
         return torch.tensor([self.norm(element)], dtype=torch.float64, device="cpu")

@@ -138,7 +138,8 @@ class ErrorController(Controller[P, StagedResult[P]]):
             targets.append(fraction * settings.tol / (problem.unit * weighted_span))
         if settings.rtol is not None:
             norm = max(problem.norm(start.linear.value), MIN_NORM_FRACTION * initial_norm)
-            targets.append(fraction * settings.rtol * min(initial_norm, norm) / weighted_span)
+            size = problem.size_for_rtol(start.linear.value, min(initial_norm, norm))
+            targets.append(fraction * settings.rtol * size / weighted_span)
         if targets:
             return min(targets)
         if settings.eps != "auto":
