@@ -47,7 +47,19 @@ def migrated(version: int, header: Header, tensors: Tensors) -> tuple[Header, Te
     if "scheme" not in header["report"]:
         _name_scheme_and_method(header)
         _blank_uncomputed_columns(header, tensors)
+        _weigh_pde_components_alike(header, tensors)
     return header, tensors
+
+
+def _weigh_pde_components_alike(header: Header, tensors: Tensors) -> None:
+    """Up to format 2, a PDE's components shared one scale, and no size was kept for each."""
+    if header["kind"] != "pde":
+        return
+    for layout in header["segments"]:
+        layout |= {"scale.relative": [1.0], "scale.weights": [1.0]}
+    if tensors.pop("state.control.peak", None) is not None:
+        tensors["state.control.peaks"] = host_tensor([0.0])
+        tensors["state.control.recent"] = host_tensor([0.0])
 
 
 def _with_segments(header: Header, tensors: Tensors) -> tuple[Header, Tensors]:

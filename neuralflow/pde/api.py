@@ -35,8 +35,8 @@ def solve_pde(options: PDEOptions) -> PDESolution:
     x is (n, dimension); u is (n,), or (n, m) for a system, and may be complex; `d(0, 0)` is
     ∂²u/∂x₀², and `d.laplacian()` the Laplacian.
 
-    It sizes itself to meet `rtol` or `tol`. The default `rtol` is 1e-5 in one dimension, 1e-4 in
-    two, and 1e-3 above. A given `eps`, `h` or `method` gets the paper's step instead, as does
-    `scheme="paper"`.
+    It sizes itself to meet `rtol` in each component, or `tol`. The default `rtol` is 1e-5 in one
+    dimension, 1e-4 in two, and 1e-3 above. A given `eps`, `h` or `method` gets the paper's step
+    instead, as does `scheme="paper"`.
     """
     return solve(PDE, options)

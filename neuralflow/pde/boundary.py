@@ -59,12 +59,13 @@ class BoundaryCondition:
             raise UserError(f"The boundary's g is complex at t = {t:.6g}, but u is real")
         return real_columns(g, form.complex).T
 
-    def amplitudes(self, t: float, length: float) -> Tensor:
-        """Return the size of each of the user's components, if it meets g and varies over `length`.
+    def amplitudes(self, t: float, length: float, rest: Tensor) -> Tensor:
+        """Return how far each of the user's components is from `rest`, (m,), if it meets g.
 
-        It is 0 for a component without a condition.
+        That is for a component that varies over `length`, and 0 for one without a condition.
         """
-        largest = self.g.at_probe(t).abs().amax(0)
+        factors = rest.new_tensor([a for a, _ in self.pairs])
+        largest = (self.g.at_probe(t) - factors * rest).abs().amax(0)
         return largest / largest.new_tensor(_magnitudes(self.pairs, length))
 
 
@@ -160,7 +161,7 @@ def _initial_residuals(
     t_start, t_end = interval
 
     def g(t: float) -> Tensor:
-        return condition.values(t, x, form) / form.scale
+        return condition.values(t, x, form) / form.u_units
 
     inward = -_DIFFERENCE_STEP * length * surface.normals / domain.half
     u = [data.values(surface.points + k * inward, form) for k in range(3)]

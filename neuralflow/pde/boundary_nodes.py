@@ -90,7 +90,7 @@ class BoundaryNodes:
             coefficients = weights[:, None] * factors
             x = domain.at(part.points)
             self._patches.append(
-                _Patch(condition, part.points, x, coefficients, weights / form.scale)
+                _Patch(condition, part.points, x, coefficients, weights / form.u_units)
             )
         self.points = torch.cat([surface.points[:0], *(patch.z for patch in self._patches)])
 

@@ -6,7 +6,8 @@ The *series* U holds the space derivatives of the components of the trial functi
 shape is (channels, components, nodes), with a channel for each derivative. The operators M and B
 are linear and act node by node (see `operators.py`). Both sides of the equations have the shape
 (rows, nodes), and are zero at the nodes of the other kind. They include the square roots of the
-quadrature weights, so that a sum of squares is an integral over the reference box.
+quadrature weights, so that a sum of squares is an integral over the reference box. They also
+include the form's weight of each component.
 """
 
 import math
@@ -82,15 +83,17 @@ class Collocation:
         self.points = torch.cat([self.z, *boundary_points])
 
         energy = equation.energy_coefficients(self.z) if form.frequency else {}
-        self.mass = mass_operator(
+        weights = form.by_row(form.weights)
+        self._u_weights = weights[: form.u_components]
+        self.mass = weights * mass_operator(
             form, equation.orders, self.sqrt_weights, energy, len(self.points)
         )
         self.mass_channels = self.mass.shape[1]
         self._coupling = velocity_coupling(form, self.mass) if form.frequency else None
         rows = len(self.mass)
-        self.boundary_operator = (
-            None if self._boundary is None else self._boundary.operator(rows, self.interior_count)
-        )
+        self.boundary_operator = None
+        if self._boundary is not None:
+            self.boundary_operator = weights * self._boundary.operator(rows, self.interior_count)
         self.mass_and_boundary = add_operators(self.mass, self.boundary_operator)
 
         largest_share = math.ceil(total / (ranks.count * memory_factor))
@@ -153,10 +156,10 @@ class Collocation:
         if self._boundary is None:
             return rows
         count = self.form.u_components
-        rows[:count, self.interior_count :] = self._boundary.weighted_data(t)
+        rows[:count, self.interior_count :] = self._u_weights * self._boundary.weighted_data(t)
         if self.form.frequency:
             g_t = self.equation.time_derivative(self._boundary.weighted_data, t)
-            rows[-count:, self.interior_count :] = g_t / self.form.frequency
+            rows[-count:, self.interior_count :] = self._u_weights * g_t / self.form.frequency
         return rows
 
     def boundary_residual(self, t: float, series: Tensor) -> Tensor | float:
@@ -205,5 +208,5 @@ class Collocation:
 
     def _weighted_rhs(self, t: float, series: Tensor) -> Tensor:
         """Return the user's right-hand side in the form's units, (components of u, len(z))."""
-        unit = self.form.scale * (self.form.frequency or 1.0)
-        return self.equation.rhs(t, *self.state(series)).T * (self.sqrt_weights / unit)
+        units = self.form.u_units * (self.form.frequency or 1.0) / self._u_weights
+        return self.equation.rhs(t, *self.state(series)).T * (self.sqrt_weights / units)

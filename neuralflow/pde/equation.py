@@ -6,7 +6,9 @@ derivatives it needs and whether u is complex. Nothing here depends on a network
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -14,12 +16,13 @@ from torch import Tensor
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.intake.forcing import MIN_FORCING_RATIO
 from neuralflow.intake.function import Role, UserFunction, shape_of
-from neuralflow.intake.probes import zero_nonfinite
-from neuralflow.intake.time_features import merge_time_features
+from neuralflow.intake.probes import pseudo_random_like, zero_nonfinite
+from neuralflow.intake.time_features import merge_time_features, scan
 from neuralflow.parametrizations.series import Axes, MultiIndexSet, gradient
 from neuralflow.pde import scales
 from neuralflow.pde.boundary import find_incompatibility, stated_boundary
 from neuralflow.pde.derivatives import Derivatives, State
+from neuralflow.pde.expected_sizes import ExpectedSizes, expected_sizes
 from neuralflow.pde.form import Form, real_columns
 from neuralflow.pde.initial_data import InitialData
 from neuralflow.pde.initial_form import choose_form
@@ -31,10 +34,15 @@ from neuralflow.quadrature import sobol
 #: The functions are tried at this many Sobol points: enough to meet a source that is narrow.
 _PROBE_POINTS = 512
 _PROBE_SEED = 5
+#: The paper's step has one scale for all components, and no regard for an offset. It departs from
+#: that for a component whose own size differs by more than this factor.
+MAX_SIZE_MISMATCH = 30.0
 #: The step of a derivative by t, as a fraction of the step that resolves the data's pulses.
 _TIME_DIFFERENCE_STEP = 2e-3
 #: The one-sided difference of order 4 is Σ weightₖ g(t + k · step) / (12 · step).
 _TIME_DIFFERENCE_WEIGHTS = (-25, 48, -36, 16, -3)
+#: Times are rounded so coarsely that it matters if that changes the step by this fraction.
+_TIME_ROUNDING = 1e-9
 
 
 class _ComplexRate(NeuralFlowError):
@@ -76,14 +84,22 @@ class Equation:
         orders: The space derivatives that the functions and the conditions need.
         time_features: How the right-hand side and the boundary data depend on t.
         probe_points: The points of the reference box at which the functions were tried.
-        initial_amplitude: The largest initial component, in the user's units.
+        trials: The artificial states on which they were tried.
+        expected: The rough size of each component.
         at_rest: Whether the initial values, the forcing and the boundary data are all zero.
         incompatibility: A warning if the initial values violate a boundary condition.
         doubts: Warnings about lists in `boundary` that could go by sides or by components.
     """
 
-    def __init__(self, options: PDEOptions, domain: Domain, mask_tolerance: float) -> None:
-        """A mask may change the Dirichlet values by `mask_tolerance` times the form's scale."""
+    def __init__(
+        self, options: PDEOptions, domain: Domain, mask_tolerance: float, one_scale: bool = False
+    ) -> None:
+        """Take in the functions, and choose the form.
+
+        Args:
+            mask_tolerance: A mask may change the Dirichlet values by this fraction of their scale.
+            one_scale: Whether the components share a scale, as far as their sizes are alike.
+        """
         self.domain = domain
         self.interval = (options.t_start, options.t_end)
         probe_rule = sobol(
@@ -101,31 +117,44 @@ class Equation:
                 "conserve needs a box: integrals over a Region are too rough to hold. Leave it out."
             )
 
+        self._choose_form = partial(
+            choose_form,
+            self.initial_data,
+            self._sides,
+            mask_tolerance=mask_tolerance,
+            one_scale=one_scale,
+        )
         requested: set[Axes] = set()
         has_complex_data = self.initial_data.complex or any(
             condition.g.at_probe(options.t_start).is_complex() for condition in stated
         )
         try:
-            self._try_functions(options, has_complex_data, mask_tolerance, requested)
+            self._try_functions(options, has_complex_data, requested)
         except _ComplexRate:
-            self._try_functions(options, True, mask_tolerance, requested)
+            self._try_functions(options, True, requested)
 
-        self.conditions = [] if self._trials.form.masked else stated
+        self.conditions = [] if self.trials.form.masked else stated
         if any(condition.needs_gradient for condition in self.conditions):
             requested.update((axis,) for axis in range(domain.dimension))
         self.orders = MultiIndexSet(requested)
         boundary_features = [condition.g.time_features for condition in self.conditions]
+        self._scan_columns_of_rhs()
         self.time_features = merge_time_features([self.rhs.time_features, *boundary_features])
 
-        form = self._form_with_wave_frequency(mask_tolerance)
-        initial_values = self.initial_data.values(self.probe_points, form)
-        self.initial_amplitude = form.scale * float(initial_values.abs().max())
-        driven_amplitude = self._driven_amplitude(form)
-        if driven_amplitude > MIN_FORCING_RATIO * self.initial_amplitude:
-            form = form.rescaled(driven_amplitude)
-        self.form = form
-        self.at_rest = driven_amplitude == 0 and self.initial_amplitude == 0
-        self.incompatibility = find_incompatibility(stated, self.initial_data, form, self.interval)
+        form = self._form_with_wave_frequency()
+        self.expected = expected_sizes(self, form)
+        self.at_rest = not (self.expected.sizes.any() or self.expected.magnitudes.any())
+        self.form = self._with_one_scale(form) if one_scale else form.rescaled(self.expected.scales)
+        self.incompatibility = find_incompatibility(
+            stated, self.initial_data, self.form, self.interval
+        )
+
+    def expecting(self, expected: ExpectedSizes) -> "Equation":
+        """Return the same equation with a form for other sizes, such as a run has shown."""
+        other = copy(self)
+        other.expected = expected
+        other.form = self.form.rescaled(expected.scales)
+        return other
 
     @torch.enable_grad()
     def state(self, form: Form, z: Tensor, series: Tensor) -> State:
@@ -153,7 +182,7 @@ class Equation:
         of a component's rhs by its own ∂ᵅ∂ᵅu, at the initial values with all derivatives zero. It
         has the shape (components of u, n), and is cut off at 0.
         """
-        form = self._trials.form
+        form = self.trials.form
         series = z.new_zeros(len(self.orders.axes), form.components, len(z))
         series[0] = self.initial_data.values(z, form)
         series.requires_grad_()
@@ -162,7 +191,7 @@ class Equation:
             diagonal = [
                 gradient(rates[:, k], series)[:, k].detach() for k in range(form.u_components)
             ]
-        by_channel = zero_nonfinite(torch.stack(diagonal, 1)) / form.scale
+        by_channel = zero_nonfinite(torch.stack(diagonal, 1)) / form.u_units
 
         coefficients = {}
         for axes, derivative in zip(self.orders.axes, by_channel):
@@ -181,22 +210,23 @@ class Equation:
         step = math.copysign(_TIME_DIFFERENCE_STEP * resolving_step, t_end - t_start)
         if abs(t_end - t) < 4 * abs(step):  # the stencil would pass the end
             step = -step
+        if math.ulp(t) > _TIME_ROUNDING * abs(step):  # keep the stencil's times evenly spaced
+            spacing = 2 * math.ulp(t)
+            step = math.copysign(max(1, round(abs(step) / spacing)) * spacing, step)
         terms = [
             weight * function(t + k * step) for k, weight in enumerate(_TIME_DIFFERENCE_WEIGHTS)
         ]
         return torch.stack(terms).sum(0) / (12 * step)
 
-    def _try_functions(
-        self, options: PDEOptions, as_complex: bool, mask_tolerance: float, requested: set[Axes]
-    ) -> None:
+    def _try_functions(self, options: PDEOptions, as_complex: bool, requested: set[Axes]) -> None:
         """Take in `rhs` and `conserve`, and add the derivatives that they use to `requested`."""
         # Until the equation is known, the interval is the only scale of time.
         span = abs(options.t_end - options.t_start) or 1.0
-        form = choose_form(self.initial_data, self._sides, as_complex, 1 / span, mask_tolerance)
-        self._trials = TrialStates(self.domain, form, requested)
+        form = self._choose_form(as_complex, 1 / span)
+        self.trials = TrialStates(self.domain, form, requested)
         z = self.probe_points
         probe = torch.cat([z, self.initial_data.values(z, form).T], 1)
-        to_state = self._trials.near_values
+        to_state = self.trials.near_values
         self.rhs = UserFunction(
             _RHS, options.rhs, probe, interval=self.interval, args=options.args, inputs=to_state
         )
@@ -204,18 +234,45 @@ class Equation:
             UserFunction(_DENSITY, density, probe, inputs=to_state) for density in options.conserve
         ]
 
-    def _form_with_wave_frequency(self, mask_tolerance: float) -> Form:
+    def _scan_columns_of_rhs(self) -> None:
+        """Scan each column alone. Beside a large one, a pulse in a small one would go unseen."""
+        rhs = self.rhs
+        form = self.trials.form
+        inputs = rhs.inputs(rhs.probe)
+        if form.user_components == 1 or rhs.ignores_time(inputs):
+            return
+        direction = pseudo_random_like(rhs.probe[:, 0])
+
+        @cache
+        def projected(t: float) -> Tensor:
+            return direction @ zero_nonfinite(rhs(t, *inputs).detach())
+
+        def column(k: int, t: float) -> Tensor:
+            return projected(t)[k]
+
+        features = [scan(partial(column, k), *self.interval) for k in range(form.u_components)]
+        rhs.time_features = merge_time_features([rhs.time_features, *features])
+
+    def _form_with_wave_frequency(self) -> Form:
         """Return the trial form, with its frequency raised to that of the longest wave."""
-        form = self._trials.form
+        form = self.trials.form
         if not form.frequency:
             return form
         coefficients = self.energy_coefficients(self.probe_points)
         frequency = max(scales.lowest_frequency(coefficients, self.domain.half), form.frequency)
-        return choose_form(self.initial_data, self._sides, form.complex, frequency, mask_tolerance)
+        return self._choose_form(form.complex, frequency)
 
-    def _driven_amplitude(self, form: Form) -> float:
-        """Return the size that the forcing or the boundary data alone would give u."""
-        by_forcing = scales.forced_amplitude(self.rhs, self._trials, self.probe_points)
+    def _with_one_scale(self, form: Form) -> Form:
+        """Return the form with the scale of the largest component, but for those unlike it."""
+        expected = self.expected
         length = float(self.domain.half.min())
-        by_boundary = scales.boundary_amplitude(self.conditions, self.interval, length)
-        return max(by_forcing / (form.frequency or 1.0), by_boundary)
+        by_forcing = scales.forced_amplitude(self.rhs, self.trials, self.probe_points)
+        by_boundary = scales.boundary_amplitudes(
+            self.conditions, self.interval, length, 0 * expected.sizes
+        )
+        driven = max(by_forcing / (form.frequency or 1.0), float(by_boundary.max()))
+        if driven > MIN_FORCING_RATIO * float(expected.magnitudes.max()):
+            form = form.rescaled(driven)
+        ratios = expected.sizes / form.scale
+        is_unlike = (ratios > 0) & (ratios.maximum(1 / ratios) > MAX_SIZE_MISMATCH)
+        return form.rescaled(expected.sizes.where(is_unlike, form.scale))

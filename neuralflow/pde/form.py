@@ -32,20 +32,23 @@ class FormTerms(NamedTuple):
 class Form:
     """The features, mask, lift and scale of a trial function.
 
-    The *components* are the real functions that the network represents, in units of `scale`. First
-    come those of u, with two for each complex one. In an equation of second order in time, as many
-    follow for u_t / frequency.
+    The *components* are the real functions that the network represents. First come those of u, with
+    two for each complex one. In an equation of second order in time, as many follow for
+    u_t / frequency. Each belongs to one of the m *user's components*, whose scale is its unit.
 
     Attributes:
         periodic: For each axis, whether it is periodic. Such an axis has the features cos πz and
             sin πz, and any other has z itself.
         corners: (2^masked axes, components), the lift's values at the corners of the masked axes.
-        scale: The unit of the components, in the user's units.
+        scale: The largest of the scales, in the user's units.
         scalar: Whether the user's u has the shape (n,), and not (n, m).
         masked: If true, each axis that is not periodic adds the factor 1 − z² to the mask, and the
             lift is multilinear in those axes. If false, the mask is 1 and the lift a constant.
         complex: Whether u is complex.
         frequency: A typical ratio of u_t to u, or 0 for an equation of first order in time.
+        relative_scales: The scale of each of the user's components, over `scale`.
+        norm_weights: Their factors, none below 1, in the norm that the equation is solved in.
+            In both lists, one number may serve all components.
     """
 
     periodic: Sequence[bool] = stored_as("periodic")
@@ -55,6 +58,8 @@ class Form:
     masked: bool = stored_as("masked", True)
     complex: bool = stored_as("complex", False)
     frequency: float = stored_as("frequency", 0.0)
+    relative_scales: Sequence[float] = stored_as("scale.relative", (1.0,))
+    norm_weights: Sequence[float] = stored_as("scale.weights", (1.0,))
 
     @property
     def inputs(self) -> int:
@@ -70,22 +75,59 @@ class Form:
         """The number of components that belong to u, and not to u_t."""
         return self.components // 2 if self.frequency else self.components
 
+    @property
+    def user_components(self) -> int:
+        return self.u_components // 2 if self.complex else self.u_components
+
+    @property
+    def scales(self) -> Tensor:
+        """The scale of each of the user's components, (m,)."""
+        scales = [self.scale * relative for relative in self.relative_scales]
+        return self.corners.new_tensor(scales).expand(self.user_components)
+
+    @property
+    def weights(self) -> Tensor:
+        """The weight of each of the user's components in the norm, (m,)."""
+        return self.corners.new_tensor(self.norm_weights).expand(self.user_components)
+
+    @property
+    def u_units(self) -> Tensor:
+        """The unit of each component of u, (components of u, 1)."""
+        count = self.u_components // len(self.relative_scales)
+        units = [[self.scale * each] for each in self.relative_scales for _ in range(count)]
+        return self.corners.new_tensor(units)
+
+    def by_row(self, numbers: Tensor) -> Tensor:
+        """Return (components, 1), from a number for each of the user's components."""
+        of_u = numbers.repeat_interleave(2) if self.complex else numbers
+        return (of_u.repeat(2) if self.frequency else of_u)[:, None]
+
+    def by_user_component(self, rows: Tensor) -> Tensor:
+        """Gather rows (k · components of u, n) by the user's component, as (m, all its entries)."""
+        blocks = rows.reshape(len(rows) // self.u_components, self.user_components, -1)
+        return blocks.transpose(0, 1).flatten(1)
+
     def __call__(self, z: Tensor, axes: Axes = ()) -> FormTerms:
         """Return the terms at the points z (n, d), or their derivatives along `axes`."""
         mask, corner_weights = self._mask_and_corner_weights(z, axes)
         return FormTerms(self._features(z, axes), mask, self.corners.T @ corner_weights)
 
-    def rescaled(self, scale: float) -> "Form":
-        """Return a form with another scale, and the same lift in the user's units."""
-        return replace(self, corners=self.corners * (self.scale / scale), scale=scale)
+    def rescaled(self, scales: Tensor | float) -> "Form":
+        """Return a form with other scales, (m,) or one for all, and the same lift for the user."""
+        scales = scales + torch.zeros_like(self.scales)
+        largest = float(scales.max())
+        corners = self.corners * self.by_row(self.scales / scales).T
+        relative_scales = (scales / largest).tolist()
+        return replace(self, corners=corners, scale=largest, relative_scales=relative_scales)
 
     def solution(self, components: Tensor) -> Tensor:
         """Return u in the user's shape and units, from values of shape (components, n)."""
-        return self._in_user_shape(components[: self.u_components] * self.scale)
+        return self._in_user_shape(components[: self.u_components] * self.u_units)
 
     def velocity(self, components: Tensor) -> Tensor:
         """Return u_t likewise, in an equation of second order in time."""
-        return self._in_user_shape(components[self.u_components :] * (self.scale * self.frequency))
+        units = self.u_units * self.frequency
+        return self._in_user_shape(components[self.u_components :] * units)
 
     def _in_user_shape(self, rows: Tensor) -> Tensor:
         if self.complex:

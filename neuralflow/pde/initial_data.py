@@ -15,10 +15,8 @@ from neuralflow.intake.points import function_of_points
 from neuralflow.pde.form import Form, real_columns
 from neuralflow.pde.region import Domain
 
-#: Initial values count as meeting a boundary condition within this fraction of the form's scale.
+#: Initial values count as meeting a boundary condition within this fraction of their scale.
 BOUNDARY_TOLERANCE = 1e-3
-#: Components that differ in size by more than this factor get a warning.
-_MAX_SIZE_RATIO = 1e3
 #: A derivative of order k is taken with the step 10^(k + this), or less near a face of the box.
 _STEP_EXPONENT = -7
 _MIN_STEP = 1e-9
@@ -57,17 +55,6 @@ class InitialData:
                 raise InputError("velocity(x) must have the shape of initial(x).")
             self.complex = self.complex or u_t.is_complex()
 
-    def imbalance(self) -> str | None:
-        """Return a warning if a component is too small to count in the norm that all share."""
-        sizes = self.initial.at_probe(0.0).abs().amax(0).reshape(-1)
-        sizes = sizes[sizes > 0]
-        if not len(sizes) or sizes.max() <= _MAX_SIZE_RATIO * sizes.min():
-            return None
-        return (
-            f"The components of initial(x) differ {sizes.max() / sizes.min():.2g} times in size. "
-            "Errors are measured in one norm for all, so the small one may be far off. Rescale it."
-        )
-
     def unscaled(self, z: Tensor, as_complex: bool) -> Tensor:
         """Return u in the user's units, (components of u, n)."""
         return real_columns(self.initial(0.0, self.domain.at(z)), as_complex).T
@@ -80,11 +67,13 @@ class InitialData:
         if self.velocity is not None:
             u_t = self.velocity(0.0, x).reshape(len(x), -1).expand_as(u)
             rows.append(real_columns(u_t, form.complex).T / form.frequency)
-        return torch.cat(rows) / form.scale
+        return torch.cat(rows) / form.by_row(form.scales)
 
-    def derivative(self, z: Tensor, form: Form, axes: list[int]) -> Tensor:
+    def derivative(
+        self, z: Tensor, form: Form, axes: list[int], step_factor: float = 1.0
+    ) -> Tensor:
         """Return a derivative of `values` by z, from central differences that stay in the box."""
-        return self._differences(z, form, axes, 10.0 ** (len(axes) + _STEP_EXPONENT))
+        return self._differences(z, form, axes, step_factor * 10.0 ** (len(axes) + _STEP_EXPONENT))
 
     def _differences(self, z: Tensor, form: Form, axes: list[int], max_step: float) -> Tensor:
         if not axes:

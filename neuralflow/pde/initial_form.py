@@ -2,7 +2,7 @@
 
 A mask makes Dirichlet values hold exactly, but only those that the multilinear lift can take. In
 every other case the lift is the mean of the initial values, and the conditions are left to
-equations at boundary nodes. The scale is chosen so that (u − lift) / scale has the size 1.
+equations at boundary nodes. Each component's scale gives (u − lift) / scale the size 1.
 """
 
 from dataclasses import dataclass, replace
@@ -37,6 +37,7 @@ def choose_form(
     as_complex: bool,
     frequency: float,
     mask_tolerance: float,
+    one_scale: bool = False,
     sampling: FormSampling = _DEFAULT_SAMPLING,
 ) -> Form:
     """Return the form for these initial values, and check that they are periodic where asked.
@@ -46,10 +47,11 @@ def choose_form(
         frequency: A typical ratio of u_t to u. It is ignored if `data` has no velocity.
         mask_tolerance: A mask is used only if, on the Dirichlet sides, the initial values are
             within this fraction of the scale from the lift.
+        one_scale: Whether all components are to have the scale of the one that varies most.
     """
     domain = data.domain
     periodic = [condition == "periodic" for condition in sides[::2]]
-    z = domain.within(sobol(domain.dimension, sampling.interior_points, sampling.seed)).points
+    z = _sample_points(domain, sampling)
     face_sample = z[: sampling.points_per_face]
 
     mean = data.unscaled(z, as_complex).mean(1)[None]
@@ -62,16 +64,40 @@ def choose_form(
         complex=as_complex,
         frequency=0.0 if data.velocity is None else frequency,
     )
-    unmasked = _scaled(unscaled, data, z, sampling.rounding)
-    _check_periodicity(unmasked, data, face_sample)
+    _check_periodicity(_scaled(unscaled, data, sampling), data, face_sample)
     only_dirichlet = all(condition in ("periodic", "dirichlet") for condition in sides)
-    if domain.curved or all(periodic) or not only_dirichlet:
-        return unmasked
+    if only_dirichlet and not domain.curved and not all(periodic):
+        corners = data.unscaled(_corner_points(domain, periodic), as_complex).T
+        masked = replace(unscaled, corners=_with_zero_velocity(corners, data), masked=True)
+        if _lift_error(_scaled(masked, data, sampling), data, face_sample) <= mask_tolerance:
+            unscaled = masked
+    return _scaled(unscaled, data, sampling, one_scale)
 
-    corners = data.unscaled(_corner_points(domain, periodic), as_complex).T
-    masked = replace(unscaled, corners=_with_zero_velocity(corners, data), masked=True)
-    masked = _scaled(masked, data, z, sampling.rounding)
-    return masked if _lift_error(masked, data, face_sample) <= mask_tolerance else unmasked
+
+def initial_extents(
+    form: Form, data: InitialData, sampling: FormSampling = _DEFAULT_SAMPLING
+) -> tuple[Tensor, Tensor]:
+    """Return max |u − lift| and max |u| for each of the user's components, in the user's units.
+
+    The first is 0 if it is only rounding.
+    """
+    z = _sample_points(data.domain, sampling)
+    values = data.values(z, form)
+    deviations = form.by_user_component(values - form(z).lift).abs().amax(1)
+    magnitudes = form.by_user_component(values).abs().amax(1)
+    deviations = deviations.where(deviations > sampling.rounding * magnitudes, 0.0)
+    return deviations * form.scales, magnitudes * form.scales
+
+
+def filled_scales(sizes: Tensor, magnitudes: Tensor) -> Tensor:
+    """Return the sizes, (m,), with the magnitude for one that is 0, or else the least of all."""
+    scales = sizes.where(sizes > 0, magnitudes)
+    known = scales[scales > 0]
+    return scales.where(scales > 0, float(known.min()) if len(known) else 1.0)
+
+
+def _sample_points(domain: Domain, sampling: FormSampling) -> Tensor:
+    return domain.within(sobol(domain.dimension, sampling.interior_points, sampling.seed)).points
 
 
 def _with_zero_velocity(corners: Tensor, data: InitialData) -> Tensor:
@@ -86,14 +112,12 @@ def _corner_points(domain: Domain, periodic: list[bool]) -> Tensor:
     return torch.cartesian_prod(*ends).reshape(-1, domain.dimension)
 
 
-def _scaled(form: Form, data: InitialData, z: Tensor, rounding: float) -> Form:
-    """Rescale a form of scale 1 by max |u − lift|, or by max |u| if u is the lift."""
-    values = data.values(z, form)
-    deviation = _max_distance(values, form(z).lift)
-    size = float(values.abs().max())
-    if deviation > rounding * size:
-        return form.rescaled(deviation)
-    return form.rescaled(size or 1.0)
+def _scaled(form: Form, data: InitialData, sampling: FormSampling, one_scale: bool = False) -> Form:
+    """Rescale a form of scale 1 by max |u − lift|, or by max |u| where u is the lift."""
+    deviations, magnitudes = initial_extents(form, data, sampling)
+    if one_scale:
+        return form.rescaled(float(deviations.max()) or float(magnitudes.max()) or 1.0)
+    return form.rescaled(filled_scales(deviations, magnitudes))
 
 
 def _check_periodicity(form: Form, data: InitialData, z: Tensor) -> None:

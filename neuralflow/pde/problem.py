@@ -7,6 +7,7 @@ the series U, and sets up its least-squares problems.
 """
 
 from abc import abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from neuralflow.parametrizations.series import gradient
 from neuralflow.pde.collocation import Collocation
 from neuralflow.pde.expansion import Expansion
 from neuralflow.pde.operators import apply_operator
+from neuralflow.pde.spreads import FLAT_START_FRACTION
+from neuralflow.stepping.controllers.error_control import MIN_NORM_FRACTION
 from neuralflow.stepping.problem import BoundData, Hints, Invariants, L, Problem
 
 _WAVE_SYSTEM_NOTE = (
@@ -32,8 +35,7 @@ class CollocatedProblem(Problem[L]):
         nodes: The training nodes, on which the steps are computed.
         check: A second set, which shows what happens between the training nodes.
         test: Many nodes without a boundary, on which errors are measured. Every rank has them all.
-        typical_norm: The norm of a function that is half the form's scale throughout the domain.
-        usual_norm: The same in the user's units.
+        typical_norm: The norm of a component that is half its scale throughout the domain.
     """
 
     def __init__(self, sets: list[Collocation], lipschitz: float | None) -> None:
@@ -47,7 +49,6 @@ class CollocatedProblem(Problem[L]):
         self.ranks = self.nodes.ranks
         self.unit = domain.root_volume * form.scale
         self.typical_norm = 2 ** (domain.dimension / 2 - 1) * domain.volume_fraction**0.5
-        self.usual_norm = self.unit * self.typical_norm
         self.time_features = equation.time_features
         boundary_noises = [condition.g.noise for condition in equation.conditions]
         self.noise = max([equation.rhs.noise, *boundary_noises])
@@ -58,7 +59,7 @@ class CollocatedProblem(Problem[L]):
         margin = BETWEEN_NODES_FACTOR * (1 + form.frequency * abs(t_end - t_start))
         self.bound_data = BoundData(lipschitz, self._initial_errors, margin=margin)
 
-        starts_from_rest = equation.initial_amplitude < form.scale / MIN_FORCING_RATIO
+        starts_from_rest = (MIN_FORCING_RATIO * equation.expected.magnitudes < form.scales).all()
         is_system = form.u_components > (2 if form.complex else 1)
         self.hints = Hints(
             min_norm=self.typical_norm if starts_from_rest else 0.0,
@@ -88,6 +89,31 @@ class CollocatedProblem(Problem[L]):
     def norm(self, element: Tensor) -> float:
         return self.nodes.norm(element)
 
+    def component_sizes(self, value: Tensor, peaks: Tensor | None = None) -> Tensor:
+        """Return what the errors of a step refer to, for each of the user's components.
+
+        These are the spreads of `spreads.py`, as far as they can be told without knowing the
+        future. They are positive norms in the form's units, without its weights.
+
+        Args:
+            value: The state's rows M U.
+            peaks: The largest result so far.
+        """
+        nodes = self.nodes
+        constant, squared_norms = self._constant_rows
+        means = self.ranks.sum((constant * value).sum(1, keepdim=True)) / squared_norms
+        spreads = self._component_norms(value - means * constant)
+        changes = self._component_norms(value - nodes.initial_rows)
+        starts_flat = self.equation.expected.deviations < MIN_NORM_FRACTION * self.form.scales
+        is_uniform = starts_flat & (spreads < MIN_NORM_FRACTION * changes)
+        sizes = changes.minimum(self._component_norms(value)).where(is_uniform, spreads)
+
+        peaks = sizes if peaks is None else sizes.maximum(peaks)
+        first_size = FLAT_START_FRACTION * self.typical_norm
+        sizes = sizes.clamp_min(first_size).where(starts_flat & (peaks <= first_size), sizes)
+        sizes = sizes.maximum(MIN_NORM_FRACTION * peaks.maximum(changes))
+        return sizes.where(sizes > 0, first_size)
+
     def transfer(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
         assert isinstance(old, CollocatedProblem)
         old_network_here = self.nodes.on(old.nodes.network)
@@ -97,6 +123,17 @@ class CollocatedProblem(Problem[L]):
     def initial_residual(self, nodes: Collocation, series: Tensor) -> Tensor:
         """Return the rows by which a series misses the initial values."""
         return apply_operator(nodes.mass, series) - nodes.initial_rows
+
+    @cached_property
+    def _constant_rows(self) -> tuple[Tensor, Tensor]:
+        """The rows M 1, and the squared norm of each. That of a derivative's row is taken as 1."""
+        rows = self.nodes.mass[:, 0].sum(1)
+        squared_norms = self.ranks.sum(rows.square().sum(1, keepdim=True))
+        return rows, squared_norms.where(squared_norms > 0, 1.0)
+
+    def _component_norms(self, rows: Tensor) -> Tensor:
+        squares = self.form.by_user_component(rows).square().sum(1)
+        return self.ranks.sum(squares).sqrt() / self.form.weights
 
     def _initial_errors(self, theta: Tensor) -> tuple[Tensor, float]:
         """Return the first fit's error on the training nodes (one cell) and the check nodes."""

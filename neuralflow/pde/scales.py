@@ -35,7 +35,8 @@ def lowest_frequency(energy_coefficients: dict[Axes, Tensor], half_widths: Tenso
 def forced_amplitude(rhs: UserFunction, trials: TrialStates, z: Tensor) -> float:
     """Return how far the equation's forcing alone moves u from rest, in the user's units.
 
-    In an equation of second order in time, it is how far it moves u_t.
+    It is one size for all components, and for a form with one scale. In an equation of second order
+    in time, it is how far the forcing moves u_t.
     """
     form = trials.form
     at_rest = trials.near_lift(z, 0.0)
@@ -49,15 +50,15 @@ def forced_amplitude(rhs: UserFunction, trials: TrialStates, z: Tensor) -> float
     return driven_size(rate, rhs.time_features)
 
 
-def boundary_amplitude(
-    conditions: list[BoundaryCondition], interval: tuple[float, float], length: float
-) -> float:
-    """Return the size of a u that meets the boundary data and varies over the given length."""
+def boundary_amplitudes(
+    conditions: list[BoundaryCondition], interval: tuple[float, float], length: float, rest: Tensor
+) -> Tensor:
+    """Return how far from `rest`, (m,), a u is that meets the boundary data at some time."""
     t_start, t_end = interval
     count = _BOUNDARY_SAMPLE_TIMES
     even_times = [t_start + (t_end - t_start) * k / (count - 1) for k in range(count)]
-    amplitude = 0.0
+    amplitudes = 0 * rest.abs()
     for condition in conditions:
         for t in [*even_times, *condition.g.atypical_times]:  # those may hit a short pulse
-            amplitude = max(amplitude, float(condition.amplitudes(t, length).max()))
-    return amplitude
+            amplitudes = amplitudes.maximum(condition.amplitudes(t, length, rest))
+    return amplitudes

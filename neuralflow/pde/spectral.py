@@ -21,6 +21,8 @@ from neuralflow.reference.scaled_ivp import ScaledIVP
 
 #: Solves start from snapshots at multiples of this time, so no result depends on earlier calls.
 _SNAPSHOT_INTERVAL = 0.5
+#: Each is one solve with its own limit on the work, so this limits the work of all.
+_MAX_SNAPSHOTS = 2000
 #: A grid up to this size goes straight to LSODA, which is cheap for it whether it is stiff or not.
 _MAX_LSODA_POINTS = 128
 _LSODA_TOLERANCE = 1e-11
@@ -60,6 +62,11 @@ class _SpectralSolver:
 
     def values(self, t: float, x: Tensor) -> Tensor:
         latest = max(0, math.floor(t / _SNAPSHOT_INTERVAL))
+        if latest > _MAX_SNAPSHOTS:
+            raise InputError(
+                f"the spectral solver starts at t = 0, and goes no further than "
+                f"t = {_MAX_SNAPSHOTS * _SNAPSHOT_INTERVAL:g}"
+            )
         for k in range(len(self._snapshots) - 1, latest):
             self._snapshots[k + 1] = self._advance(k, (k + 1) * _SNAPSHOT_INTERVAL)
         on_grid = self._advance(latest, t).view(self._shape)

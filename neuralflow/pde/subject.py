@@ -6,6 +6,7 @@ residuals, and for a `Region` its coarse image `region`.
 
 import hashlib
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -16,31 +17,43 @@ from typing_extensions import TypeVar
 from neuralflow import checks
 from neuralflow.errors import InputError, NeuralFlowWarning
 from neuralflow.intake.function import UserFunction
-from neuralflow.intake.points import function_of_points
 from neuralflow.network_subject import NetworkSubject
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Sample
 from neuralflow.pde import picture
 from neuralflow.pde.collocation import Collocation
 from neuralflow.pde.equation import Equation
-from neuralflow.pde.form import Form, real_columns
+from neuralflow.pde.expected_sizes import ExpectedSizes
+from neuralflow.pde.form import Form
 from neuralflow.pde.initial_data import BOUNDARY_TOLERANCE
+from neuralflow.pde.measuring import (
+    ComponentErrors,
+    errors_within,
+    judge_by_local_errors,
+    measured_errors,
+)
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.problem import CollocatedProblem
 from neuralflow.pde.region import Domain
+from neuralflow.pde.sampling import sample_times, sampled
 from neuralflow.pde.solution import PDESolution
-from neuralflow.quadrature import Quadrature, Rules, error_rule
+from neuralflow.pde.spreads import Samples
+from neuralflow.pde.true_solution import checked_reference
+from neuralflow.quadrature import Quadrature, Rule, Rules, error_rule
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.drawing import Panels
-from neuralflow.runs.verdict import relative_to_norm
+from neuralflow.runs.record import Record
+from neuralflow.runs.verdict import Assessment, Severity
 from neuralflow.stepping.controllers.step_size import MIN_STEPS
 from neuralflow.stepping.path import Layout
+from neuralflow.stepping.trainer import Trainer
 from neuralflow.stored import from_stored, to_stored
 
 _DEFAULT_WIDTHS = (10, 10)
-#: At t_start the reference must match the initial values at this many points, this closely.
-_REFERENCE_POINTS = 64
-_REFERENCE_TOLERANCE = 1e-6
+_LAYER_NOTE = (
+    "Near t_start the relative error is larger, {:.2g} or more. The first eighth of the interval "
+    "is an initial layer, to which the tolerance does not apply."
+)
 
 PDEProblem = TypeVar("PDEProblem", bound=CollocatedProblem, default=Any)
 
@@ -55,8 +68,14 @@ class PDESubject(NetworkSubject[PDEProblem]):
     box: Domain
     equation: Equation
     reference: UserFunction | None
+    #: The scheme's own estimate of this run's errors, once it has made one.
+    estimate: ComponentErrors | None = None
     #: A mask may change the Dirichlet values by this fraction of the form's scale.
     mask_tolerance: ClassVar[float] = BOUNDARY_TOLERANCE
+    #: Whether components of like sizes share one scale.
+    one_scale: ClassVar[bool] = False
+    #: Why a run without a reference may have no figure for its error, with the remedy.
+    why_no_estimate: ClassVar[str]
     #: A Jacobian is kept whole up to this many times the usual limit on its size.
     memory_factor: ClassVar[int] = 1
     #: The `stacklevel` at which the constructor's warnings point at the user's call.
@@ -67,14 +86,15 @@ class PDESubject(NetworkSubject[PDEProblem]):
         options: PDEOptions,
         stored: Layout | None = None,
         original: "PDESubject | None" = None,
+        expected: ExpectedSizes | None = None,
     ) -> None:
-        """A further run of an equation takes the checked functions from the `original` subject."""
+        """A further run takes the checked functions from the `original`, and may expect anew."""
         super().__init__(options, stored)
         if original is None:
-            self.equation = Equation(options, self.box, self.mask_tolerance)
-            self.reference = self._checked_reference()
+            self.equation = Equation(options, self.box, self.mask_tolerance, self.one_scale)
+            self.reference = checked_reference(options.reference, self.equation)
         else:
-            self.equation = original.equation
+            self.equation = original.equation.expecting(expected) if expected else original.equation
             self.reference = original.reference
         form = self.equation.form
         network_entries = self.set_up(form.inputs, form.components, self.first_widths())
@@ -87,6 +107,25 @@ class PDESubject(NetworkSubject[PDEProblem]):
     def cautions(self) -> list[str | None]:
         """Return the warnings about the user's input, with None for each that does not apply."""
         return [*self.equation.doubts, self.equation.incompatibility]
+
+    @property
+    def rtol(self) -> float | None:
+        """The relative tolerance that the run targets, which is part of the measure of errors."""
+        return self.settings.rtol
+
+    @property
+    def has_initial_layer(self) -> bool:
+        """Whether the first part of the interval is beyond what a network can resolve."""
+        return bool(self.equation.incompatibility)
+
+    @property
+    def judges_start(self) -> bool:
+        """Whether the error at t_start counts. No function meets data that clash."""
+        return not self.equation.incompatibility
+
+    def offsets_left_out(self, form: Form) -> Tensor:
+        """Return (components, 1): what the first fit's tolerance is not to be relative to."""
+        return form.corners.new_zeros(form.components, 1)
 
     def box_of(self, domain: Any) -> Domain:
         return Domain(domain, checks.usable_device(self.options.device))
@@ -129,10 +168,15 @@ class PDESubject(NetworkSubject[PDEProblem]):
         )
         return quadrature.rules(self.box.dimension, parameters, network.outputs)
 
+    @property
+    def outputs_at_rest(self) -> Tensor:
+        """Which of the network's outputs start as zero, with nothing in sight that moves them."""
+        return self.equation.form.by_row(self.equation.expected.sizes == 0)[:, 0]
+
     def first_fit(self) -> Tensor:
         if self.equation.at_rest:
             # Only an exact zero stays zero if the equation is unstable.
-            zero_weights = self.network.zero_output_parameters()
+            zero_weights = self.network.zero_output_parameters(self.outputs_at_rest)
             if zero_weights is not None:
                 return zero_weights
         sample, target = self._sample_and_initial_values()
@@ -161,22 +205,63 @@ class PDESubject(NetworkSubject[PDEProblem]):
             return None
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        """Return the L² error of u at the test nodes, and the same relative to the true u."""
+        """Return the errors at the test nodes. The spreads are those of now and of the start."""
         problem = self.problem
-        exact = self.exact(t, self.box.at(problem.test.z))
-        if exact is None:
-            return {"error": None, "relative_error": None}
-        u = problem.form.solution(problem.series(problem.test, theta, channels=1)[0])
-        error = self.norm(u - exact.reshape(u.shape))
-        return {
-            "error": error,
-            "relative_error": relative_to_norm(error, self.norm(exact), problem.usual_norm),
-        }
+        test = problem.test
+        rule = self._in_user_units(test.rule)
+        times = [self.settings.t_start, t]
+        truth = sampled(self.exact, times, [rule, rule])
+        if truth is None:
+            return {"error": None, "relative_error": None, "component_errors": None}
+        values = problem.form.solution(problem.series(test, theta, channels=1)[0])
+        u = replace(truth, values=[truth.values[0], values.reshape(len(values), -1)])
+        error = float((u - truth).l2_norms()[-1])
+        return {"error": error} | self._errors_of(u, truth).final_fields(self.rtol)
 
-    def norm(self, values: Tensor) -> float:
-        """Return the L² norm in the user's units, from values at the present test nodes."""
-        test = self.problem.test
-        return self.box.root_volume * test.norm(real_columns(values, False).T * test.sqrt_weights)
+    def sampled_solution(self, record: Record) -> Samples:
+        """Return a run's solution at the sample times, each at the test nodes of its segment."""
+        u = PDESolution(record, self.model)
+        times = sample_times(record.path, self.has_initial_layer)
+        rules = []
+        for t in times:
+            direction = self.settings.direction
+            begun = [each for each in record.path if (t - each.times[0]) * direction >= 0]
+            rules.append(self._in_user_units(self.rules_of(begun[-1].layout, self.network).test))
+        samples = sampled(lambda t, x: u(x, t), times, rules)
+        assert samples is not None
+        return samples
+
+    def assess(self, trainer: Trainer, record: Record) -> Assessment:
+        """Judge each component over the whole interval, by the best figure that there is."""
+        report = record.report
+        is_measured = report["error"] is not None
+        errors = self._measured_over_time(record) if is_measured else self.estimate
+        assessment = super().assess(trainer, record)
+        if errors is None and not is_measured:
+            u = self.sampled_solution(record)
+            errors = errors_within(self.equation, u, report["local_error_sum"])
+            judge_by_local_errors(assessment, errors, report, self.rtol)
+            if self.reference is not None:
+                assessment.add(Severity.NOTE, "The reference has failed.")
+            elif self.refinement() is None:
+                assessment.add(Severity.NOTE, self.why_no_estimate)
+        if errors is not None:
+            assessment.findings += errors.findings(self.rtol)
+            worst = float(errors.relative(self.rtol).max())
+            if worst > max(float(self.peaks_of(errors).max()), self.rtol or 0.0):
+                assessment.add(Severity.NOTE, _LAYER_NOTE.format(worst))
+        return assessment
+
+    def peaks_of(self, errors: ComponentErrors) -> Tensor:
+        """Return each component's relative error at its worst time, outside an initial layer.
+
+        The first sample after the start lies in that layer.
+        """
+        relative = errors.relative(self.rtol)
+        if not self.has_initial_layer or len(relative) < 3:
+            return relative.amax(0)
+        after_layer = relative[2:].amax(0)
+        return after_layer.maximum(relative[0]) if self.judges_start else after_layer
 
     def draw(self, solution: PDESolution, panels: Panels, /) -> str:
         picture.draw(solution, self.exact, self.box, self.equation.form.complex, panels)
@@ -190,32 +275,33 @@ class PDESubject(NetworkSubject[PDEProblem]):
             self.equation.rhs, torch.arange(nodes.interior_count, device=theta.device), state_at
         )
 
+    def _in_user_units(self, rule: Rule) -> Rule:
+        inside = self.box.within(rule)
+        return Rule(self.box.at(inside.points), inside.weights * self.box.root_volume**2)
+
+    def _errors_of(self, u: Samples, truth: Samples) -> ComponentErrors:
+        noise = self.reference.noise if self.reference else 0.0
+        return measured_errors(self.equation, u, truth, noise)
+
+    def _measured_over_time(self, record: Record) -> ComponentErrors | None:
+        """Compare with the reference at all sample times, and complete the report from that."""
+        u = self.sampled_solution(record)
+        truth = sampled(self.exact, u.times, u.rules)
+        if truth is None:  # it has failed at an earlier time, with a warning
+            return None
+        errors = self._errors_of(u, truth)
+        record.report.update(errors.final_fields(self.rtol))
+        record.report["peak_relative_error"] = float(self.peaks_of(errors).max())
+        return errors
+
     def _sample_and_initial_values(self) -> tuple[Sample, Tensor]:
         """Return the trial function at the interior training nodes, and the values to fit there."""
         nodes = self.problem.nodes
-        sample = Sample(nodes.network, nodes.rule, self.ranks, nodes.form)
-        return sample, self.equation.initial_data.values(sample.points, nodes.form)
-
-    def _checked_reference(self) -> UserFunction | None:
-        if self.options.reference is None:
-            return None
-        t = self.settings.t_start
-        initial = self.equation.initial_data.initial
-        x = initial.probe[:_REFERENCE_POINTS]
-        reference = function_of_points(
-            "reference(t, x)", self.options.reference, x, interval=(t, t), complex=True
-        )
-        # Both are made complex, since either one may be.
-        values = reference(t, x).flatten() + 0j
-        expected = initial(t, x).flatten() + 0j
-        rtol = _REFERENCE_TOLERANCE
-        atol = _REFERENCE_TOLERANCE * self.equation.form.scale
-        if len(values) != len(expected) or not torch.allclose(values, expected, rtol, atol):
-            raise InputError(
-                "reference(t_start, x) is not initial(x), so it solves another problem. Correct "
-                "it, or leave t_start at 0."
-            )
-        return reference
+        form = nodes.form
+        offsets = self.offsets_left_out(form)
+        shifted = replace(form, corners=form.corners - offsets.T)
+        sample = Sample(nodes.network, nodes.rule, self.ranks, shifted)
+        return sample, self.equation.initial_data.values(sample.points, form) - offsets
 
     def _check_that_ranks_agree(self) -> None:
         equation = self.equation

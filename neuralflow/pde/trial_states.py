@@ -5,6 +5,7 @@ vectors k and the mask and features of the PDE's form. Its derivatives come from
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from neuralflow.pde.derivatives import Derivatives, State
 from neuralflow.pde.form import Form
 from neuralflow.pde.region import Domain
 
-#: The amplitude that is added to the initial values, in units of the form's scale.
+#: The amplitude that is added to the initial values, in units of each component's scale.
 _PERTURBATION = 0.1
 
 
@@ -37,16 +38,29 @@ class TrialStates:
         """Perturb the form's lift. The amplitude 0 gives the lift itself, the state of rest."""
         return self._state(z, amplitude, base=None)
 
+    def perturbation_series(self, z: Tensor, channels: Sequence[Axes]) -> Tensor:
+        """Return these derivatives by x of the perturbation with the amplitude 1."""
+        derivative_by_z = self._partials(z, 1.0, base=z.new_zeros(()))
+        half_widths = self.domain.half
+        return torch.stack(
+            [derivative_by_z(axes).detach() / half_widths[list(axes)].prod() for axes in channels]
+        )
+
     @torch.enable_grad()
-    def _state(self, z: Tensor, amplitude: float, base: Tensor | None) -> State:
+    def _partials(self, z: Tensor, amplitude: float, base: Tensor | None) -> AutogradPartials:
         form = self.form
-        half_widths = self.domain.half.tolist()
         leaf = z.detach().requires_grad_()
         features, mask, lift = form(leaf)
         wave_vectors = pseudo_random_like(features.new_empty(form.components, form.inputs)) / 3
         perturbation = amplitude * (1 + (wave_vectors @ features.T).sin() / 2)
         base = lift if base is None else base
-        derivative_by_z = AutogradPartials(base + mask * perturbation, leaf)
+        return AutogradPartials(base + mask * perturbation, leaf)
+
+    @torch.enable_grad()
+    def _state(self, z: Tensor, amplitude: float, base: Tensor | None) -> State:
+        form = self.form
+        half_widths = self.domain.half.tolist()
+        derivative_by_z = self._partials(z, amplitude, base)
 
         def differentiate(axes: Axes) -> Tensor:
             self.requested.add(axes)

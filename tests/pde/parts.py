@@ -10,6 +10,7 @@ from neuralflow.pde.collocation import Collocation
 from neuralflow.pde.equation import Equation
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.region import Domain
+from neuralflow.pde.sampling import sampled
 from neuralflow.quadrature import gauss
 
 CIRCLE = [(0, 2 * math.pi)]
@@ -35,6 +36,11 @@ def collocation_of(equation, order=12):
     form = equation.form
     network = Network(mlp(form.inputs, [3], form.components, "tanh"), form.inputs)
     return Collocation(equation, form, network, gauss(equation.domain.dimension, order))
+
+
+def samples_of(function):
+    """A function on [−1, 1], at the times 0, 0.05, ..., 1."""
+    return sampled(function, [k / 20 for k in range(21)], [gauss(1, 4)] * 21)
 
 
 def series_of(nodes, function):

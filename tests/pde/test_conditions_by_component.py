@@ -43,7 +43,7 @@ def test_on_a_disc_each_component_has_its_own_equation_and_weight():
         heat, solution, disc, boundary=nf.Robin([3, 0, 1, 0], [4, 1e-9, 0, 0], g)
     )
     nodes = collocation_of(equation)
-    scale = nodes.form.scale
+    scale = nodes.form.u_units
     residual = nodes.boundary_residual(0, series_of(nodes, lambda x: solution(x).T / scale))
     found = (residual * scale).norm(dim=1) / (BoundaryPenalty().weight * math.sqrt(2 * math.pi))
     assert found.tolist() == pytest.approx([1, 2, 0, 0], rel=1e-2, abs=1e-9)
@@ -66,7 +66,7 @@ def test_complex_waves_meet_their_conditions_and_those_of_their_velocities():
 
     def components(x):
         both = torch.stack([wave(0.3, x), wave(0.3, x, 1) / form.frequency])
-        return (torch.view_as_real(both).flatten(2).mT / form.scale).flatten(0, 1)
+        return (torch.view_as_real(both).flatten(2).mT / form.u_units).flatten(0, 1)
 
     assert equation.incompatibility is None
     assert nodes.norm(nodes.boundary_residual(0.3, series_of(nodes, components))) < 1e-8

@@ -9,10 +9,10 @@ import torch
 import neuralflow as nf
 from neuralflow import checkpoint
 from neuralflow.parametrizations.jets import AutogradPartials
-from neuralflow.pde.conditions import conditions_by_side
 from neuralflow.pde.form import Form, real_columns
 from neuralflow.pde.initial_data import InitialData
 from neuralflow.pde.initial_form import choose_form
+from neuralflow.pde.sides import conditions_by_side
 from neuralflow.stored import to_stored
 from tests.helpers import doubles, random
 from tests.pde.parts import domain_of
@@ -51,7 +51,7 @@ def test_complex_values_and_velocities_come_back_from_their_components():
 
 def test_the_stored_keys_are_fixed():
     keys = ["periodic", "corners", "scale", "scalar", "masked", "complex", "frequency"]
-    assert list(to_stored(MIXED)) == keys
+    assert list(to_stored(MIXED)) == [*keys, "scale.relative", "scale.weights"]
 
 
 def test_a_layout_of_release_1_is_completed_and_a_damaged_one_refused(tmp_path):
@@ -76,7 +76,7 @@ def data_of(initial):
 
 
 def form_of(initial, boundary):
-    return choose_form(data_of(initial), conditions_by_side(boundary, 2), False, 0.0, 1e-10)
+    return choose_form(data_of(initial), conditions_by_side(boundary, 2, 1), False, 0.0, 1e-10)
 
 
 def bubble(x):
@@ -110,7 +110,8 @@ def test_differences_of_the_initial_values_stay_in_the_box():
     assert torch.allclose(data.derivative(z, form, [0, 1])[0], by_z, atol=1e-5)
 
 
-def test_only_components_of_very_different_sizes_are_warned_of():
-    assert "differ 1e+04 times" in data_of(lambda x: 0 * x + doubles(1, 1e-4)).imbalance()
-    assert data_of(lambda x: 0 * x + doubles(1, 1e-2)).imbalance() is None
-    assert data_of(lambda x: 0 * x + doubles(1, 0)).imbalance() is None
+def test_each_component_has_its_own_scale_and_is_checked_on_it():
+    form = form_of(lambda x: doubles(300, 0) + doubles(20, 1e-9) * bubble(x)[:, None], "dirichlet")
+    assert form.masked and form.scales.tolist() == pytest.approx([20, 1e-9], rel=1e-2, abs=0)
+    with pytest.raises(nf.InputError, match="not periodic"):
+        form_of(lambda x: torch.stack([bubble(x), 1e-9 * x[:, 0]], 1), "periodic")

@@ -14,7 +14,7 @@ WELL = nf.Polynomial({(2, 0): 0.5, (0, 4): 0.1})
 RUNS = {
     "flow": lambda: nf.train_flow_map(lotka_volterra, SQUARE, **OPTIONS, **FIT)([1.0, 1.0]),
     "pde": lambda: nf.solve_pde(
-        lambda t, x, u, d: d(0), lambda x: x[:, 0].sin(), [(0, 2 * torch.pi)], **OPTIONS, **FIT
+        lambda t, x, u, d: 5 * d(0), lambda x: x[:, 0].sin(), [(0, 2 * torch.pi)], **OPTIONS, **FIT
     )([1.0]),
     "sized pde": lambda: nf.solve_pde(
         lambda t, x, u, d: d(0, 0),

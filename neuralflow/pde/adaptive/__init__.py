@@ -4,7 +4,7 @@
 
 - The state and its tangent space: `problem`.
 - One step: `refit` (by `levenberg_marquardt`), `step` and `step_errors`.
-- Its size: `tolerance`, `local_tolerances` and `control`.
+- Its size: `tolerance`, `balance`, `local_tolerances` and `control`.
 - The network and the nodes: `first_fit` at the start and `adaptation` later. Both go through
   `resizing` to `neurons`, `placement` and `mesh`, within the limits of `work`.
 - The global error: `estimate` and `refinement`.

@@ -17,7 +17,7 @@ from neuralflow.pde.adaptive import placement
 from neuralflow.pde.adaptive.neurons import select_neurons
 from neuralflow.pde.adaptive.problem import TangentProblem
 from neuralflow.pde.adaptive.refit import Refitter
-from neuralflow.pde.adaptive.resizing import Sizing, next_mesh, resized
+from neuralflow.pde.adaptive.resizing import Sizing, next_mesh, resized, reweighted
 from neuralflow.pde.adaptive.step import RosenbrockResult
 from neuralflow.pde.adaptive.work import affords_growth
 from neuralflow.pde.operators import add_operators
@@ -94,18 +94,20 @@ class PDEAdaptation(Adaptation[TangentProblem, RosenbrockResult]):
     def next_segment(
         self, point: Point[TangentProblem], path: Sequence[Segment], steps: int
     ) -> NextSegment | None:
-        """Carry out what is planned, and draw the next subset if the network has them."""
+        """Carry out what is planned, weigh the components anew, and draw any next subset."""
         subset = self.subsets.next_segment(point, path, steps) if self.subsets else None
         state = self.state
         neurons = state.neurons.to(point.theta) if len(state.neurons) else None
         cells = state.cells.to(point.theta) if len(state.cells) else None
         state.neurons = _empty()
         state.cells = _empty()
+        weights = self.refitter.tolerances.renewed_weights(point)
         if subset is not None:
+            subset = NextSegment(reweighted(subset.layout, weights), subset.theta)
             return self._transferred(point, subset, cells)
-        if neurons is None and cells is None:
+        if neurons is None and cells is None and weights is None:
             return None
-        layout = path[-1].layout
+        layout = reweighted(path[-1].layout, weights)
         return resized(layout, point.problem.nodes, point.theta, neurons, cells, self.sizing.seed)
 
     def _plan(self, result: RosenbrockResult, should_grow: bool) -> None:

@@ -115,7 +115,7 @@ class RosenbrockController(Controller[TangentProblem, RosenbrockResult]):
         self.step_size.state.steps += 1
         self.step_size.state.defect_integral += errors.residual / size
         self.allowance.total += errors.allowed.residual / size
-        self.tolerances.state.peak_size = max(self.tolerances.state.peak_size, size)
+        self.tolerances.record_step(result.start, result.h)
 
         # This step's refit has caught up with the step before, so its change is over that one's h.
         previous = self.previous

@@ -1,108 +1,131 @@
-"""The L² distance over time between a computed PDE solution u and another function v.
+"""Estimates the error of a computed PDE solution u, from its distance to another one, v.
 
-If v is the user's reference solution, the distance is u's error. If v is a companion run, a
-multiple of the distance estimates that error. A companion run solves the same equation from other
-weights, on other nodes and with looser tolerances. So its errors differ from u's and are mostly
-larger, however the equation damps or amplifies them. This estimate is our own heuristic, and no
-bound: both runs could err alike.
+Mostly v is a *companion run*, which solves the same equation from other weights, on other nodes and
+with looser tolerances. So its errors differ from u's and are mostly larger, however the equation
+damps or amplifies them. This estimate is our own heuristic, and no bound: both runs could err
+alike.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import numpy as np
-from scipy.ndimage import maximum_filter1d
+import torch
 from torch import Tensor
 
+from neuralflow.errors import UserError
+from neuralflow.intake.probes import zero_nonfinite
+from neuralflow.parametrizations.jets import AutogradPartials
+from neuralflow.pde.equation import Equation
 from neuralflow.pde.form import real_columns
+from neuralflow.pde.measuring import ComponentErrors, sizes_of
+from neuralflow.pde.sampling import sampled
 from neuralflow.pde.solution import PDESolution
-from neuralflow.quadrature import Rule
-from neuralflow.runs.verdict import relative_to_norm
-from neuralflow.stepping.controllers.error_control import MIN_NORM_FRACTION
-
-#: v(t, x), or None at a time at which it is not known.
-Function = Callable[[float, Tensor], Tensor | None]
+from neuralflow.pde.spreads import Samples
 
 
 @dataclass(frozen=True)
-class SampleTimes:
-    """When two solutions are compared: once in each equal part of the interval, and at its end."""
-
-    parts: int = 12
-    offset: float = 0.63  # where in its part each time lies, as a fraction
-    #: The distance at the end is the largest at so many last times. Two oscillating errors may
-    #: agree at the end by chance, but hardly at all of these.
-    final_times: int = 3
-
-
-_SAMPLE_TIMES = SampleTimes()
+class EstimateRules:
+    safety: float = 1.5  # the estimate is this many times the distance between two runs
+    #: The L² error at the end is the largest within this last fraction of the interval. Two
+    #: oscillating errors may agree at the end by chance, but hardly at all of the times in it.
+    final_fraction: float = 0.12
+    #: A source is real if those of the two runs differ by less than this fraction of it.
+    max_source_disagreement: float = 0.5
 
 
-@dataclass(frozen=True)
-class Distance:
-    """The two figures that `tol` and `rtol` limit."""
-
-    last: float  # ‖u − v‖ in the user's units, at the end or shortly before
-    peak: float  # ‖u − v‖ / ‖u‖ at the worst time
-
-    def __mul__(self, factor: float) -> "Distance":
-        return Distance(self.last * factor, self.peak * factor)
+_ESTIMATE_RULES = EstimateRules()
 
 
-class SolutionSamples:
-    """A solution's values at the sample times, to be compared with those of other functions.
+class ErrorEstimate(NamedTuple):
+    errors: ComponentErrors  # at the start they are the first fit's, which are known
+    final_l2_error: float  # in the user's units
+    #: (m,): the size of a component that is too small for both runs to show it, and else 0.
+    hidden_sizes: Tensor
 
-    Args:
-        rule_at: gives the quadrature rule for a time, with points and weights in the user's units.
-        usual_norm: the norm that the solution typically has. Once it has decayed below the fraction
-            `MIN_NORM_FRACTION` of this, relative errors refer to that fraction.
+
+def estimate_error(
+    equation: Equation,
+    u: PDESolution,
+    samples: Samples,
+    v: PDESolution,
+    rules: EstimateRules = _ESTIMATE_RULES,
+) -> ErrorEstimate:
+    """Return the estimate for u, whose values are `samples`."""
+    other = sampled(lambda t, x: v(x, t), samples.times, samples.rules)
+    initial = sampled(equation.initial_data.initial, samples.times[:1], samples.rules[:1])
+    assert other is not None and initial is not None
+    difference = samples - other
+    distances = difference.root_mean_squares()
+    noise = torch.stack([distances.amax(0), difference.standard_deviations().amax(0)])
+
+    sizes = sizes_of(equation, samples, noise)
+    hidden_sizes = torch.zeros_like(sizes.change)
+    if sizes.constant.any() and not sizes.constant.all():
+        hidden_sizes = _hidden_sizes(equation, u, v, list(samples.times), sizes.constant, rules)
+        sizes = sizes_of(equation, samples, noise, also_moving=hidden_sizes > 0)
+
+    at_start = replace(initial, values=samples.values[:1]) - initial
+    errors = torch.cat([at_start.root_mean_squares(), rules.safety * distances[1:]])
+    final_l2_error = rules.safety * final_distance(samples, difference, rules)
+    return ErrorEstimate(ComponentErrors(errors, sizes), final_l2_error, hidden_sizes)
+
+
+def final_distance(
+    u: Samples, difference: Samples, rules: EstimateRules = _ESTIMATE_RULES
+) -> float:
+    """Return the largest of the last few L² distances, each reduced by u's decay since then."""
+    norms = u.l2_norms()
+    decay = (norms[-1] / norms).nan_to_num(1.0).clamp_max(1.0)
+    times = norms.new_tensor(u.times)
+    is_late = (times[-1] - times).abs() <= rules.final_fraction * (times[-1] - times[0]).abs()
+    return float((difference.l2_norms() * decay)[is_late].max())
+
+
+def _hidden_sizes(
+    equation: Equation,
+    u: PDESolution,
+    v: PDESolution,
+    times: list[float],
+    constant: Tensor,
+    rules: EstimateRules,
+) -> Tensor:
+    """Return how far the other components drive those that seem constant, where u and v agree.
+
+    A species that is made in traces, once another passes a threshold, may be lost in the noise of
+    a scale that is far too large for it. Its source is not.
     """
-
-    def __init__(
-        self,
-        u: PDESolution,
-        rule_at: Callable[[float], Rule],
-        usual_norm: float,
-        sampling: SampleTimes = _SAMPLE_TIMES,
-    ) -> None:
-        self.usual_norm = usual_norm
-        self.sampling = sampling
-        fractions = (np.arange(sampling.parts) + sampling.offset) / sampling.parts
-        inner_times = u.t_start + fractions * (u.t_end - u.t_start)
-        self.times = [*inner_times.tolist(), u.t_end]
-        self.rules = [rule_at(t) for t in self.times]
-        self.values = [u(rule.points, t) for t, rule in zip(self.times, self.rules)]
-        norms = [_l2_norm(values, rule) for values, rule in zip(self.values, self.rules)]
-        # A wave that passes through zero is judged by its norm at the times before and after.
-        self.norms = maximum_filter1d(norms, size=3)
-        self.norms[-1] = norms[-1]
-
-    def distance(self, other: Function) -> Distance | None:
-        """Return the distance from v = `other`, or None if that is unknown at one of the times."""
-        distances = []
-        for t, rule, values in zip(self.times, self.rules, self.values):
-            other_values = other(t, rule.points)
-            if other_values is None:
-                return None
-            distances.append(_l2_norm(values - other_values.reshape(values.shape), rule))
-        relative_distances = [
-            relative_to_norm(distance, float(norm), self.usual_norm)
-            for distance, norm in zip(distances, self.norms)
-        ]
-        return Distance(self._final_distance(distances), float(np.max(relative_distances)))
-
-    @property
-    def vanished(self) -> bool:
-        """Whether the solution gets so small that relative errors do not refer to its own norm."""
-        return 0 < float(min(self.norms)) < MIN_NORM_FRACTION * self.usual_norm
-
-    def _final_distance(self, distances: list[float]) -> float:
-        """Return the largest of the last few, each reduced by the solution's decay since then."""
-        count = self.sampling.final_times
-        decay = np.minimum(1.0, self.norms[-1] / (self.norms[-count:] + 1e-300))
-        return max(distances[-1], float(np.max(distances[-count:] * decay)))
+    try:
+        first = _integrated_rates(equation, u, times, constant)
+        second = _integrated_rates(equation, v, times, constant)
+    except UserError:  # the equation is not defined at these artificial states
+        return torch.zeros_like(equation.form.scales)
+    sizes = first.abs().amax((0, 2))
+    is_real = (first - second).abs().amax((0, 2)) < rules.max_source_disagreement * sizes
+    return sizes.where(constant & is_real & (sizes > equation.expected.rounding), 0.0)
 
 
-def _l2_norm(values: Tensor, rule: Rule) -> float:
-    columns = real_columns(values, False)
-    return float(rule.weights @ columns.square().sum(1)) ** 0.5
+@torch.enable_grad()
+def _integrated_rates(
+    equation: Equation, u: PDESolution, times: list[float], held: Tensor
+) -> Tensor:
+    """Return ∫ rhs dt at the probe points, (T − 1, m, entries), with some components held at rest.
+
+    In an equation of second order in time, u_t is taken as zero, and the integral as one of u.
+    """
+    form = equation.form
+    z = equation.probe_points
+    half_widths = equation.domain.half
+    is_held = form.by_row(held)[: form.u_components]
+    at_rest = equation.initial_data.unscaled(z, form.complex)
+    increments = []
+    for earlier, t in zip(times, times[1:]):
+        leaf = z.detach().requires_grad_()
+        values = real_columns(u(equation.domain.from_reference(leaf), t), form.complex).T
+        derivative_by_z = AutogradPartials(at_rest.where(is_held, values) / form.u_units, leaf)
+        series = z.new_zeros(len(equation.orders.axes), form.components, len(z))
+        for channel, axes in zip(series, equation.orders.axes):
+            by_x = derivative_by_z(axes).detach() / half_widths[list(axes)].prod()
+            channel[: form.u_components] = by_x
+        rates = zero_nonfinite(equation.rhs(t, *equation.state(form, z, series)).detach())
+        increments.append(form.by_user_component(rates.T) * (t - earlier))
+    return torch.stack(increments).cumsum(0) / (form.frequency or 1.0)

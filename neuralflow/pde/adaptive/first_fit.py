@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from neuralflow.linalg.equilibrated_ridge import EquilibratedRidge
-from neuralflow.pde.adaptive import placement
+from neuralflow.pde.adaptive import balance, placement
 from neuralflow.pde.adaptive.levenberg_marquardt import FIRST_DAMPING, LevenbergMarquardt
 from neuralflow.pde.adaptive.neurons import select_neurons
 from neuralflow.pde.adaptive.problem import MIN_COLUMN_LENGTH, TangentProblem
 from neuralflow.pde.adaptive.resizing import Sizing, next_mesh, resized
-from neuralflow.pde.adaptive.tolerance import Tolerance, solution_size
+from neuralflow.pde.adaptive.tolerance import Tolerance
 from neuralflow.pde.adaptive.work import affords_growth, step_work
 from neuralflow.pde.collocation import Collocation
 from neuralflow.pde.operators import apply_operator
@@ -81,7 +81,7 @@ class InitialFit:
     """One run's first fit. It charges its work to the budget.
 
     Attributes:
-        relative_error: the error that `run` has reached, over the size of the initial values.
+        relative_error: the error that `run` has reached, over the spread of the initial values.
         error_ratio: the same over the tolerance.
         oversampling: the factor on the usual number of nodes that has proved necessary.
         cut_short: whether `max_seconds` has ended the fit.
@@ -139,7 +139,8 @@ class InitialFit:
     def _round(self, problem: TangentProblem, weights: Tensor, iterations: int) -> _Round:
         """Fit θ and then w, and measure the error."""
         nodes = problem.nodes
-        size = solution_size(problem, nodes.initial_rows)
+        sizes = problem.component_sizes(nodes.initial_rows)
+        size = balance.reference_size(problem.form.weights, sizes, sizes)
         target = self.tolerance.relative(problem, size) * size
         values = problem.equation.initial_data.values(nodes.points, nodes.form)
         fit = LevenbergMarquardt(nodes, values, self._damping)

@@ -6,7 +6,9 @@ Levenberg and Marquardt, with chord steps. An iteration factors J*J + λ²I once
     θ ← θ + (J*J + λ²I)⁻¹ J* (Y − Φ(θ))
 
 with that J while the misfit falls fast. If no step lowers the misfit, λ is raised and the iteration
-is tried again. The `damping` is λ over the Frobenius norm of J.
+is tried again. The `damping` is λ over the Frobenius norm of J. The columns of the last
+layer are first scaled by the sizes of their outputs, so that a component which has grown or decayed
+far from its scale is damped as the others are.
 
 The adaptive PDE scheme does this for the initial function, and then before each time step.
 """
@@ -17,6 +19,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from neuralflow.linalg.equilibrated_ridge import divide_columns
 from neuralflow.linalg.factorizations import Cholesky
 from neuralflow.linalg.systems import Rows, gram_trace
 from neuralflow.pde.collocation import Collocation
@@ -40,6 +43,7 @@ class DampingRules:
     easy_increase: float = 1.3
     max_chord_steps: int = 5  # with one factorization
     max_chord_ratio: float = 0.8  # they go on while each leaves less than this part of the misfit
+    max_output: float = 10.0  # up to this size, outputs count as being of the size 1
 
 
 class _Iterate(NamedTuple):
@@ -66,8 +70,10 @@ class LevenbergMarquardt:
 
     def __post_init__(self) -> None:
         nodes = self.nodes
-        self._row_scales = self.target.new_zeros(len(nodes.points))
-        self._row_scales[: nodes.interior_count] = nodes.rule.weights.mean().sqrt()
+        node_scales = self.target.new_zeros(len(nodes.points))
+        node_scales[: nodes.interior_count] = nodes.rule.weights.mean().sqrt()
+        self._row_scales = nodes.form.by_row(nodes.form.weights) * node_scales
+        self._column_scales = self._scales_of_columns()
 
     def misfit(self, weights: Tensor) -> float:
         """Return ‖Y − Φ(θ)‖."""
@@ -85,7 +91,7 @@ class LevenbergMarquardt:
             self.reached = self.nodes.norm(residual)
             if self.reached <= tolerance:
                 break
-            system = expansion.rows(sampling, residual)
+            system = self._scaled(expansion.rows(sampling, residual))
             for failures in range(rules.max_tries):
                 damping = min(self.damping * rules.increase**failures, rules.max_damping)
                 iterate = self._chord_steps(system, damping, weights, tolerance)
@@ -104,6 +110,22 @@ class LevenbergMarquardt:
                 self.damping = max(damping / rules.decrease, rules.min_damping)
         return weights
 
+    def _scales_of_columns(self) -> Tensor | None:
+        """Return the factors on J's columns, or None if all are 1."""
+        nodes = self.nodes
+        form = nodes.form
+        if nodes.network.subset:
+            return None
+        outputs = self.target - nodes.form_series.lift[0]
+        largest = float(nodes.ranks.max(outputs.abs().amax(1)).max())
+        sizes = max(1.0, largest / self.rules.max_output) / form.by_row(form.weights)[:, 0]
+        return None if (sizes == 1).all() else nodes.network.by_last_layer(sizes)
+
+    def _scaled(self, system: Rows) -> Rows:
+        if self._column_scales is None:
+            return system
+        return divide_columns(system, 1 / self._column_scales[:, None])
+
     def _residual(self, series: Tensor) -> Tensor:
         """Return Y − Φ(θ) as scaled rows. `series[0]` holds the network's values."""
         return (self.target - series[0]) * self._row_scales
@@ -120,7 +142,10 @@ class LevenbergMarquardt:
         previous_misfit = math.inf
         residual = system.b
         for _ in range(self.rules.max_chord_steps):
-            weights = weights + factors.inverse(system.adjoint(residual))
+            step = factors.inverse(system.adjoint(residual))
+            weights = weights + (
+                step if self._column_scales is None else step * self._column_scales
+            )
             residual = self._residual(self.nodes.expand(weights, 1).values)
             misfit = self.nodes.norm(residual)
             if misfit < best.misfit:

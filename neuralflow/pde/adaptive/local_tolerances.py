@@ -1,7 +1,7 @@
 """How much one step of an adaptive PDE run may err, and the ε that it is taken with.
 
-This is control of the error per unit step. With the run's relative tolerance r, the solution's size
-‖u‖ and the interval's length T, a step of size h gets the part
+This is control of the error per unit step. With the run's relative tolerance r, the size ‖u‖ of
+the solution's spreads (see `balance.py`) and the interval's length T, a step of size h gets
 
     r ‖u‖ · max(|h| / T, a least fraction).
 
@@ -13,8 +13,12 @@ error is not taken from them, but estimated when it has ended.
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch import Tensor
+
+from neuralflow.pde.adaptive import balance
 from neuralflow.pde.adaptive.problem import TangentProblem
-from neuralflow.pde.adaptive.tolerance import Tolerance, solution_size
+from neuralflow.pde.adaptive.tolerance import Tolerance
+from neuralflow.stepping.path import host_tensor
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point
 from neuralflow.stored import stored_as
@@ -59,10 +63,16 @@ class Allowances(NamedTuple):
     size: float  # the ‖u‖ that they refer to
 
 
+def _unknown() -> Tensor:
+    return host_tensor([0.0])
+
+
 @dataclass
 class ToleranceState:
     first_fit_error_ratio: float = stored_as("control.first", 0.0)  # its error over the tolerance
-    peak_size: float = stored_as("control.peak", 0.0)  # the solution's largest size so far
+    #: Of each component, without its weight: its largest size so far, and its recent one.
+    peak_sizes: Tensor = stored_as("control.peaks", factory=_unknown)
+    recent_sizes: Tensor = stored_as("control.recent", factory=_unknown)
 
 
 @dataclass(frozen=True)
@@ -83,7 +93,18 @@ class LocalTolerances:
 
     def size(self, point: Point[TangentProblem]) -> float:
         """Return the ‖u‖ that relative errors refer to at this point."""
-        return solution_size(point.problem, point.linear.value, self.state.peak_size)
+        return balance.reference_size(point.problem.form.weights, *self._sizes(point))
+
+    def renewed_weights(self, point: Point[TangentProblem]) -> list[float] | None:
+        """Return the components' weights for a step from this point, if they are to change."""
+        _, recent = self._sizes(point)
+        return balance.renewed_weights(point.problem.form.weights, recent)
+
+    def record_step(self, start: Point[TangentProblem], h: float) -> None:
+        """Remember the components' sizes at the start of a step that has been taken."""
+        sizes, recent = self._sizes(start)
+        self.state.peak_sizes = self.state.peak_sizes.maximum(sizes.cpu())
+        self.state.recent_sizes = balance.faded(recent, abs(h) / self.settings.span).cpu()
 
     def eps(self, point: Point[TangentProblem]) -> float:
         """Return the user's ε, or else the one that suits the tolerance."""
@@ -96,12 +117,16 @@ class LocalTolerances:
         rules = self.rules
         span = self.settings.span
         size = self.size(start)
-        step_fraction = max(abs(t_end - start.t) / span, rules.min_step_fraction)
-        part = self.tolerance.relative(start.problem, size) * size * step_fraction
+        loosening = 1.0
         if self.rough:
             elapsed = abs(t_end - self.settings.t_start)
             layer_over_elapsed = rules.initial_layer_fraction * span / elapsed
-            part *= max(1.0, layer_over_elapsed) ** rules.initial_layer_power
+            loosening = max(1.0, layer_over_elapsed) ** rules.initial_layer_power
+        if self.incompatible_data and loosening > 1:
+            # The jump at the boundary is as large as the scale, long before the spread is.
+            size = max(size, start.problem.typical_norm)
+        step_fraction = max(abs(t_end - start.t) / span, rules.min_step_fraction)
+        part = self.tolerance.relative(start.problem, size) * size * step_fraction * loosening
 
         time_error = rules.time_factor * part
         residual = rules.residual_factor * part
@@ -112,3 +137,9 @@ class LocalTolerances:
             time_error *= rules.wave_time_factor
             residual *= rules.wave_residual_factor
         return Allowances(time_error, residual, size)
+
+    def _sizes(self, point: Point[TangentProblem]) -> tuple[Tensor, Tensor]:
+        """Return the present and the recent size of each component."""
+        value = point.linear.value
+        sizes = point.problem.component_sizes(value, self.state.peak_sizes.to(value))
+        return sizes, sizes.maximum(self.state.recent_sizes.to(value))

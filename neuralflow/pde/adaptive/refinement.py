@@ -5,7 +5,8 @@ from other weights, on other nodes and with looser tolerances (see `estimate.py`
 first compared with the run before it, and needs no companion if that distance meets the tolerance.
 
 The error is taken to be proportional to the tolerance. So a finer run's tolerance is the last one
-over the factor by which the estimate was too large, with a margin. All this is our own heuristic.
+over the factor by which the estimate was too large, with a margin. If a component's scale has
+proved far too large, the run is first made again with the right one. All this is our own heuristic.
 """
 
 import math
@@ -13,11 +14,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import torch
+
 from neuralflow.errors import DivergenceError
-from neuralflow.pde.adaptive.estimate import Distance, SolutionSamples
-from neuralflow.pde.adaptive.tolerance import Tolerance
+from neuralflow.pde.adaptive.estimate import ErrorEstimate, estimate_error
+from neuralflow.pde.expected_sizes import ExpectedSizes
 from neuralflow.pde.solution import PDESolution
-from neuralflow.quadrature import Rule
 from neuralflow.runs.budget import Budget
 from neuralflow.runs.record import Record
 from neuralflow.runs.refinement import Refinement, RunEstimate
@@ -27,15 +29,9 @@ from neuralflow.runs.verdict import Finding, Severity
 if TYPE_CHECKING:
     from neuralflow.pde.adaptive.subject import AdaptivePDE
 
-_VANISHED_NOTE = (
-    "The solution falls below a thousandth of its usual size. Relative errors then refer to that "
-    "thousandth; for more, give `tol`."
-)
-
 
 @dataclass(frozen=True)
 class RefinementRules:
-    safety: float = 1.5  # the estimate is this many times the distance between two runs
     target_error_ratio: float = 0.4  # a finer run targets this fraction of the tolerance
     max_tightening: float = 1000.0  # of the tolerance, from one run to the next
     #: A run that is k times finer, with its companion, takes about factor · k^power times the work.
@@ -48,6 +44,8 @@ class RefinementRules:
     #: A companion need not be better than the run could be, so its tolerance is loosened by the
     #: run's spatial error ratio; or by that over this number, if the network or nodes were given.
     fixed_size_margin: float = 4.0
+    scale_over_spread: float = 2.0  # a scale is a largest value, and a spread a root mean square
+    max_scale_error: float = 8.0  # a scale that is too large by more is corrected
 
 
 _REFINEMENT_RULES = RefinementRules()
@@ -59,48 +57,50 @@ class CompanionRefinement(Refinement["AdaptivePDE"]):
         self.rules = rules
         #: The run that the present one is to improve on.
         self.earlier: PDESolution | None = None
+        #: The present run's estimate.
+        self.latest: ErrorEstimate | None = None
 
     def estimate(self, subject: "AdaptivePDE", record: Record) -> RunEstimate:
         report = record.report
         solution = PDESolution(record, subject.model)
-        rule_at = partial(_test_rule_at, subject, record)
-        samples = SolutionSamples(solution, rule_at, subject.problem.usual_norm)
-        measured = samples.distance(subject.exact) if subject.reference else None
-        if measured is not None:
-            report["peak_relative_error"] = measured.peak
-
         self.budget.charge(subject.budget.spent)
+        self.latest = None
         try:
-            estimate = self._estimated_error(subject, samples)
+            estimate = self._estimated_error(subject, solution, record)
         except DivergenceError as failure:
             text = f"The error is unknown, since a second run failed. {failure}"
             return RunEstimate(math.inf, [Finding(Severity.FALLBACK, text)])
         self.earlier = solution
-        report["error_estimate"] = estimate.last
-        report["relative_error_estimate"] = estimate.peak
-
-        notes = [_VANISHED_NOTE] if samples.vanished else []
-        peak = estimate.peak if measured is None else measured.peak
-        initial_error = (report["initial_error"] or 0.0) / subject.initial_norm()
-        if initial_error > max(subject.tolerance.rtol, peak):
-            notes.append(f"Near t_start the relative error is larger, up to {initial_error:.2g}.")
-        findings = [Finding(Severity.NOTE, text) for text in notes]
-        return RunEstimate(_error_ratio(subject.tolerance, estimate), findings)
+        self.latest = estimate
+        subject.estimate = estimate.errors
+        peaks = subject.peaks_of(estimate.errors)
+        report["error_estimate"] = estimate.final_l2_error
+        report["relative_error_estimate"] = float(peaks.max())
+        if report["error"] is None:
+            report["component_errors"] = peaks.tolist()
+        return RunEstimate(_error_ratio(subject, estimate))
 
     def finer(
         self, subject: "AdaptivePDE", record: Record, error_ratio: float
     ) -> "AdaptivePDE | None":
-        if "error_estimate" not in record.report:  # the companion run has failed
+        if self.latest is None:  # the companion run has failed
             return None
+        options = replace(subject.options, seed=subject.options.seed + self.runs)
+        corrected = self._corrected_sizes(subject, self.latest)
+        if corrected is not None:
+            if not self.budget.affords(self.rules.work_factor * subject.budget.spent):
+                return None
+            return subject.rerun(options, subject.tolerance.factor, expected=corrected)
+
         controller = subject.controller
-        if subject.tolerance.is_finest(subject.problem, controller.tolerances.state.peak_size):
+        peak_size = float(controller.tolerances.state.peak_sizes.max())
+        if subject.tolerance.is_finest(subject.problem, peak_size):
             return None
         if controller.spatial_error_ratio > self.rules.max_spatial_error_ratio:
             return None
         tightening = self.tightening(error_ratio, subject.budget.spent)
         if tightening is None:
             return None
-        options = replace(subject.options, seed=subject.options.seed + self.runs)
         return subject.rerun(options, subject.tolerance.factor / tightening)
 
     def tightening(self, error_ratio: float, work: float) -> float | None:
@@ -114,22 +114,40 @@ class CompanionRefinement(Refinement["AdaptivePDE"]):
         tightening = min(error_ratio / rules.target_error_ratio, rules.max_tightening, affordable)
         return None if tightening < 1 / rules.target_error_ratio else tightening
 
-    def _estimated_error(self, subject: "AdaptivePDE", samples: SolutionSamples) -> Distance:
+    def _corrected_sizes(
+        self, subject: "AdaptivePDE", estimate: ErrorEstimate
+    ) -> ExpectedSizes | None:
+        """Return the sizes that the run has shown, if a scale has been too large for them."""
+        expected = subject.equation.expected
+        shown = estimate.errors.sizes
+        is_hidden = estimate.hidden_sizes > 0
+        sizes = self.rules.scale_over_spread * shown.spread.amax(0)
+        sizes = estimate.hidden_sizes.where(is_hidden, sizes).maximum(expected.deviations)
+        # A scale that is too small does no harm, since the weights in the norm make up for it.
+        is_too_large = expected.scales > self.rules.max_scale_error * sizes
+        is_off = is_hidden | (is_too_large & ~shown.constant)
+        if not is_off.any():
+            return None
+        # A guess at the change must not tighten the tolerance of a component with a new size.
+        changes = torch.maximum(expected.changes, sizes).where(is_off, expected.changes)
+        return replace(expected, sizes=sizes.where(is_off, expected.sizes), changes=changes)
+
+    def _estimated_error(
+        self, subject: "AdaptivePDE", solution: PDESolution, record: Record
+    ) -> ErrorEstimate:
         """Return the estimate from the earlier run or from a companion, whichever is smaller."""
-        error_ratio = partial(_error_ratio, subject.tolerance)
-        estimates = [] if self.earlier is None else [self._estimate_from(self.earlier, samples)]
+        error_ratio = partial(_error_ratio, subject)
+        samples = subject.sampled_solution(record)
+        estimate_from = partial(estimate_error, subject.equation, solution, samples)
+        estimates = [] if self.earlier is None else [estimate_from(self.earlier)]
         if not estimates or error_ratio(estimates[0]) > 1:
             companion = self._companion_of(subject)
-            solution = PDESolution(run_to_end(companion).snapshot())
-            estimates.append(self._estimate_from(solution, samples))
             self.runs += 1
-            self.budget.charge(companion.budget.spent)
+            try:
+                estimates.append(estimate_from(PDESolution(run_to_end(companion).snapshot())))
+            finally:
+                self.budget.charge(companion.budget.spent)
         return min(estimates, key=error_ratio)
-
-    def _estimate_from(self, other: PDESolution, samples: SolutionSamples) -> Distance:
-        distance = samples.distance(lambda t, x: other(x, t))
-        assert distance is not None, "a finished run is known at all times"
-        return distance * self.rules.safety
 
     def _companion_of(self, subject: "AdaptivePDE") -> "AdaptivePDE":
         """Return a companion run's subject. It chooses its network and nodes for itself."""
@@ -149,15 +167,9 @@ class CompanionRefinement(Refinement["AdaptivePDE"]):
         return subject.rerun(options, subject.tolerance.factor * loosening, companion=True)
 
 
-def _error_ratio(tolerance: Tolerance, estimate: Distance) -> float:
-    return max(estimate.peak / tolerance.rtol, estimate.last / tolerance.tol)
-
-
-def _test_rule_at(subject: "AdaptivePDE", record: Record, t: float) -> Rule:
-    """Return the test rule of the segment that holds this time, in the user's units."""
-    box = subject.box
-    direction = subject.settings.direction
-    begun = [segment for segment in record.path if (t - segment.times[0]) * direction >= 0]
-    _, _, test_rule = subject.rules_of(begun[-1].layout, subject.network)
-    rule = box.within(test_rule)
-    return Rule(box.at(rule.points), rule.weights * box.root_volume**2)
+def _error_ratio(subject: "AdaptivePDE", estimate: ErrorEstimate) -> float:
+    """With `tol` alone, no component may be so far off that the network has lost hold of it."""
+    tolerance = subject.tolerance
+    rtol = subject.rtol or tolerance.limits.max_rtol
+    relative_error = float(subject.peaks_of(estimate.errors).max())
+    return max(relative_error / rtol, estimate.final_l2_error / tolerance.tol)

@@ -15,7 +15,6 @@ from torch import Tensor
 from neuralflow.pde.adaptive.levenberg_marquardt import LevenbergMarquardt
 from neuralflow.pde.adaptive.local_tolerances import LocalTolerances
 from neuralflow.pde.adaptive.problem import RidgeOptions, TangentProblem, TangentSpace
-from neuralflow.pde.adaptive.tolerance import max_relative_error
 from neuralflow.stepping.methods import rosenbrock
 from neuralflow.stepping.path import host_tensor
 from neuralflow.stepping.stages import Point
@@ -98,7 +97,7 @@ class Refitter:
         target = self.tolerances.tolerance.relative(problem, size) * size
         is_hard = self.previous.residual_ratio > rules.easy_residual_ratio
         weights = fit.run(guess, target, rules.iterations if is_hard else rules.easy_iterations)
-        max_misfit = max(target, max_relative_error(problem) * size)
+        max_misfit = max(target, self.tolerances.tolerance.limits.max_rtol * size)
         if fit.reached > max_misfit:
             weights = fit.run(weights, max_misfit, rules.rescue_iterations)
         return Refitted(weights, fit.damping)

@@ -1,6 +1,6 @@
-"""The two changes that the adaptive PDE scheme can make: a wider network, and another mesh.
+"""The changes that the adaptive PDE scheme can make: a wider network, another mesh, other weights.
 
-The first fit and the adaptation between steps decide when. Neither change alters the state, which
+The first fit and the adaptation between steps decide when. No change alters the state, which
 is the network Φ(θ) plus a correction Φ'(θ) w, since new neurons start with zero outgoing weights. A
 *layout* is the stored description of a network and its mesh.
 """
@@ -15,8 +15,10 @@ from neuralflow.parametrizations.network import Network
 from neuralflow.pde.adaptive.neurons import wider
 from neuralflow.pde.adaptive.placement import graded_cells
 from neuralflow.pde.collocation import Collocation
+from neuralflow.pde.form import Form
 from neuralflow.runs.adaptation import NextSegment
 from neuralflow.stepping.path import Layout
+from neuralflow.stored import stored_keys
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,11 @@ def next_mesh(
     if growing and architecture:
         parameters = parameter_count(wider(architecture))
     return graded_cells(pool, importance, cells, parameters * oversampling)
+
+
+def reweighted(layout: Layout, weights: list[float] | None) -> Layout:
+    """Return the layout with these weights of the components in the norm, if there are any."""
+    return layout if weights is None else layout | {stored_keys(Form)["norm_weights"]: weights}
 
 
 def resized(

@@ -17,7 +17,7 @@ from torch import Tensor
 from neuralflow.errors import NeuralFlowWarning
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.parametrizations.network import Network
-from neuralflow.pde.adaptive import mesh
+from neuralflow.pde.adaptive import balance, mesh
 from neuralflow.pde.adaptive.adaptation import AdaptationState, PDEAdaptation
 from neuralflow.pde.adaptive.control import CONTROL_RULES, RosenbrockController
 from neuralflow.pde.adaptive.first_fit import FIRST_FIT_RULES, InitialFit
@@ -30,17 +30,18 @@ from neuralflow.pde.adaptive.placement import cell_count
 from neuralflow.pde.adaptive.problem import TangentProblem
 from neuralflow.pde.adaptive.refinement import CompanionRefinement
 from neuralflow.pde.adaptive.refit import PreviousStep, Refitter
-from neuralflow.pde.adaptive.resizing import Sizing
+from neuralflow.pde.adaptive.resizing import Sizing, reweighted
 from neuralflow.pde.adaptive.step import Rosenbrock
-from neuralflow.pde.adaptive.tolerance import Tolerance
+from neuralflow.pde.adaptive.tolerance import Tolerance, ToleranceLimits
 from neuralflow.pde.adaptive.work import WORK_LIMITS
+from neuralflow.pde.expected_sizes import ExpectedSizes
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.subject import PDESubject
 from neuralflow.quadrature import Quadrature, Rules, sobol
 from neuralflow.runs.budget import Budget
+from neuralflow.runs.evidence import THRESHOLDS
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, DefaultTolerance
-from neuralflow.stepping.controllers.error_control import MIN_NORM_FRACTION
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.settings import ROSENBROCK
 from neuralflow.stepping.trainer import Trainer
@@ -74,6 +75,9 @@ class AdaptivePDE(PDESubject[TangentProblem]):
     mask_tolerance = 1e-10
     memory_factor = 16
     warning_depth = 8
+    why_no_estimate = (
+        "method=rosenbrock does not estimate its error: give `reference`, or leave method on auto."
+    )
     #: These exist once `trainer` has been called.
     controller: RosenbrockController
     _adaptation: PDEAdaptation
@@ -85,6 +89,7 @@ class AdaptivePDE(PDESubject[TangentProblem]):
         original: "AdaptivePDE | None" = None,
         tolerance_factor: float = 1.0,
         companion: bool = False,
+        expected: ExpectedSizes | None = None,
     ) -> None:
         self.automatic = options.method == "auto"
         network_is_given = options.hidden is not None or options.model is not None
@@ -96,23 +101,41 @@ class AdaptivePDE(PDESubject[TangentProblem]):
         self.sizes_itself = self.sizing.network_grows and self.sizing.nodes_move
         self._is_first_run = original is None
         self._new_tolerance_factor = tolerance_factor  # a stored run keeps that of its layout
-        super().__init__(options, stored, original)
+        super().__init__(options, stored, original, expected)
         self.settings = replace(self.settings, metric=None)  # the steps scale their own columns
 
         default_rtol = _DEFAULTS.rtols[min(self.box.dimension, len(_DEFAULTS.rtols)) - 1]
         rtol = (options.rtol or math.inf) if self.settings.has_tolerance else default_rtol
-        self.tolerance = Tolerance(rtol, options.tol or math.inf, self.layout["sizing"], companion)
+        change_factor = self.equation.expected.tolerance_factor(min(rtol, ToleranceLimits.max_rtol))
+        self.tolerance = Tolerance(
+            rtol, options.tol or math.inf, self.layout["sizing"], companion, change_factor
+        )
         self.budget = Budget(WORK_LIMITS.limit(self.settings))
         self.initial_fit = InitialFit(self.sizing, self.tolerance, self.budget)
 
     def rerun(
-        self, options: PDEOptions, tolerance_factor: float, companion: bool = False
+        self,
+        options: PDEOptions,
+        tolerance_factor: float,
+        companion: bool = False,
+        expected: ExpectedSizes | None = None,
     ) -> "AdaptivePDE":
         """Return the subject of another run of this equation, which gives no warnings."""
-        return AdaptivePDE(options, None, self, tolerance_factor, companion)
+        return AdaptivePDE(options, None, self, tolerance_factor, companion, expected)
 
-    def cautions(self) -> list[str | None]:
-        return [*super().cautions(), self.equation.initial_data.imbalance()]
+    @property
+    def rtol(self) -> float | None:
+        return self.tolerance.rtol if math.isfinite(self.tolerance.rtol) else None
+
+    @property
+    def has_initial_layer(self) -> bool:
+        return self.controller.tolerances.rough
+
+    @property
+    def judges_start(self) -> bool:
+        """A poor first fit counts only against an `rtol` of the user's."""
+        is_excused = self.has_initial_layer and self.settings.rtol is None
+        return super().judges_start and not is_excused
 
     # The layouts and their problems.
 
@@ -146,10 +169,18 @@ class AdaptivePDE(PDESubject[TangentProblem]):
     def first_fit(self) -> Tensor:
         """A `FirstFit` of the user's fits the weights, and a state at rest gets exact zeros."""
         fit = self.initial_fit
+        problem = self.problem
+        sizes = problem.component_sizes(problem.nodes.initial_rows)
+        weights = balance.renewed_weights(problem.form.weights, sizes)
+        if weights is not None:
+            self.enter(reweighted(self.layout, weights))
         if self.options.first_fit not in (None, FirstFit()) or self.equation.at_rest:
             theta = fit.run(self, super().first_fit(), fit_weights=False)
         else:
-            theta = fit.run(self, self.network.theta0)
+            # An output that is exactly zero stays so, unless the equation moves it.
+            resting = self.outputs_at_rest
+            start = self.network.zero_output_parameters(resting) if resting.any() else None
+            theta = fit.run(self, self.network.theta0 if start is None else start)
         is_poor = fit.error_ratio > ALLOWANCE_RULES.rough_fit_ratio and not fit.cut_short
         if is_poor and self.sizes_itself and self._is_first_run:
             message = _POOR_FIT_WARNING.format(fit.relative_error)
@@ -198,19 +229,14 @@ class AdaptivePDE(PDESubject[TangentProblem]):
         record.report["hidden"] = architecture["hidden"] if architecture else None
         record.report["nodes"] = len(nodes.rule.weights)
         assessment = super().assess(trainer, record)
-        if "error_estimate" in record.report:
-            doubt_factor = _DEFAULTS.doubt_factor if self.sizes_itself else math.inf
-            assessment.default_tolerance = DefaultTolerance(
-                "rtol", self.tolerance.rtol, doubt_factor=doubt_factor
-            )
+        if self.estimate is None:
+            return assessment
+        rtol = self.tolerance.rtol
+        # A given network or rule may miss the default, but not by more than any run that chose all.
+        max_factor = THRESHOLDS.max_automatic_relative_error / rtol
+        doubt_factor = _DEFAULTS.doubt_factor if self.sizes_itself else max_factor
+        assessment.default_tolerance = DefaultTolerance("rtol", rtol, doubt_factor=doubt_factor)
         return assessment
-
-    def initial_norm(self) -> float:
-        """Return the norm of the initial values, or of what is to come if they nearly vanish."""
-        problem = self.problem
-        values = self.equation.initial_data.initial(0.0, self.box.at(problem.test.z))
-        vanished_norm = problem.usual_norm * MIN_NORM_FRACTION
-        return max(self.norm(values), vanished_norm, problem.unit * problem.hints.min_norm)
 
     def _uniform_mesh(self) -> Tensor:
         """Return cells of equal volume, with enough nodes inside the domain for the network."""

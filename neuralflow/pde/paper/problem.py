@@ -8,6 +8,8 @@ boundary's equations are differentiated by t and stabilized with a relaxation ra
 
 A boundary residual then decays as exp(−λt). This treatment of the boundary is not in the paper.
 Each stage finds the θ' that fits this equation best, with U' = U'(θ) θ' and the penalty ε² ‖θ'‖².
+
+The stepper takes the norm of a state as its size. So a state is handed over without large offsets.
 """
 
 from dataclasses import replace
@@ -16,18 +18,61 @@ from torch import Tensor
 
 from neuralflow.linalg.systems import Rows
 from neuralflow.pde.collocation import Collocation
+from neuralflow.pde.equation import MAX_SIZE_MISMATCH
+from neuralflow.pde.form import Form
 from neuralflow.pde.operators import add_operators, apply_operator
 from neuralflow.pde.problem import CollocatedProblem
-from neuralflow.stepping.problem import Linearization
+from neuralflow.stepping.problem import Linearization, Problem
+
+#: `rtol` refers to the norm, unless a component's own size is below this fraction of it.
+_MIN_SIZE_OVER_NORM = 0.9
+
+
+def large_offsets(form: Form) -> Tensor:
+    """Return (components, 1): the mean of the lift where it would hide the rest, and else 0."""
+    means = form.corners.mean(0)[:, None]
+    return means.where(means.abs() > MAX_SIZE_MISMATCH, 0.0)
 
 
 class PaperPDEProblem(CollocatedProblem[Linearization]):
     """θ holds the network's weights. `relaxation` is λ, which is negative in a backward run."""
 
-    def __init__(self, sets: list[Collocation], lipschitz: float | None, relaxation: float) -> None:
+    def __init__(
+        self,
+        sets: list[Collocation],
+        lipschitz: float | None,
+        relaxation: float,
+        rtol: float | None = None,
+    ) -> None:
         super().__init__(sets, lipschitz)
         self.relaxation = relaxation
         self.bound_data = replace(self.bound_data, defect=self._defect_on_check_nodes)
+        offsets = large_offsets(self.form)
+        self._offset_rows = apply_operator(self.nodes.mass_and_boundary[:, :1], offsets[None])
+        if offsets.any():
+            self.precision *= float(offsets.abs().max())
+            self.hints = replace(self.hints, min_norm=self.typical_norm)
+        if rtol is not None:
+            amplification = 1 / self.equation.expected.tolerance_factor(rtol)
+            self.hints = replace(self.hints, amplification=amplification)
+
+    def size_for_rtol(self, value: Tensor, norm: float) -> float:
+        """Return the size of the smallest component, which any error may fall upon."""
+        rows = value + self._offset_rows
+        rows[:, self.nodes.interior_count :] = 0
+        size = float(self.component_sizes(rows).min())
+        return size if size < _MIN_SIZE_OVER_NORM * norm else norm
+
+    def smallest_initial_fraction(self) -> float:
+        """Return the size of the smallest component at the start, over the norm of all."""
+        nodes = self.nodes
+        offset_rows = apply_operator(nodes.mass[:, :1], large_offsets(self.form)[None])
+        norm = max(self.norm(nodes.initial_rows - offset_rows), self.hints.min_norm) or 1.0
+        return float(self.component_sizes(nodes.initial_rows).min()) / norm
+
+    def transfer(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        value, errors = super().transfer(old, theta, errors)
+        return value - self._offset_rows, errors
 
     def series(self, nodes: Collocation, theta: Tensor, channels: int | None = None) -> Tensor:
         return nodes.expand(theta, channels).values
@@ -42,11 +87,13 @@ class PaperPDEProblem(CollocatedProblem[Linearization]):
         with self.ranks.failing_together():
             expansion = nodes.expand(theta)
             value, rhs = self._value_and_rhs(nodes, t, expansion.values)
-            return Linearization(value, rhs, expansion.rows(nodes.mass_and_boundary, rhs))
+            system = expansion.rows(nodes.mass_and_boundary, rhs)
+            return Linearization(value - self._offset_rows, rhs, system)
 
     def evaluate(self, t: float, theta: Tensor) -> tuple[Tensor, Tensor]:
         with self.ranks.failing_together():
-            return self._value_and_rhs(self.nodes, t, self.series(self.nodes, theta))
+            value, rhs = self._value_and_rhs(self.nodes, t, self.series(self.nodes, theta))
+        return value - self._offset_rows, rhs
 
     def implicit_rows(self, t: float, theta: Tensor, shift: float) -> Rows:
         """Return the system for the operator M + B − shift · (∂F/∂U − λB)."""

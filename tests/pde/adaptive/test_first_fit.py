@@ -12,7 +12,7 @@ def test_the_fit_reports_its_true_error_and_leaves_most_of_the_tolerance():
     theta = subject.first_fit()
     fit = subject.initial_fit
     true_error = subject.measure(0.0, theta)["error"] / subject.problem.unit
-    size = subject.problem.norm(subject.problem.nodes.initial_rows)
+    size = float(subject.problem.component_sizes(subject.problem.nodes.initial_rows))
     assert fit.relative_error == pytest.approx(true_error / size, rel=0.1)
     assert fit.error_ratio == pytest.approx(fit.relative_error / 1e-5)
     assert fit.error_ratio <= 0.15

@@ -26,7 +26,9 @@ def tolerances(subject):
 
 
 def test_the_allowances_are_proportional_to_h_down_to_a_floor(tolerances, start):
-    size = start.problem.norm(start.linear.value)
+    nodes = start.problem.nodes
+    values = start.linear.series[0, 0]
+    size = nodes.norm((values - nodes.volumes @ values / 2) * nodes.sqrt_weights)
     part = RTOL * size * 0.2 / 2.0
     assert tolerances.allowances(start, 0.2) == pytest.approx((14 * part, 5 * part, size))
     assert tolerances.allowances(start, 1e-9) == tolerances.allowances(start, 0.02)

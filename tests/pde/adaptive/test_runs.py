@@ -133,15 +133,17 @@ def test_a_ripple_on_a_large_mean_is_followed():
 def test_what_the_relative_error_does_not_cover_is_said():
     u = nf.solve_pde(lambda t, x, u, d: -u, bump, CIRCLE, 10, rtol=1e-2)
     assert "thousandth" in u.report["message"]
-    with pytest.warns(nf.NeuralFlowWarning, match="differ 1e\\+06 times"):
-        nf.solve_pde(advection, lambda x: torch.stack([bump(x), 1e6 * bump(x)], 1), CIRCLE, 0)
 
 
 @pytest.mark.slow
 def test_a_given_network_is_kept_and_its_shortfall_is_stated():
-    u = nf.solve_pde(advection, bump, CIRCLE, hidden=[2])
-    assert u.report["hidden"] == [2] and "was not reached" in u.report["message"]
-    assert 1e-5 < relative_error(u, travelling_bump, 1.0) <= u.report["relative_error_estimate"]
+    def exact(t, x):
+        return travelling_bump(t, x) + (3 * (x[:, 0] - t)).sin() / 10
+
+    with pytest.warns(nf.NeuralFlowWarning, match="was not reached.*larger model"):
+        u = nf.solve_pde(advection, lambda x: exact(0, x), CIRCLE, 0.3, hidden=[1])
+    assert u.report["hidden"] == [1] and u.status == "unreliable"
+    assert 1e-2 < relative_error(u, exact, 0.3) <= u.report["relative_error_estimate"] < 0.3
 
 
 def test_a_module_that_is_no_plain_stack():

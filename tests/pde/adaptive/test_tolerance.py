@@ -5,7 +5,8 @@ import math
 import pytest
 
 from neuralflow.linalg.equilibrated_ridge import MIN_CHOLESKY_EPS
-from neuralflow.pde.adaptive.tolerance import Tolerance, max_relative_error, solution_size
+from neuralflow.pde.adaptive.tolerance import Tolerance
+from tests.helpers import doubles
 from tests.pde.adaptive.helpers import problem_of
 
 
@@ -15,7 +16,7 @@ def problem():
 
 
 def test_the_tighter_of_rtol_and_tol_counts(problem):
-    size = solution_size(problem, problem.nodes.initial_rows)
+    size = float(problem.component_sizes(problem.nodes.initial_rows))
     norm = 50 * math.pi**0.5
     assert Tolerance(1e-4, 1e-3 * norm).relative(problem, size) == 1e-4
     assert Tolerance(1e-4, 1e-6 * norm).relative(problem, size) == pytest.approx(1e-6)
@@ -41,12 +42,13 @@ def test_eps_stays_above_the_noise_of_rounding(problem):
     assert Tolerance(1e-8, math.inf).eps(problem, 1.0) == 1e-10
 
 
-def test_a_ripple_on_a_large_mean_needs_a_finer_tolerance():
-    problem = problem_of(initial=lambda x: 300 + x[:, 0].sin())
-    assert max_relative_error(problem) < 1e-2 / 100
+def test_the_size_of_a_ripple_is_the_same_on_any_mean(problem):
+    raised = problem_of(initial=lambda x: 3e4 + 50 * x[:, 0].sin())
+    sizes = [float(each.component_sizes(each.nodes.initial_rows)) for each in (problem, raised)]
+    assert sizes == pytest.approx([1, 1], rel=1e-3)
 
 
 def test_the_size_of_a_vanished_solution_is_not_zero(problem):
     zero = 0 * problem.nodes.initial_rows
-    assert solution_size(problem, zero, peak=7.0) == pytest.approx(7e-3)
-    assert solution_size(problem, zero) == 1.0
+    assert problem.component_sizes(zero, peaks=doubles(7.0)) == pytest.approx(7e-3)
+    assert problem.component_sizes(zero) == pytest.approx(1e-3, rel=1e-3)

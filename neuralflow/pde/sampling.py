@@ -1,0 +1,55 @@
+"""The times and the points at which a PDE's solution is compared with another function."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralflow.pde.spreads import Samples
+from neuralflow.quadrature import Rule
+from neuralflow.stepping.path import Segment
+
+#: v(t, x), or None at a time at which it is not known.
+Function = Callable[[float, Tensor], Tensor | None]
+
+
+@dataclass(frozen=True)
+class SampleTimes:
+    """The times are the start, one in each equal part of the interval, a few more, and the end."""
+
+    parts: int = 12
+    offset: float = 0.63  # where in its part each time lies, as a fraction
+    #: The further times are those after these fractions of the run's steps. So a transient, in
+    #: which the steps are short, is seen too.
+    step_fractions: tuple[float, ...] = (0.15, 0.3, 0.6)
+
+
+_SAMPLE_TIMES = SampleTimes()
+
+
+def sample_times(
+    path: Sequence[Segment], has_initial_layer: bool, sampling: SampleTimes = _SAMPLE_TIMES
+) -> list[float]:
+    """Return the times in the run's direction. An initial layer holds the first two only."""
+    ends = torch.cat([path[0].times[:1], *(segment.times[1:] for segment in path)]).tolist()
+    t_start = ends[0]
+    span = ends[-1] - t_start
+    fractions = (np.arange(sampling.parts) + sampling.offset) / sampling.parts
+    even = (t_start + fractions * span).tolist()
+    further = [ends[int(fraction * len(ends))] for fraction in sampling.step_fractions]
+    if has_initial_layer:
+        further = [t for t in further if abs(t - t_start) > abs(even[1] - t_start)]
+    return sorted({t_start, *even, *further, ends[-1]}, key=lambda t: abs(t - t_start))
+
+
+def sampled(function: Function, times: Sequence[float], rules: Sequence[Rule]) -> Samples | None:
+    """Return the function's values, or None if it is unknown at one of the times."""
+    values = []
+    for t, rule in zip(times, rules):
+        at_time = function(t, rule.points)
+        if at_time is None:
+            return None
+        values.append(at_time.detach().reshape(len(rule.points), -1))
+    return Samples(times, rules, values)
