@@ -7,17 +7,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 import neuralflow as nf
 from benchmarks.common import header, row, spread
 from benchmarks.pde_problems import HELD_OUT, LINES, PLANES, SHARES, WALLS
+
+#: A component's error is relative to its spread, or to this fraction of its largest.
+_MIN_SPREAD = 1e-3
 
 
 @dataclass
 class Outcome:
     report: dict[str, Any]
     seconds: float
-    relative: float  # at the worst of the times
+    relative: float  # of the worst component, at the worst of the times
     error: float  # at the end
 
     @classmethod
@@ -30,10 +34,13 @@ class Outcome:
                 case.rhs, case.initial, case.domain, case.t_end, **case.options | options
             )
         seconds = time.perf_counter() - began
-        moments = zip(SHARES, truth)
-        gaps = [float((u(x, min(s * case.t_end, u.t_end)) - true).norm()) for s, true in moments]
-        relative = max(gap / float(true.norm()) for gap, true in zip(gaps, truth))
-        return cls(u.report, seconds, relative, gaps[-1] * (volume / len(x)) ** 0.5)
+        times = [min(share * case.t_end, u.t_end) for share in SHARES]
+        true = torch.stack(truth).reshape(len(times), len(x), -1)
+        gaps = torch.stack([u(x, t) for t in times]).reshape(true.shape) - true
+        errors = gaps.norm(dim=1) / len(x) ** 0.5
+        spreads = true.std(1)
+        relative = errors / spreads.maximum(_MIN_SPREAD * spreads.amax(0))
+        return cls(u.report, seconds, float(relative.max()), float(errors[-1].norm()) * volume**0.5)
 
     def ratio(self, key: str) -> float:
         """A figure of the report over the error that it stands for."""
