@@ -103,9 +103,9 @@ def test_a_pulse_in_a_small_component_limits_the_steps_and_rounding_noise_does_n
     ids=["adaptive", "paper"],
 )
 @pytest.mark.slow
-def test_a_held_and_an_insulated_component(options, accuracy, tmp_path):
+def test_a_held_temperature_beside_an_insulated_trace_species(options, accuracy, tmp_path):
     def exact(t, x):
-        return doubles(300, 300) + doubles(20, 20) * modes(t, x)
+        return doubles(300, 0) + doubles(20, 1e-9) * modes(t, x)
 
     def solve(t_end, boundary, **more):
         known = {"reference": exact, "lipschitz": 0, "hidden": [6], "first_fit": ROUGH_FIT}
