@@ -30,7 +30,7 @@ class SolverTuning:
     rough_budget_fraction: float = 0.03  # the work allowed to one rough solve
     fine_work_factor: float = 10  # a finer solve is allowed this many times as much
     min_step_limit: int = 1000  # so many steps are allowed beyond that,
-    max_budget_fraction: float = 0.5  # as long as they take at most this much of the budget
+    max_budget_fraction: float = 0.5  # if their states cost at most this much of the budget
     fine_call_factor: float = 2.5  # a finer solve usually calls the field so many times as often
     explicit_calls_per_step: int = 15
     stiff_calls_per_step: int = 2
@@ -195,9 +195,10 @@ class ClassicalSolver:
         if tol < tuning.rough_tolerance:
             fraction *= tuning.fine_work_factor
         calls = tuning.stiff_calls_per_step if self.stiff else tuning.explicit_calls_per_step
-        steps_in_budget = self.work_limit / self.work(calls, states)
-        least = min(tuning.min_step_limit, tuning.max_budget_fraction * steps_in_budget)
-        return max(least, fraction * steps_in_budget)
+        step_work = self.work(calls, states)
+        work_of_states = step_work - self.work(calls, 0)  # without the overhead of the calls
+        most = tuning.max_budget_fraction * self.work_limit / work_of_states
+        return max(min(tuning.min_step_limit, most), fraction * self.work_limit / step_work)
 
     def _first_step(self, tol: float, start: float, end: float) -> float:
         """Return the first step as a fraction of [start, end].

@@ -31,6 +31,7 @@ from neuralflow.flowmap.adaptive.time_slab import TimeSlab
 from neuralflow.flowmap.adaptive.width import affordable_width, desired_width
 from neuralflow.flowmap.chain import MAX_REPEATS
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
+from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.budget import Budget
 from neuralflow.stepping.clock import check_time
 from neuralflow.stored import stored_as
@@ -216,7 +217,11 @@ class Planner:
 
         # It must cover more states, and its errors add up in step, so it starts with shorter slabs.
         slab_count = min(math.ceil(tuning.min_increase * repeats), MAX_REPEATS)
-        trial = self._search(slab_count, allowed_work, repeated=True)
+        try:
+            trial = self._search(slab_count, allowed_work, repeated=True)
+        except ReferenceFailure:  # on later states, which `single` does not need
+            self.budget.charge(allowed_work)
+            return None
         if self._passes(trial):
             return trial
         measured = trial.predicted_ratio <= tuning.repeat_test_ratio

@@ -99,7 +99,7 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         else:
             rules = self._cloud_rules(self.box, quadrature, network)
             few = rules.test.first(_SLOW_FIELD_TEST_POINTS)
-        return rules._replace(test=few) if self.field.slow else rules
+        return Rules(rules.train, rules.check, few) if self.field.slow else rules
 
     def _cloud_rules(self, box: EmpiricalDomain, quadrature: Quadrature, network: Network) -> Rules:
         if quadrature.order:
