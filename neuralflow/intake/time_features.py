@@ -22,6 +22,8 @@ from neuralflow.intake.probes import pseudo_random_like, real_pairs, zero_nonfin
 
 #: The grid of a scan cuts the interval into so many cells.
 _CELLS = 4096
+#: The rounding of t is negligible below this fraction of the interval.
+_NEGLIGIBLE_ULP = 1e-11
 #: The fourth difference at the spacing of one cell, and of two. It has five samples.
 _FINE_STENCIL = (1, -4, 6, -4, 1)
 _COARSE_STENCIL = (1, 0, -4, 0, 6, 0, -4, 0, 1)
@@ -90,6 +92,12 @@ class TimeFeatures:
     @property
     def varies(self) -> bool:
         return math.isfinite(self.pieces[0].max_step)
+
+    @property
+    def feels_rounding(self) -> bool:
+        """Whether the function depends on t, at times so large that their rounding can matter."""
+        ulp = math.ulp(max(abs(self.pieces[0].start), abs(self.pieces[-1].end)))
+        return self.varies and (self.noise > 0 or ulp > _NEGLIGIBLE_ULP * abs(self._span))
 
     @property
     def _span(self) -> float:

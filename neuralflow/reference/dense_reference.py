@@ -40,7 +40,7 @@ class FailureThresholds:
     #: At a blow-up the last step is at most this fraction of the time so far, and |w| is large.
     max_blow_up_step: float = 1e-6
     min_blow_up_size: float = 1e3
-    #: Where the steps collapse, the field is singular if it has grown by this factor.
+    #: Where the steps collapse, the field may be singular if it has grown by this factor.
     min_singular_growth: float = 1e3
     #: These fractions of the time are safe: up to a blow-up or an escape; up to the end of the
     #: first steps of a solve that took too many; and up to a failure of the field.
@@ -206,10 +206,11 @@ class DenseReference:
         last_states = ivp.states(self._leg_starts[-1], self.stiff)
         first_speed = (ivp.rate(ivp.t_start, ivp.x) / ivp.scale).abs().max()
         last_speed = (ivp.rate(t, last_states) / ivp.scale).abs().max()
-        if last_speed > _FAILURE_THRESHOLDS.min_singular_growth * first_speed > 0:
+        growth = float(last_speed / first_speed)
+        if _FAILURE_THRESHOLDS.min_singular_growth < growth < math.inf:
             return (
-                f"The field seems singular {where}: it has grown {last_speed / first_speed:.2g} "
-                f"times. {USERS_FUNCTION_REMEDY}"
+                f"No step succeeds {where}, where the field has grown {growth:.2g} times. If it "
+                "is singular there, choose an interval and a domain that avoid that."
             )
         return (
             f"A classical solver needs steps {where} that are too short for float64, beside an "

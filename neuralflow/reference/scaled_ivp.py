@@ -118,7 +118,7 @@ class ScaledIVP:
         self._last_w = np.zeros(x.numel())
         self.pieces = self._pieces_of(time_features)
         self.has_corners = bool(time_features and time_features.corners)
-        self._feels_rounding = bool(time_features and time_features.noise)
+        self._feels_rounding = bool(time_features and time_features.feels_rounding)
         self._flattened_by_solver: dict[bool, _Flattened] = {}
 
     @property

@@ -9,7 +9,6 @@ from neuralflow.errors import Breakdown, DivergenceError, UserError, time_text
 from neuralflow.stepping.problem import Hints
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.step_result import StagedResult, StepResult
-from neuralflow.stepping.time_rounding import rounding_message
 
 USERS_FUNCTION_REMEDY = (
     "Mend that function, or choose an interval and a domain on which it is defined."
@@ -80,7 +79,7 @@ def stalled(
     t_start: float,
     initial_norm: float,
     local_error_sum: float,
-    limited_by_rounding: bool = False,
+    evident_cause: str = "",
 ) -> DivergenceError:
     """Return the error for a run whose steps have become too short, with the likely cause."""
     if isinstance(last, Breakdown) and _is_in_users_function(last):
@@ -92,8 +91,8 @@ def stalled(
     is_accurate = local_error_sum < _THRESHOLDS.max_error_fraction * norm
     if has_grown and is_accurate and _blows_up(start, t_start, growth):
         cause = "The solution seems to blow up; choose an earlier t_end."
-    elif limited_by_rounding:
-        cause = rounding_message(start.t)
+    elif evident_cause:
+        cause = evident_cause
     elif hints.stall_cause and isinstance(last, StepResult | Stalled):
         cause = hints.stall_cause
     elif not isinstance(last, StepResult):

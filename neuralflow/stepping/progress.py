@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stall import StallTest
-from neuralflow.stepping.time_rounding import shortest_step
+from neuralflow.stepping.time_rounding import rounding_message, shortest_step
 from neuralflow.stored import not_stored, stored_as
 
 
@@ -23,6 +23,8 @@ class ProgressLimits:
     min_step_fraction: float = 1e-14
     #: The rounding of t is to blame if that step is more than this fraction.
     min_rounding_fraction: float = 1e-11
+    #: A run that lacks at most so many steps has only been given too few.
+    few_steps: int = 1000
 
 
 @dataclass
@@ -36,9 +38,14 @@ class Progress:
     poor_windows: int = stored_as("progress.strikes", 0)
     limits: ProgressLimits = not_stored(ProgressLimits())
 
-    def is_limited_by_rounding(self, settings: Settings, t: float, h: float) -> bool:
-        """Return whether a step could be far shorter, if only the interval began at t = 0."""
-        return max(h, self.limits.min_rounding_fraction * settings.span) < shortest_step(t)
+    def evident_cause(self, settings: Settings, t: float, h: float, steps: int) -> str:
+        """Return why a run has ended at a step h from t, if that is no fault of its problem."""
+        limits = self.limits
+        if max(h, limits.min_rounding_fraction * settings.span) < shortest_step(t):
+            return rounding_message(t)
+        if steps >= settings.max_steps and abs(settings.t_end - t) <= limits.few_steps * h:
+            return "Use a larger max_steps."
+        return ""
 
     def check(
         self,

@@ -22,12 +22,22 @@ def shortest_step(t: float) -> float:
 def error_from_rounding(start: Point, h: float) -> float:
     """Return h ‖∂f/∂t‖ ulp(t) / 2, the most by which rounded times move a step, or 0 if slight."""
     problem = start.problem
-    if not problem.time_features.noise:
+    if not problem.time_features.feels_rounding:
         return 0.0
     ulp = math.ulp(start.t)
     shift = min(_DIFFERENCE_ULPS * ulp, abs(h))
     _, rhs = problem.evaluate(start.t + math.copysign(shift, h), start.theta)
     return abs(h) * problem.norm(rhs - start.linear.rhs) / shift * ulp / 2
+
+
+def cannot_be_shortened(start: Point, t: float) -> bool:
+    """Return whether a step to t meets a jump or a kink of f as closely as rounding allows.
+
+    Such a step is taken whatever its error, which is recorded as any other's.
+    """
+    features = start.problem.time_features
+    is_shortest = abs(t - start.t) < shortest_step(start.t)
+    return is_shortest and features.feels_rounding and features.has_corner(start.t, t)
 
 
 def rounding_message(t: float) -> str:

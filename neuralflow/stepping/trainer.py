@@ -28,6 +28,7 @@ from neuralflow.stepping.progress import Progress
 from neuralflow.stepping.settings import Settings
 from neuralflow.stepping.stages import Point, StageSolver
 from neuralflow.stepping.step_result import R, StepResult
+from neuralflow.stepping.time_rounding import cannot_be_shortened
 from neuralflow.stored import required, restore, to_stored
 from neuralflow.threads import threads
 
@@ -98,7 +99,7 @@ class Trainer:
         self.rejected = 0
         self.method: Method = method or _runge_kutta_method(settings, problem)
         self._last_failure: tuple[int, Breakdown] | None = None  # with the steps before it
-        self.progress = Progress(settings.t_start)
+        self.progress = Progress(settings.t_start, limits=self.method.progress_limits)
         with threads(settings.threads):
             self._start(problem, state)
             #: ‖u‖ at the start of the run.
@@ -169,7 +170,7 @@ class Trainer:
                 with self.problem.ranks.failing_together():
                     result = self.method.attempt(self.stage_solver, start, t, eps)
                 outcome = result
-                if self.controller.accepts(result):
+                if self.controller.accepts(result) or cannot_be_shortened(start, t):
                     if keeps is not None and not keeps(result):
                         self.rejected += 1
                         return None
@@ -206,11 +207,11 @@ class Trainer:
             self.settings, self.point.t, h, rhs_norm, self.steps, rejected
         )
         if symptom:
-            rounded = self.progress.is_limited_by_rounding(self.settings, self.point.t, h)
-            self._give_up(symptom, outcome, rounded)
+            cause = self.progress.evident_cause(self.settings, self.point.t, h, self.steps)
+            self._give_up(symptom, outcome, cause)
 
     def _give_up(
-        self, symptom: str, last: StepResult | Breakdown, limited_by_rounding: bool = False
+        self, symptom: str, last: StepResult | Breakdown, evident_cause: str = ""
     ) -> NoReturn:
         if self._last_failure and self.steps - self._last_failure[0] <= _RECENT_STEPS:
             last = self._last_failure[1]
@@ -221,7 +222,7 @@ class Trainer:
             self.settings.t_start,
             self.initial_norm,
             self.bound.local_error_sum,
-            limited_by_rounding,
+            evident_cause,
         )
         raise error from (last.__cause__ if isinstance(last, Breakdown) else None)
 

@@ -83,3 +83,11 @@ def test_times_in_float32_bring_a_warning():
     with pytest.warns(nf.NeuralFlowWarning, match="float32"):
         u(torch.tensor([START + 0.5], dtype=torch.float32))
     assert float(u([START + 0.5])) == pytest.approx(math.exp(-0.5), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_jump_is_passed_as_closely_as_rounding_allows():
+    u = nf.evolve(
+        lambda p: p, lambda t, u: (t > START + 0.25) * 1.0 - u, [1.0], START + 1, t_start=START
+    )
+    assert float(u()) == pytest.approx(math.exp(-1) + 1 - math.exp(-0.75), abs=1e-4)

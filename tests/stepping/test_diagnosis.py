@@ -55,3 +55,13 @@ def test_a_wave_that_escapes_is_named_and_given_up_when_its_budget_is_spent(monk
     monkeypatch.setattr(wave_subject, "WORK_LIMITS", WorkLimits(0.2, 0.2))
     with pytest.raises(nf.DivergenceError, match="budget is used up.*falls faster than any"):
         nf.solve_schroedinger(nf.Polynomial({2: 0.5, 3: -0.3}), 2.0, t_end=10.0)
+
+
+def test_a_run_that_lacks_only_a_few_steps_is_told_so():
+    with pytest.raises(nf.DivergenceError, match=r"used up\. Use a larger max_steps\.$"):
+        evolve(lambda t, u: -u, max_steps=8)
+
+
+def test_a_self_sizing_map_follows_a_transient_however_short():
+    flow = nf.train_flow_map(lambda t, y: -1e16 * y, [(0, 1)], rtol=1e-2)
+    assert float(flow([0.5], 1e-16)) == pytest.approx(0.5 / torch.e, abs=1e-2)

@@ -24,6 +24,7 @@ from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.stepping.dense_output import INNER_NODES, interpolate, lobatto_coefficients
 from neuralflow.stepping.methods.method import Method
 from neuralflow.stepping.path import host_tensor
+from neuralflow.stepping.progress import ProgressLimits
 from neuralflow.stepping.stages import Point, StageSolver
 from neuralflow.stepping.step_result import StepResult
 from neuralflow.stored import stored_as
@@ -57,6 +58,9 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
     An autonomous flow may *repeat* a link over later slabs. A step there only applies it again, and
     has the mean defect of the slab, which it reads from `slab_defect`.
     """
+
+    #: The steps only interpolate a known solution, so a transient may be any part of the interval.
+    progress_limits = ProgressLimits(min_step_fraction=0.0)
 
     def __init__(
         self, slab_defect: SlabDefect, tuning: InterpolationTuning = InterpolationTuning()

@@ -36,6 +36,7 @@ REMEDY = (
     "Self-sizing got no further: use a larger tolerance or a shorter interval, or leave the "
     "hardest states out of the domain. A Cloud may need more points near its isolated ones."
 )
+_STALL_CAUSE = "Use a larger max_steps or tolerance, or a shorter interval."
 
 
 class ConservedIntegrals(NamedTuple):
@@ -67,7 +68,7 @@ class LinkProblem(Problem):
     `slab` is the link's time slab, if that is at hand. Otherwise it is built when a step needs it.
     """
 
-    hints = Hints(small_model_remedy=REMEDY, stiff_remedy="give method=implicit_midpoint")
+    hints = Hints(small_model_remedy=REMEDY, stall_cause=_STALL_CAUSE)
 
     def __init__(self, context: ChainContext, layout: Layout, slab: TimeSlab | None = None) -> None:
         self.context = context

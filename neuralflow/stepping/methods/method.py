@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from typing import Generic
 
 from neuralflow.stepping.problem import Element, P, Velocity
+from neuralflow.stepping.progress import ProgressLimits
 from neuralflow.stepping.stages import Point, Stage, StageSolver, combine
 from neuralflow.stepping.step_result import R, StagedResult
 
 
 class Method(ABC, Generic[P, R]):
     """Takes one step for a problem of type P. It does not judge it: a `Controller` does."""
+
+    progress_limits = ProgressLimits()
 
     @abstractmethod
     def attempt(self, stage_solver: StageSolver[P], start: Point[P], t: float, eps: float) -> R:
