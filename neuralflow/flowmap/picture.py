@@ -165,7 +165,8 @@ def _draw_plane(
     """Draw the states x, their images and three trajectories, in the plane of two components."""
     i, j = plane
     times, states, truth = trajectories
-    for points, color, label in ((x, "0.75", "start"), (images, "C0", f"t = {times[-1]:.4g}")):
+    end = f"t = {time_text(times[-1], 4)}"
+    for points, color, label in ((x, "0.75", "start"), (images, "C0", end)):
         axes.plot(points[:, i], points[:, j], ".", color=color, markersize=2, label=label)
     lines = axes.plot(states[:, :3, i], states[:, :3, j], color="C1", linewidth=1)
     lines[0].set_label("map")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from neuralflow.errors import InputError, UserError
+from neuralflow.errors import InputError, UserError, time_text
 from neuralflow.pde.boundary_values import BoundaryValues
 from neuralflow.pde.conditions import (
     Condition,
@@ -56,7 +56,7 @@ class BoundaryCondition:
         """Return g in the user's units, (components of u, n)."""
         g = self.g(t, x)
         if g.is_complex() and not form.complex:
-            raise UserError(f"The boundary's g is complex at t = {t:.6g}, but u is real")
+            raise UserError(f"The boundary's g is complex at t = {time_text(t)}, but u is real")
         return real_columns(g, form.complex).T
 
     def amplitudes(self, t: float, length: float, rest: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from neuralflow.errors import time_text
 from neuralflow.reports import components
 from neuralflow.reports.shell import command_line
 from neuralflow.runs.record import CHECKPOINT
@@ -60,7 +61,7 @@ def summary(report: Mapping[str, Any], path: Path, title: str) -> str:
 def one_line(report: Mapping[str, Any], path: Path) -> str:
     """Return the line that stands for the summary in a sweep."""
     if report["status"] in ("diverged", "interrupted"):
-        detail = f" at t = {report['t']:.4g}"
+        detail = f" at t = {time_text(report['t'], 4)}"
     elif report["error"] is not None:
         detail = f", error {report['error']:.2e}"
     else:
@@ -80,7 +81,7 @@ def _scheme_line(report: Mapping[str, Any]) -> str:
 
 
 def _status_line(report: Mapping[str, Any]) -> str:
-    time = "" if _is_descent(report) else f" at t = {report['t']:.6g}"
+    time = "" if _is_descent(report) else f" at t = {time_text(report['t'])}"
     return (
         f"Status: {report['status']}{time}, after {_counted(report['steps'], 'step')} "
         f"({report['rejected_steps']} rejected) and {report['seconds']:.1f} s of computing"
