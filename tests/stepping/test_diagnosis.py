@@ -51,9 +51,9 @@ def test_a_warning_from_the_intake_points_at_the_users_call():
 
 
 @pytest.mark.slow
-def test_a_wave_that_escapes_is_named_and_given_up_when_its_budget_is_spent(monkeypatch):
+def test_a_wave_that_escapes_is_named_and_given_up_within_its_budget(monkeypatch):
     monkeypatch.setattr(wave_subject, "WORK_LIMITS", WorkLimits(0.2, 0.2))
-    with pytest.raises(nf.DivergenceError, match="budget is used up.*falls faster than any"):
+    with pytest.raises(nf.DivergenceError, match="beyond the budget.*falls faster than any"):
         nf.solve_schroedinger(nf.Polynomial({2: 0.5, 3: -0.3}), 2.0, t_end=10.0)
 
 

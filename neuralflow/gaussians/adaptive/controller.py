@@ -41,8 +41,9 @@ class StepRule:
     max_eps_share: float = 0.08
     #: In that limit on ε, the target over σ counts as at most this.
     max_relative_target: float = 0.1
-    #: An escaping wave is given up once the budget is spent, if h has fallen to this share of its
-    #: mean, and the rest would then take so many budgets.
+    #: An escaping wave is given up once this share of the budget is spent, if h has fallen to
+    #: this share of its mean, and the rest would then take so many budgets.
+    min_spent_share: float = 0.5
     collapsed_step_share: float = 0.25
     max_budgets_left: float = 10.0
 
@@ -115,9 +116,7 @@ class WaveController(Controller[GaussianProblem, StagedResult[GaussianProblem]])
         state = self.step_size.state
         state.h = min(state.h, self.longest_step)
         if self.may_escape and self._is_out_of_reach(start):
-            raise Stalled(
-                f"the budget is used up, and at h = {state.h:.2g} the end is out of reach"
-            )
+            raise Stalled(f"at h = {state.h:.2g} the end is far beyond the budget")
         return self.step_size.end_time(start), self.state.eps
 
     def accepts(self, result: StagedResult[GaussianProblem]) -> bool:
@@ -146,7 +145,7 @@ class WaveController(Controller[GaussianProblem, StagedResult[GaussianProblem]])
         state = self.step_size.state
         elapsed = abs(start.t - self.settings.t_start)
         has_collapsed = state.h * state.steps < rule.collapsed_step_share * elapsed
-        if self.budget.remaining > 0 or not has_collapsed:
+        if self.budget.spent < rule.min_spent_share * self.budget.limit or not has_collapsed:
             return False
         work_left = step_work(start.linear) * (self.settings.span - elapsed) / state.h
         return work_left > rule.max_budgets_left * self.budget.limit
