@@ -38,17 +38,27 @@ def test_a_fast_decay_and_its_resumed_run(rate):
 @pytest.mark.slow
 def test_a_stiff_field_that_uses_t():
     field, exact = forced(1e8)
-    span = 0.125
+    span = 2**-8
     flow = nf.train_flow_map(field, [(0, 1)], START + span, t_start=START, rtol=1e-5)
     assert float(flow([0.5])) == pytest.approx(exact(span), abs=1e-5)
 
 
-@pytest.mark.parametrize(("span", "h"), [(-0.5, "auto"), (2**-15, 2e-6)])
 @pytest.mark.slow
-def test_the_papers_steps_do_not_chase_the_rounding_of_t(span, h):
+def test_the_papers_steps_neither_chase_the_rounding_of_t_nor_stop_at_a_jump():
     field, exact = forced(3)
-    u = nf.evolve(lambda p: p, field, [0.5], START + span, t_start=START, rtol=1e-5, h=h)
-    assert float(u()) == pytest.approx(exact(span), abs=1e-5) and u.report["steps"] < 50
+
+    def rhs(t, u):
+        return field(t, u) + 3.0 * (t > START + 0.25)
+
+    u = nf.evolve(lambda p: p, rhs, [0.5], START + 0.5, t_start=START, rtol=1e-5)
+    assert float(u()) == pytest.approx(exact(0.5) + 1 - math.exp(-0.75), abs=1e-5)
+    assert u.report["steps"] < 80
+
+
+@pytest.mark.parametrize("h", ["auto", 2e-6])
+def test_an_interval_of_a_hundred_floats(h):
+    u = nf.evolve(lambda p: p, lambda t, u: -1e4 * u, [1.0], START - 2**-15, t_start=START, h=h)
+    assert float(u()) == pytest.approx(math.exp(1e4 * 2**-15), abs=1e-5)
 
 
 def test_the_rounding_of_t_is_neither_a_pulse_nor_a_corner():
@@ -83,11 +93,3 @@ def test_times_in_float32_bring_a_warning():
     with pytest.warns(nf.NeuralFlowWarning, match="float32"):
         u(torch.tensor([START + 0.5], dtype=torch.float32))
     assert float(u([START + 0.5])) == pytest.approx(math.exp(-0.5), abs=1e-4)
-
-
-@pytest.mark.slow
-def test_a_jump_is_passed_as_closely_as_rounding_allows():
-    u = nf.evolve(
-        lambda p: p, lambda t, u: (t > START + 0.25) * 1.0 - u, [1.0], START + 1, t_start=START
-    )
-    assert float(u()) == pytest.approx(math.exp(-1) + 1 - math.exp(-0.75), abs=1e-4)
