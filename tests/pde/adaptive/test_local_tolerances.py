@@ -48,7 +48,9 @@ def test_a_companion_run_may_err_more_in_time_than_in_space(tolerances, start):
 def test_rough_data_loosen_the_allowances_in_the_initial_layer_only(tolerances, start, cause):
     rough = replace(tolerances, **cause)
     usual = tolerances.allowances(start, 0.025)
-    assert rough.allowances(start, 0.025).residual == pytest.approx(4**1.5 * usual.residual)
+    size = start.problem.typical_norm if rough.incompatible_data else usual.size
+    residual = 4**1.5 * usual.residual * size / usual.size
+    assert rough.allowances(start, 0.025)[1:] == pytest.approx((residual, size))
     assert rough.allowances(start, 0.1) == tolerances.allowances(start, 0.1)
 
 
