@@ -10,7 +10,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
+from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.independent import independent_states
 

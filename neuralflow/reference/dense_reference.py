@@ -6,7 +6,6 @@ that fails.
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -86,7 +85,6 @@ class DenseReference:
     other leg is solved again from its start. So no result depends on what was asked for before.
 
     Args:
-        after_step: it is called after each step, and may raise.
         max_steps: no new leg is begun once the solver has taken this many steps.
         first_step: the first step in τ.
 
@@ -99,7 +97,6 @@ class DenseReference:
         ivp: ScaledIVP,
         tol: float,
         stiff: bool,
-        after_step: Callable[[], None] = lambda: None,
         max_steps: float = math.inf,
         first_step: float = FIRST_STEP,
         sizes: LegSizes = _LEG_SIZES,
@@ -107,7 +104,6 @@ class DenseReference:
         self.ivp = ivp
         self.tol = tol
         self.stiff = stiff
-        self.after_step = after_step
         self.max_steps = max_steps
         self.first_step = first_step
         self.taus = [0.0]
@@ -162,7 +158,6 @@ class DenseReference:
             for solver in islice(solvers, self._leg_steps):
                 interpolants.append(solver.dense_output())
                 w = solver.y
-                self.after_step()
         if index == len(self._leg_starts) - 1:
             self.taus += [interpolant.t for interpolant in interpolants]
             self._leg_starts.append(w.copy())

@@ -2,7 +2,7 @@
 
 import torch
 
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
+from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.intake.field import Field

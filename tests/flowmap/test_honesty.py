@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import neuralflow as nf
-from neuralflow.flowmap import fields
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import fields, work
 from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.budget import WorkLimits

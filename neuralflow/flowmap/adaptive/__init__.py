@@ -5,7 +5,7 @@ map is the composition of the links. The scheme is this project's own, and docs/
 it for users. A run goes through the modules in this order.
 
 1. `pilot_solve` follows many states roughly, to learn their spread and how errors grow.
-   All true states come from `classical_solver`, at the points of `point_sets`.
+   All true states come from `flowmap/classical_solver.py`, at the points of `point_sets`.
 2. `adaptation` has the `planner` choose the next link. For each length that it tries, `time_slab`
    gives the training states, `error_allocation` the errors allowed, `sparsity` the networks'
    inputs, `fit_problem` the least-squares problem, and `width` the number of neurons. `candidate`
@@ -16,5 +16,5 @@ it for users. A run goes through the modules in this order.
    again, until the interval is covered.
 4. The finished map is measured as any flow map is, and `estimate` adds the errors in `thin_layers`.
 
-`subject` ties these together, and `work` says what each of them costs.
+`subject` ties these together, and `flowmap/work.py` says what each of them costs.
 """

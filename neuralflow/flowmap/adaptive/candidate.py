@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.error_allocation import SlabErrors
 from neuralflow.flowmap.adaptive.fit_problem import FitProblem
 from neuralflow.flowmap.link import Link

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.candidate import Candidate
-from neuralflow.flowmap.adaptive.classical_solver import solver_tolerance
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.adaptive.planner import RepeatMeasurement
 from neuralflow.flowmap.base import PushforwardSample
+from neuralflow.flowmap.classical_solver import solver_tolerance
 from neuralflow.reference.dense_reference import ReferenceFailure
 
 #: The bound is this many times the error that was measured.

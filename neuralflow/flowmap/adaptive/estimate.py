@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive.classical_solver import solver_tolerance
 from neuralflow.flowmap.adaptive.thin_layers import LayerRule, find_thin_layers
+from neuralflow.flowmap.classical_solver import solver_tolerance
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.true_states import TrueStates

@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.error_allocation import SlabErrors
 from neuralflow.flowmap.adaptive.time_slab import TimeSlab
 from neuralflow.flowmap.link import AffineFrame

@@ -17,7 +17,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
 from neuralflow.flowmap.adaptive.point_sets import (
     PointCounts,
     affordable_count,
@@ -25,6 +24,7 @@ from neuralflow.flowmap.adaptive.point_sets import (
     point_sets,
     within_budget,
 )
+from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.measurement import component_sizes
 from neuralflow.quadrature import Box

@@ -269,8 +269,7 @@ class Planner:
         """Divide the rest of the interval: evenly in time for a repeated link, else in progress."""
         pilot = self.pilot
         if repeated:
-            shortest = math.nextafter(self.t, pilot.horizon) - self.t
-            repeats = int(min(slab_count, (pilot.horizon - self.t) / shortest))
+            repeats = slab_ends.most_slabs(self.t, pilot.horizon, slab_count)
             end = slab_ends.end_of_first_repeat(self.t, pilot.horizon, repeats, self.target)
             return TimeSlab(pilot, self.t, end, repeats, self.target)
         end = pilot.horizon

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
+from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.extreme_points import extreme_points, inset
 from neuralflow.quadrature import Box, Rules, error_rule, sobol

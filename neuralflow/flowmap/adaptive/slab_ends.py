@@ -18,6 +18,13 @@ def after(t: float, end: float, horizon: float) -> float:
     return math.nextafter(t, horizon) if end == t else end
 
 
+def most_slabs(t: float, horizon: float, count: int) -> int:
+    """Return `count`, or fewer if float64 has not so many times from t to the horizon."""
+    spacing = abs(math.nextafter(t, horizon) - t)
+    length = abs(horizon - t)
+    return count if count * spacing <= length else int(length / spacing)
+
+
 def end_of_first_repeat(t: float, horizon: float, repeats: int, target: float) -> float:
     """Return the end of the first of so many equal slabs from t to the horizon."""
     end = t + (horizon - t) / repeats

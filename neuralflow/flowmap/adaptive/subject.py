@@ -12,11 +12,10 @@ from typing import Any
 from torch import Tensor
 
 from neuralflow.errors import InputError, OutOfTime
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.adaptation import LinkAdaptation
 from neuralflow.flowmap.adaptive.anchored import AnchoredMethod, SlabDefect
 from neuralflow.flowmap.adaptive.check_points import BOUND_MARGIN, CheckPoints
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver, solver_tolerance
 from neuralflow.flowmap.adaptive.controller import AnchoredController
 from neuralflow.flowmap.adaptive.estimate import add_thin_layers, note_on_decay
 from neuralflow.flowmap.adaptive.link_layout import (
@@ -33,6 +32,7 @@ from neuralflow.flowmap.adaptive.problem import (
     LinkProblem,
 )
 from neuralflow.flowmap.base import FlowSubject, PushforwardSample
+from neuralflow.flowmap.classical_solver import ClassicalSolver, solver_tolerance
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive.classical_solver import solver_tolerance
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
+from neuralflow.flowmap.classical_solver import solver_tolerance
 from neuralflow.reference.dense_reference import DenseReference
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError, OutOfTime
-from neuralflow.flowmap.adaptive import work
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver
+from neuralflow.flowmap import work
 from neuralflow.flowmap.base import FlowSubject
+from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions

@@ -3,7 +3,6 @@
 import torch
 
 from neuralflow.flowmap.adaptive.candidate import Candidate
-from neuralflow.flowmap.adaptive.classical_solver import ClassicalSolver, SolverTuning
 from neuralflow.flowmap.adaptive.error_allocation import SlabErrors
 from neuralflow.flowmap.adaptive.fit_problem import FitProblem
 from neuralflow.flowmap.adaptive.link_layout import LinkAccuracy, LinkTiming, link_entries
@@ -13,6 +12,7 @@ from neuralflow.flowmap.adaptive.point_sets import PointCounts
 from neuralflow.flowmap.adaptive.problem import LinkProblem
 from neuralflow.flowmap.adaptive.subject import AdaptiveFlowMap
 from neuralflow.flowmap.adaptive.time_slab import TimeSlab
+from neuralflow.flowmap.classical_solver import ClassicalSolver, SolverTuning
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box, sobol

@@ -12,8 +12,7 @@ from scipy.integrate import solve_ivp
 
 import neuralflow as nf
 from neuralflow import checkpoint
-from neuralflow.flowmap import fields
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import fields, work
 from neuralflow.quadrature import Box, gauss
 from neuralflow.runs.budget import WorkLimits
 from tests.flowmap.adaptive.parts import rotation, stiff_rotation

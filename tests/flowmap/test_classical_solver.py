@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from neuralflow.flowmap.adaptive.classical_solver import solver_tolerance
+from neuralflow.flowmap.classical_solver import solver_tolerance
 from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
 from tests.flowmap.adaptive.parts import UNIT, rotation, solver_of
 from tests.helpers import doubles

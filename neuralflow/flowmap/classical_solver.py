@@ -1,4 +1,4 @@
-"""The source of all true states of an adaptive flow map: classical solves of batches of states.
+"""Classical solves of batches of states, which train and check a flow map.
 
 A few trial trajectories decide between an explicit Runge–Kutta method and LSODA, and that choice
 holds for the whole run. Each solve gets a limit on its steps, so that a field which stalls the
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import work
 from neuralflow.intake.field import Field
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.scaled_ivp import FIRST_STEP, ScaledIVP

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from neuralflow.flowmap.adaptive import work
+from neuralflow.flowmap import work
 
 
 def field_of(dimension, slow=False):

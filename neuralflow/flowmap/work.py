@@ -1,4 +1,4 @@
-"""The budget of an adaptive flow map, and what each of its operations costs.
+"""The budget of an adaptive flow map or of a reference, and what each operation costs.
 
 Work is counted from the sizes of the arrays and never timed, so that a run repeats to the bit.
 Its unit is about a second of one core. A *link* is one of the small networks that the map composes.
