@@ -80,7 +80,7 @@ class Field(UserFunction):
         args: Any,
         name: str = "The field",
     ) -> None:
-        role = Role(name, _USAGE.format(d=probe.shape[1]), _in_shape_of_states)
+        role = Role(name, _USAGE.format(d=probe.shape[1]), _in_shape_of_states, by_column=True)
         super().__init__(role, function, probe, scale, interval, args)
         undefined = ~self.at_probe(interval[0]).isfinite().all(1)
         if undefined.any():
@@ -155,8 +155,8 @@ class Field(UserFunction):
         if not self._agree(single, batched, self.times):
             return False
         self._scan_and_check()
-        t = self.time_features.most_atypical_time
-        return t in self.times or self._agree(single, batched, [t])
+        further = [t for t in self.time_features.atypical_times if t not in self.times]
+        return self._agree(single, batched, further)
 
     def _adopt_best_form(self, layout: BatchLayout, noise_rows: int | None = None) -> _CallForm:
         self._set_layout(layout)

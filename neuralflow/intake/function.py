@@ -57,6 +57,7 @@ class Role:
         complex: the result may be complex.
         float_time: the docs promise the function t as a float, so that is tried first.
         axis: if the function returns a list, the entries are stacked on this axis.
+        by_column: the result's columns are components, each of which has a unit of its own.
     """
 
     name: str
@@ -67,6 +68,7 @@ class Role:
     complex: bool = False
     float_time: bool = False
     axis: int = -1
+    by_column: bool = False
 
 
 def shape_of(wanted: Sequence[int], values: Tensor, what: str) -> Tensor:
@@ -184,10 +186,12 @@ class UserFunction:
         start = self.times[0]
         t_start, t_end = self.interval or (start, start)
         steady = self.ignores_time(inputs)
-        self.time_features = scan(lambda t: self(t, *inputs), t_start, t_end, steady)
+        self.time_features = scan(
+            lambda t: self(t, *inputs), t_start, t_end, steady, role.by_column
+        )
 
         max_mixing = max(role.max_mixing, probes.tolerance_for(self.noise))
-        for t in dict.fromkeys([*self.times, self.time_features.most_atypical_time]):
+        for t in dict.fromkeys([*self.times, *self.time_features.atypical_times]):
             with suppress(UserError):  # the run will meet and report this, if it gets there
                 for _ in range(_REPEATED_CALLS):
                     probes.refuse_random(role.name, self(t, *inputs), self(t, *inputs))

@@ -28,7 +28,15 @@ def function_of_points(
         f"It must map x of shape (n, {x.shape[1]}) to {values} with one row "
         "for each point; x[:, 0] is the first coordinate."
     )
-    role = Role(name, usage, _one_finite_row_each, _MAX_MIXING, complex=complex, float_time=True)
+    role = Role(
+        name,
+        usage,
+        _one_finite_row_each,
+        _MAX_MIXING,
+        complex=complex,
+        float_time=True,
+        by_column=True,
+    )
     widths = x.amax(0) - x.amin(0)
     return UserFunction(role, function, x, widths, interval, args)
 

@@ -8,7 +8,7 @@ step for each part of the interval. The method is our own.
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from typing import NamedTuple, NoReturn
 
@@ -56,6 +56,10 @@ class ScanRule:
     min_noise: float = 1e-10
     #: The errors at different times are independent, so this fraction is left in a solution.
     averaged_fraction: float = 0.05
+    #: A column is rounding noise if it has a corner at more than this fraction of the times, and is
+    #: also this small beside another.
+    noise_corner_fraction: float = 0.05
+    noise_size_ratio: float = 1e-10
 
 
 _SCAN_RULE = ScanRule()
@@ -76,7 +80,7 @@ class TimeFeatures:
     Attributes:
         pieces: they cover the interval, in its direction. A function that does not depend on time
             has one, with an infinite step.
-        most_atypical_time: the time at which the function is furthest from its median.
+        atypical_times: when the function, or each of its columns, is furthest from its median.
         projections: (times of the grid, a few), fixed linear projections of the function's values.
             They also serve to tell one function from another.
         corners: the times of the grid that are next to a jump or a kink, in increasing order.
@@ -84,7 +88,7 @@ class TimeFeatures:
     """
 
     pieces: list[Piece]
-    most_atypical_time: float
+    atypical_times: Sequence[float]
     projections: np.ndarray
     corners: Sequence[float] = ()
     noise: float = 0.0
@@ -142,13 +146,15 @@ class TimeFeatures:
 
 
 #: The features of a problem that does not depend on time.
-STEADY = TimeFeatures([Piece(0.0, 0.0, math.inf)], 0.0, np.zeros(0))
+STEADY = TimeFeatures([Piece(0.0, 0.0, math.inf)], [0.0], np.zeros(0))
 
 
 def merge_time_features(features: Sequence[TimeFeatures]) -> TimeFeatures:
     """Merge the features of functions on one interval: the shortest steps, and all corners."""
     varying = [each for each in features if each.varies] or features[:1]
     first = varying[0]
+    if len(varying) == 1:
+        return first
     t_start = first.pieces[0].start
     all_pieces = [piece for each in varying for piece in each.pieces]
 
@@ -159,7 +165,8 @@ def merge_time_features(features: Sequence[TimeFeatures]) -> TimeFeatures:
     pieces = [Piece(a, b, max_step_at((a + b) / 2)) for a, b in pairwise([t_start, *ends])]
     corners = sorted(corner for each in varying for corner in each.corners)
     noise = max(each.noise for each in varying)
-    return TimeFeatures(pieces, first.most_atypical_time, first.projections, corners, noise)
+    atypical_times = sorted({t for each in varying for t in each.atypical_times})
+    return TimeFeatures(pieces, atypical_times, first.projections, corners, noise)
 
 
 def scan(
@@ -167,15 +174,35 @@ def scan(
     t_start: float,
     t_end: float,
     steady: bool = False,
+    by_column: bool = False,
     rule: ScanRule = _SCAN_RULE,
 ) -> TimeFeatures:
-    """Find a function's features from its values on a grid. A `steady` one needs only the start."""
+    """Find a function's features from its values on a grid. A `steady` one needs only the start.
+
+    With `by_column`, each column of values (n, m) is examined alone, since a pulse in a small
+    component would go unseen beside a large one. A column that is only rounding noise is left out.
+    """
     count = 1 if steady or t_end == t_start else _CELLS + 1
     times = np.linspace(t_start, t_end, count).tolist()
-    samples = _sample(function, times, t_start, rule.projections)
+    samples = _sample(function, times, by_column, rule.projections)
+    sizes = np.abs(samples).max((1, 2))
+    features = []
+    for column, size in zip(samples, sizes):
+        found = _features_of(column, times, t_end, rule)
+        is_rough = len(found.corners) > rule.noise_corner_fraction * count
+        if not (is_rough and size < rule.noise_size_ratio * sizes.max()):
+            features.append(found)
+    return replace(merge_time_features(features), projections=np.hstack(list(samples)))
+
+
+def _features_of(
+    samples: np.ndarray, times: list[float], t_end: float, rule: ScanRule
+) -> TimeFeatures:
+    """Return the features that the samples (times, projections) of one column show."""
+    t_start = times[0]
     deviations = np.abs(samples - np.median(samples, 0)).sum(1)
     if not deviations.any():
-        return TimeFeatures([Piece(t_start, t_end, math.inf)], t_start, samples)
+        return TimeFeatures([Piece(t_start, t_end, math.inf)], [t_start], samples)
 
     rounding = _rounding_error(samples, t_start, t_end, rule)
     pieces = []
@@ -186,7 +213,7 @@ def scan(
         start = end
     corners = sorted(times[index] for index in _corner_indices(samples, rounding, rule))
     noise = rule.averaged_fraction * rounding / float(np.abs(samples).max())
-    return TimeFeatures(pieces, times[deviations.argmax()], samples, corners, noise)
+    return TimeFeatures(pieces, [times[deviations.argmax()]], samples, corners, noise)
 
 
 def _rounding_error(samples: np.ndarray, t_start: float, t_end: float, rule: ScanRule) -> float:
@@ -198,29 +225,34 @@ def _rounding_error(samples: np.ndarray, t_start: float, t_end: float, rule: Sca
 
 
 def _sample(
-    function: Callable[[float], Tensor], times: Sequence[float], t_start: float, projections: int
+    function: Callable[[float], Tensor], times: Sequence[float], by_column: bool, projections: int
 ) -> np.ndarray:
-    """Return (times, projections): fixed pseudo-random projections of the function's values."""
+    """Return (columns, times, projections): fixed pseudo-random projections of the values."""
 
-    def flat(values: Tensor) -> Tensor:
-        return zero_nonfinite(real_pairs(values.detach()).flatten())
+    def columns(values: Tensor) -> Tensor:
+        values = values.detach()
+        rows = values.movedim(-1, 0) if by_column and values.ndim > 1 else values[None]
+        return zero_nonfinite(real_pairs(rows).reshape(len(rows), -1))
 
-    first = function(t_start)
-    sizes = flat(first).abs()
-    typical_size = float(sizes.median()) or float(sizes.max()) or 1.0
-    directions = pseudo_random_like(sizes.new_empty(projections, len(sizes)))
+    first = function(times[0])
+    sizes = columns(first).abs()
+    typical_sizes = [float(each.median()) or float(each.max()) or 1.0 for each in sizes]
+    directions = pseudo_random_like(sizes.new_empty(projections, sizes.shape[1]))
     # Large entries are scaled down, so that they do not drown the others.
-    projection = directions / (1 + sizes / typical_size)
+    weights = 1 / (1 + sizes / sizes.new_tensor(typical_sizes)[:, None])
 
-    samples = np.tile((projection @ flat(first)).cpu().numpy(), (len(times), 1))
+    def projected(values: Tensor) -> np.ndarray:
+        return ((columns(values) * weights) @ directions.T).cpu().numpy()
+
+    samples = np.repeat(projected(first)[:, None], len(times), 1)
     for index, t in enumerate(times):
         try:
             values = function(t)
         except UserError:  # the run will meet and report this, if it gets there
-            samples[index] = samples[index - 1]
+            samples[:, index] = samples[:, index - 1]
             continue
         if not torch.equal(values, first):
-            samples[index] = (projection @ flat(values)).cpu().numpy()
+            samples[:, index] = projected(values)
     return samples
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,9 @@ from neuralflow.checks import as_tensor
 from neuralflow.errors import InputError, UserError
 from neuralflow.intake.function import UserFunction
 from neuralflow.intake.points import function_of_points
-from neuralflow.intake.time_features import TimeFeatures, merge_time_features, scan
+from neuralflow.intake.time_features import merge_time_features
 from neuralflow.pde.conditions import BoundaryData, Datum, data_entries
 
-#: A column is rounding noise if it has a jump or a kink at more than this fraction of the scanned
-#: times, and is also this small beside another.
-_NOISE_CORNER_FRACTION = 0.05
-_NOISE_SIZE_RATIO = 1e-10
 _NAME = "The boundary's g(t, x)"
 _SYSTEM_USAGE = (
     "In a system, one function returns a column for each component, as torch.stack([g0, g1], -1) "
@@ -34,7 +29,6 @@ class BoundaryValues:
     Attributes:
         noise: The relative rounding error of its values, or 0 if that is float64's.
         time_features: How it depends on t. Each component counts, however small its unit is.
-        atypical_times: The times at which a component is furthest from its median.
         doubt: A warning if the rows of a function's result may be meant as components.
     """
 
@@ -59,12 +53,11 @@ class BoundaryValues:
                 for k, datum in enumerate(data)
             ]
         self.noise = max(part.noise for part in self._parts)
-        features = [each for part in self._parts for each in self._features_by_column(part)]
+        features = [part.time_features for part in self._parts]
         self.time_features = replace(
             merge_time_features(features),
             projections=np.concatenate([each.projections for each in features]),
         )
-        self.atypical_times = [each.most_atypical_time for each in features]
         self.doubt = self._doubt_about_rows()
 
     def __call__(self, t: float, x: Tensor) -> Tensor:
@@ -89,29 +82,6 @@ class BoundaryValues:
                 wanted = f"{width} values for each point, as u has"
             raise InputError(f"{name} must have {wanted}.{usage}")
         return part
-
-    def _features_by_column(self, part: UserFunction) -> list[TimeFeatures]:
-        """Scan each column alone. Beside a large one, a pulse in a small one would go unseen.
-
-        A column that is zero up to rounding is left out, since it seems to jump all the time.
-        """
-        t_start, t_end = self._interval
-        width = part.at_probe(t_start)[0].numel()
-        if width == 1 or part.ignores_time([self._probe]):
-            return [part.time_features]
-        values_at = cache(part.at_probe)
-
-        def column(k: int, t: float) -> Tensor:
-            return values_at(t)[:, k]
-
-        features = [scan(partial(column, k), t_start, t_end) for k in range(width)]
-        sizes = [float(np.abs(each.projections).max()) for each in features]
-        max_corners = _NOISE_CORNER_FRACTION * len(features[0].projections)
-        return [
-            each
-            for each, size in zip(features, sizes)
-            if len(each.corners) <= max_corners or size >= _NOISE_SIZE_RATIO * max(sizes)
-        ]
 
     def _doubt_about_rows(self) -> str | None:
         """A square result, as for two ends and two components, does not show which axis is x's."""

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,8 +16,8 @@ from torch import Tensor
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.intake.forcing import MIN_FORCING_RATIO
 from neuralflow.intake.function import Role, UserFunction, shape_of
-from neuralflow.intake.probes import pseudo_random_like, zero_nonfinite
-from neuralflow.intake.time_features import merge_time_features, scan
+from neuralflow.intake.probes import zero_nonfinite
+from neuralflow.intake.time_features import merge_time_features
 from neuralflow.parametrizations.series import Axes, MultiIndexSet, gradient
 from neuralflow.pde import scales
 from neuralflow.pde.boundary import find_incompatibility, stated_boundary
@@ -62,6 +62,7 @@ _RHS = Role(
     max_mixing=1e-9,
     needs_autograd=True,
     complex=True,
+    by_column=True,
 )
 _DENSITY = replace(
     _RHS,
@@ -138,7 +139,6 @@ class Equation:
             requested.update((axis,) for axis in range(domain.dimension))
         self.orders = MultiIndexSet(requested)
         boundary_features = [condition.g.time_features for condition in self.conditions]
-        self._scan_columns_of_rhs()
         self.time_features = merge_time_features([self.rhs.time_features, *boundary_features])
 
         form = self._form_with_wave_frequency()
@@ -233,25 +233,6 @@ class Equation:
         self.conserve = [
             UserFunction(_DENSITY, density, probe, inputs=to_state) for density in options.conserve
         ]
-
-    def _scan_columns_of_rhs(self) -> None:
-        """Scan each column alone. Beside a large one, a pulse in a small one would go unseen."""
-        rhs = self.rhs
-        form = self.trials.form
-        inputs = rhs.inputs(rhs.probe)
-        if form.user_components == 1 or rhs.ignores_time(inputs):
-            return
-        direction = pseudo_random_like(rhs.probe[:, 0])
-
-        @cache
-        def projected(t: float) -> Tensor:
-            return direction @ zero_nonfinite(rhs(t, *inputs).detach())
-
-        def column(k: int, t: float) -> Tensor:
-            return projected(t)[k]
-
-        features = [scan(partial(column, k), *self.interval) for k in range(form.u_components)]
-        rhs.time_features = merge_time_features([rhs.time_features, *features])
 
     def _form_with_wave_frequency(self) -> Form:
         """Return the trial form, with its frequency raised to that of the longest wave."""

@@ -59,6 +59,7 @@ def boundary_amplitudes(
     even_times = [t_start + (t_end - t_start) * k / (count - 1) for k in range(count)]
     amplitudes = 0 * rest.abs()
     for condition in conditions:
-        for t in [*even_times, *condition.g.atypical_times]:  # those may hit a short pulse
+        pulse_times = condition.g.time_features.atypical_times
+        for t in [*even_times, *pulse_times]:
             amplitudes = amplitudes.maximum(condition.amplitudes(t, length, rest))
     return amplitudes

@@ -111,7 +111,8 @@ def _missed_pulse(
         return function(t, *inputs[min(part, len(inputs) - 1)])
 
     steps = np.sort(np.stack([times[:-1], times[1:]], 1))
-    pieces = scan(along_the_run, settings.t_start, settings.t_end).pieces
+    by_column = function.role.by_column
+    pieces = scan(along_the_run, settings.t_start, settings.t_end, by_column=by_column).pieces
     for *ends, safe_step in sorted(pieces, key=lambda piece: piece[2]):
         max_step = _LIMITS.max_step_factor * safe_step
         overlapping = steps[(steps[:, 0] < max(ends)) & (steps[:, 1] > min(ends))]

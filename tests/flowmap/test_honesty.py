@@ -160,3 +160,11 @@ def test_a_time_slice_refuses_states_that_are_not_on_the_last_axis(shape):
     module = nf.train_flow_map(lambda t, y: -y, SQUARE, 0.1, rtol=0.1).at(0.05)
     with pytest.raises(RuntimeError):
         module(torch.zeros(shape, dtype=torch.float64))
+
+
+def test_a_short_pulse_in_a_trace_species_is_met_beside_a_large_forcing():
+    def field(t, y):
+        return doubles(1e3 * t, 1e-6 if 0.613 <= t < 0.615 else 0.0)
+
+    flow = nf.train_flow_map(field, [(300, 400), (0, 1e-9)], 1.0, rtol=1e-3)
+    assert flow([350.0, 0.0]).tolist() == pytest.approx([850, 2e-9], rel=1e-3, abs=0)

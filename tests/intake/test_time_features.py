@@ -45,7 +45,7 @@ def test_a_spike_in_a_table_shortens_the_steps_near_it_only(interpolant):
     times = np.linspace(0, 1, 501)
     table = interpolant(times, np.where(np.arange(501) == 368, 500.0, 0.0))
     features = scanned(lambda t: float(table(t)))
-    assert features.most_atypical_time == pytest.approx(0.736, abs=1e-3)
+    assert features.atypical_times == pytest.approx([0.736], abs=1e-3)
     assert features.longest_step(0.736) < 0.01 < features.longest_step(0.1)
 
 
