@@ -262,12 +262,7 @@ class DenseSubject(Subject[DenseProblem]):
             return assessment
 
         equation = self.equation
-        problem = self.problem
-        thetas = trainer.path[-1].thetas
-        sampled = [*thetas[:: 1 + len(thetas) // _SAMPLED_STATES], thetas[-1]]
-        values = torch.stack(
-            [problem.unit * problem.values(each.clone()).detach() for each in sampled]
-        )
+        values = torch.cat([self._some_values(segment) for segment in trainer.path])
         states = equation.element(values, batch_axes=1)
         truth = equation.element(equation.initial), equation.element(exact)
         severity = Severity.DOUBT if self.settings.tol is None else Severity.NOTE
@@ -282,6 +277,15 @@ class DenseSubject(Subject[DenseProblem]):
                 severity if self.resolves_entries else Severity.NOTE, f"{text} {self.unit_remedy}"
             )
         return assessment
+
+    def _some_values(self, segment: Segment) -> Tensor:
+        """Return u at some of a segment's times, with its first and its last."""
+        problem = self.problem_for(segment.layout)
+        thetas = segment.thetas
+        sampled = [*thetas[:: 1 + len(thetas) // _SAMPLED_STATES], thetas[-1]]
+        return (
+            problem.unit * torch.stack([problem.values(each.clone()) for each in sampled]).detach()
+        )
 
     def visit(self, problem: DenseProblem, theta: Tensor) -> Visit:
         u = problem.unit * problem.values(theta).detach()

@@ -94,7 +94,8 @@ def _advance(
     rate: _ScaledRate, w: Tensor, start: float, end: float, max_step: float, tol: float
 ) -> Tensor:
     """Return w at τ = `end`, from w at `start`."""
-    import torchdiffeq
+    with torch.device("cpu"):  # it makes its tableaux as it is imported, on the default device
+        import torchdiffeq
 
     ivp = rate.ivp
     tol = max(tol, ivp.noise)

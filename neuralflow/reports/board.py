@@ -98,7 +98,9 @@ class Board:
         self._write_scalars("errors", _logarithms(errors, _MEASURED_ERRORS))
         by_component = {f"{k:02d}": error for k, error in enumerate(components.errors_of(errors))}
         if 1 < len(by_component) <= _MAX_COMPONENT_CURVES:
-            self._write_scalars("component_errors", _logarithms(by_component, list(by_component)))
+            self._write_scalars(
+                "errors_by_component", _logarithms(by_component, list(by_component))
+            )
         self._write_singular_values()
 
     def write_picture(self, name: str, png: bytes) -> None:

@@ -15,7 +15,7 @@ def scanned(function, t_end=1.0):
 
 
 def features_of(*pieces, corners=()):
-    return TimeFeatures([Piece(*piece) for piece in pieces], 0.0, np.zeros(0), corners)
+    return TimeFeatures([Piece(*piece) for piece in pieces], [0.0], np.zeros(0), corners)
 
 
 @pytest.mark.parametrize("seed", range(12))

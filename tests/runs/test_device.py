@@ -10,9 +10,10 @@ from tests.helpers import SQUARE
 
 OPTIONS = {"t_end": 0.02, "eps": 1e-2, "h": 0.01, "device": "cpu"}
 FIT = {"first_fit": nf.FirstFit(tol=1e-2), "hidden": [4]}
+CLOSE_FIT = FIT | {"first_fit": nf.FirstFit(tol=1e-4)}  # or it would drown the short step
 WELL = nf.Polynomial({(2, 0): 0.5, (0, 4): 0.1})
 RUNS = {
-    "flow": lambda: nf.train_flow_map(lotka_volterra, SQUARE, **OPTIONS, **FIT)([1.0, 1.0]),
+    "flow": lambda: nf.train_flow_map(lotka_volterra, SQUARE, **OPTIONS, **CLOSE_FIT)([1.0, 1.0]),
     "pde": lambda: nf.solve_pde(
         lambda t, x, u, d: 5 * d(0), lambda x: x[:, 0].sin(), [(0, 2 * torch.pi)], **OPTIONS, **FIT
     )([1.0]),
