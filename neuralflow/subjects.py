@@ -1,7 +1,6 @@
 """Every subject's schemes, by its name in a configuration, and the way to open any result."""
 
 import os
-import warnings
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ import torch
 from neuralflow.ansatz.subject import ANSATZ
 from neuralflow.checkpoint import blaming_checkpoint
 from neuralflow.densities.api import DENSITY
-from neuralflow.errors import CheckpointError, NeuralFlowWarning, time_text
+from neuralflow.errors import CheckpointError, time_text, warn
 from neuralflow.flowmap.api import FLOW_MAP
 from neuralflow.gaussians.api import QUANTUM
 from neuralflow.lowrank.subject import LOW_RANK
@@ -44,5 +43,5 @@ def load(
     if solution.status != "ok":
         reached = time_text(solution.t_end)
         where = f"This run has the status {solution.status}, and reached t = {reached}."
-        warnings.warn(" ".join([where, *solution.report["reasons"]]), NeuralFlowWarning, 2)
+        warn(" ".join([where, *solution.report["reasons"]]))
     return solution

@@ -4,13 +4,12 @@
 autograd gets right and that `vmap` can batch.
 """
 
-import warnings
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from neuralflow.errors import InputError, NeuralFlowWarning, UserError
+from neuralflow.errors import InputError, UserError, warn
 from neuralflow.intake import probes
 from neuralflow.parametrizations.network import Network
 
@@ -34,11 +33,9 @@ def check_trainable(network: Network, points: Tensor | None = None) -> None:
         raise InputError(f"{name} {probes.MIXING_MESSAGE}")
 
     if _has_kink(network, x):
-        warnings.warn(
+        warn(
             "The model uses ReLU or a relative, which is not smooth. Steps may collapse and "
-            "the error bound may fail. Use tanh, sigmoid or SiLU.",
-            NeuralFlowWarning,
-            stacklevel=7,
+            "the error bound may fail. Use tanh, sigmoid or SiLU."
         )
     elif not network.stack:
         # With float32's noise, a derivative may still agree with differences by chance.

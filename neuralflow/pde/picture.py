@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from neuralflow.errors import time_text
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.pde.region import Domain
 from neuralflow.pde.solution import PDESolution
@@ -56,7 +57,7 @@ def draw(
     truth = exact(u.t_end, grid.points)
     error = None if truth is None else grid.image(final - truth.reshape(final.shape))
     name = "|u|" if is_complex else "u"
-    at_end = f"at t = {u.t_end:.4g}"
+    at_end = f"at t = {time_text(u.t_end, 4)}"
 
     if domain.dimension == 1:
         x = grid.x[:, 0]

@@ -5,7 +5,6 @@ residuals, and for a `Region` its coarse image `region`.
 """
 
 import hashlib
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -15,7 +14,7 @@ from torch import Tensor
 from typing_extensions import TypeVar
 
 from neuralflow import checks
-from neuralflow.errors import InputError, NeuralFlowWarning
+from neuralflow.errors import InputError, time_text, warn
 from neuralflow.intake.function import UserFunction
 from neuralflow.network_subject import NetworkSubject
 from neuralflow.parametrizations.network import Network
@@ -78,8 +77,6 @@ class PDESubject(NetworkSubject[PDEProblem]):
     why_no_estimate: ClassVar[str]
     #: A Jacobian is kept whole up to this many times the usual limit on its size.
     memory_factor: ClassVar[int] = 1
-    #: The `stacklevel` at which the constructor's warnings point at the user's call.
-    warning_depth: ClassVar[int] = 7
 
     def __init__(
         self,
@@ -101,12 +98,8 @@ class PDESubject(NetworkSubject[PDEProblem]):
         self.enter(stored or network_entries | to_stored(form) | self.first_entries())
         if original is None:
             self._check_that_ranks_agree()
-            for message in filter(None, self.cautions()):
-                warnings.warn(message, NeuralFlowWarning, stacklevel=self.warning_depth)
-
-    def cautions(self) -> list[str | None]:
-        """Return the warnings about the user's input, with None for each that does not apply."""
-        return [*self.equation.doubts, self.equation.incompatibility]
+            for message in filter(None, [*self.equation.doubts, self.equation.incompatibility]):
+                warn(message)
 
     @property
     def rtol(self) -> float | None:
@@ -201,7 +194,7 @@ class PDESubject(NetworkSubject[PDEProblem]):
         try:
             return function(t, x)
         except InputError as error:  # the run itself is still good
-            warnings.warn(f"No error is measured at t = {t:g}. {error}", NeuralFlowWarning, 1)
+            warn(f"No error is measured at t = {time_text(t)}. {error}")
             return None
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import io
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
-from neuralflow.errors import NeuralFlowWarning, OutOfTime
+from neuralflow.errors import OutOfTime, warn
 from neuralflow.optimize.subjects import BoxDescent
 from neuralflow.reports import baselines
 from neuralflow.reports.ticks import simplify_log_ticks
@@ -79,10 +78,7 @@ def final_pictures(
         try:
             yield render(partial(subject.draw, solution))
         except OutOfTime:
-            message = (
-                "max_seconds is used up before the result is drawn. Resume the run to draw it."
-            )
-            warnings.warn(message, NeuralFlowWarning, stacklevel=2)
+            warn("max_seconds is used up before the result is drawn. Resume the run to draw it.")
     if subject.timed and len(solution.history["t"]):
         for draw in subject.more_pictures:
             yield render(partial(draw, subject, solution))

@@ -1,14 +1,13 @@
 """The way in for Python callers: a public function from a subject's options, and its run."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import fields
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-from neuralflow.errors import DivergenceError, InputError, NeuralFlowWarning
+from neuralflow.errors import DivergenceError, InputError, warn
 from neuralflow.runs.bar import Bar
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.resuming import subject_for
@@ -72,5 +71,5 @@ def solve(schemes: Schemes, options: RunOptions) -> Any:
         sentences = [f"The result is {solution.status}.", *solution.report["reasons"]]
         if solution.status == "interrupted":
             sentences.append("Pass it as `resume` to go on.")
-        warnings.warn(" ".join(sentences), NeuralFlowWarning, stacklevel=4)
+        warn(" ".join(sentences))
     return solution

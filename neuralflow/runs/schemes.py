@@ -5,11 +5,10 @@ that sizes Φ itself. An adaptive scheme has no use for a given ε, h or network
 those selects the paper's. The option `scheme` narrows the choice to the schemes of that name.
 """
 
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from neuralflow.errors import InputError, NeuralFlowWarning
+from neuralflow.errors import InputError, warn
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import RunOptions, Subject
 from neuralflow.stepping.path import Layout
@@ -21,8 +20,6 @@ COMMON_OPTIONS = frozenset(
 )
 #: The settings of the paper's step.
 STEP_OPTIONS = frozenset(("eps", "h", "method", "solver", "eps_rule", "h_rule", "metric"))
-#: The `stacklevel` at which a warning points at the user's call.
-_WARNING_DEPTH = 6
 
 
 @dataclass(frozen=True)
@@ -101,7 +98,7 @@ class Schemes:
         by = f"scheme={scheme.name}" if scheme.method is None else f"method={scheme.method}"
         unused = dict.fromkeys(scheme.ignores, f"by {by}") | subject.unused_options()
         for sentence in options.ignored(unused):
-            warnings.warn(sentence, NeuralFlowWarning, stacklevel=_WARNING_DEPTH)
+            warn(sentence)
         return subject
 
     def _candidates(self, options: RunOptions, stored: Layout | None) -> list[Scheme]:

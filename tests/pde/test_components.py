@@ -137,3 +137,18 @@ def test_a_result_that_is_further_off_than_it_has_moved_is_unreliable():
             **PAPER,
         )
     assert u.status == "unreliable"
+
+
+def test_a_reference_that_fails_at_a_unix_time_is_named_at_the_users_call():
+    start = 1.7e9
+
+    def reference(t, x):
+        if t > start:
+            raise ValueError("no data")
+        return sine(x)
+
+    problem = lambda t, x, u, d: -u, sine, CIRCLE, start + 0.125
+    with pytest.warns(nf.NeuralFlowWarning, match=r"measured at t = 1700000000\.125\.") as caught:
+        u = nf.solve_pde(*problem, t_start=start, reference=reference, h=0.125, eps=1e-3, **PAPER)
+    assert {each.filename for each in caught} == {__file__}
+    assert "The reference has failed" in u.report["message"]

@@ -8,13 +8,12 @@ holds `sizing`, the run's factor on the user's tolerance, and `cells`, the mesh,
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from neuralflow.errors import NeuralFlowWarning
+from neuralflow.errors import warn
 from neuralflow.optimize.first_fit import FirstFit
 from neuralflow.parametrizations.network import Network
 from neuralflow.pde.adaptive import balance, mesh
@@ -74,7 +73,6 @@ class AdaptivePDE(PDESubject[TangentProblem]):
     method_name = ROSENBROCK
     mask_tolerance = 1e-10
     memory_factor = 16
-    warning_depth = 8
     why_no_estimate = (
         "method=rosenbrock does not estimate its error: give `reference`, or leave method on auto."
     )
@@ -183,8 +181,7 @@ class AdaptivePDE(PDESubject[TangentProblem]):
             theta = fit.run(self, self.network.theta0 if start is None else start)
         is_poor = fit.error_ratio > ALLOWANCE_RULES.rough_fit_ratio and not fit.cut_short
         if is_poor and self.sizes_itself and self._is_first_run:
-            message = _POOR_FIT_WARNING.format(fit.relative_error)
-            warnings.warn(message, NeuralFlowWarning, stacklevel=6)
+            warn(_POOR_FIT_WARNING.format(fit.relative_error))
         return theta
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
