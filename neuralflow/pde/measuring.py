@@ -41,14 +41,15 @@ class ComponentErrors(NamedTuple):
         at_end = self.relative(rtol)[-1]
         return {"relative_error": float(at_end.max()), "component_errors": at_end.tolist()}
 
-    def findings(self, rtol: float | None) -> list[Finding]:
+    def findings(self, rtol: float | None, is_measured: bool) -> list[Finding]:
         """Return what the relative errors do not show."""
         sizes = self.sizes
         findings = []
         if rtol is None:
             at_peak = ComponentSizes(sizes.spread.amax(0), sizes.change, sizes.magnitude)
-            doubts = at_peak.doubt_about_change(self.absolute[-1], THRESHOLDS.max_relative_error)
-            remedy = "Give `rtol`, or a `reference` if the error was not measured."
+            max_fraction = THRESHOLDS.max_relative_error
+            doubts = at_peak.doubt_about_change(self.absolute[-1], max_fraction, is_measured)
+            remedy = "Give `rtol`." if is_measured else "Give `rtol`, or a `reference` to be sure."
             findings += [Finding(Severity.FALLBACK, f"{doubt} {remedy}") for doubt in doubts]
         if sizes.vanishes.any():
             name = _name_of_largest(sizes.vanishes.double())

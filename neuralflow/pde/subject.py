@@ -239,7 +239,7 @@ class PDESubject(NetworkSubject[PDEProblem]):
             elif self.refinement() is None:
                 assessment.add(Severity.NOTE, self.why_no_estimate)
         if errors is not None:
-            assessment.findings += errors.findings(self.rtol)
+            assessment.findings += errors.findings(self.rtol, is_measured)
             worst = float(errors.relative(self.rtol).max())
             if worst > max(float(self.peaks_of(errors).max()), self.rtol or 0.0):
                 assessment.add(Severity.NOTE, _LAYER_NOTE.format(worst))

@@ -43,7 +43,9 @@ class ComponentSizes:
             self.moves, self.spread.minimum(change_factor * self.change), self.spread
         )
 
-    def doubt_about_change(self, errors: Tensor, max_fraction: float) -> list[str]:
+    def doubt_about_change(
+        self, errors: Tensor, max_fraction: float, is_measured: bool = True
+    ) -> list[str]:
         """Name the component whose error (d,) most exceeds this fraction of its change, if any.
 
         It serves a run without `rtol`. For its scale, an error of the whole change counts as 1%.
@@ -54,8 +56,9 @@ class ComponentSizes:
         if not fractions[worst] > max_fraction:
             return []
         which = "The solution" if len(errors) == 1 else f"Component {worst}"
+        verb = "is" if is_measured else "may be"
         return [
-            f"{which} moves by only {float(self.change[worst]):.2g}, and is off by "
+            f"{which} moves by only {float(self.change[worst]):.2g}, and {verb} off by "
             f"{float(errors[worst]):.2g}."
         ]
 

@@ -152,3 +152,9 @@ def test_a_reference_that_fails_at_a_unix_time_is_named_at_the_users_call():
         u = nf.solve_pde(*problem, t_start=start, reference=reference, h=0.125, eps=1e-3, **PAPER)
     assert {each.filename for each in caught} == {__file__}
     assert "The reference has failed" in u.report["message"]
+
+
+def test_a_doubt_from_the_local_errors_alone_claims_no_measured_error():
+    with pytest.warns(nf.NeuralFlowWarning, match="moves by only .* and may be off by"):
+        u = nf.solve_pde(lambda t, x, u, d: -d(0), sine, CIRCLE, 1e-10, h=1e-10, eps=1e-3, **PAPER)
+    assert u.status == "unreliable" and u.error is None

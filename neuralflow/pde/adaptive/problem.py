@@ -26,9 +26,9 @@ from neuralflow.stepping.settings import Settings
 #: A column shorter than this is damped as if it were so long, so that w stays of moderate size.
 MIN_COLUMN_LENGTH = 1e-3
 _STALL_CAUSE = (
-    "The solution gets too sharp or too fast for the network. A shock, a kink or a jump needs some "
-    "viscosity or smoother data. Else check that the equation is well posed with these boundary "
-    "conditions, or use a larger tolerance or a shorter interval."
+    "The steps are too short for this interval. Use a larger tolerance or a shorter interval. If "
+    "the solution has a shock, a kink or a jump, it needs some viscosity or smoother data. Else "
+    "check that the equation is well posed with these boundary conditions."
 )
 _MISSED_TOLERANCE_REMEDY = (
     "Self-sizing got no further: use a larger tolerance (rounding limits it to about 1e-9), a "
