@@ -65,7 +65,17 @@ def checked_job(composed: DictConfig) -> CheckedJob:
         for key in ("name", "seed", *typed_keys)
         if key in values and not key.startswith(("cache", "monitor"))
     }
-    return CheckedJob(config, labels, adjusted.notices)
+    given_keys = {*typed_keys, *UserFolders.given_keys}
+    return CheckedJob(config, labels, adjusted.notices + _model_notices(config, given_keys))
+
+
+def _model_notices(config: dict[str, Any], given_keys: set[str]) -> list[str]:
+    """A module replaces the built-in network, which needs no word if that is the experiment's."""
+    model = config.get("model", {})
+    has_both = model.get("module") is not None and model.get("hidden") is not None
+    if has_both and "model.hidden" in given_keys:
+        return ["model.hidden is ignored with a model of your own."]
+    return []
 
 
 def _check_keys(config: dict[str, Any]) -> None:

@@ -8,7 +8,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from neuralflow.experiments import report
+from neuralflow.experiments import config_files, report, schema
+from neuralflow.experiments.composing import checked_job, compose
 from tests.helpers import QUICK
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -46,3 +47,12 @@ def test_a_report_tells_the_schemes_of_older_runs(without_sweep_figures, tmp_pat
     ran = [(row["scheme"], row["method"]) for row in rows(tmp_path / "report.csv")]
     assert ran == [("paper", "rk4"), ("adaptive", "anchored")]
     assert "mixes schemes" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("typed", "is_noted"), [(["model.hidden=[3]"], True), ([], False)])
+def test_hidden_layers_beside_a_module_are_noted_unless_they_are_the_experiments(typed, is_noted):
+    schema.register()
+    primary = config_files.use_folders([], None)
+    overrides = ["experiment=pendulum", "+model.module._target_=torch.nn.Tanh", *typed]
+    notices = checked_job(compose(primary, overrides)).notices
+    assert notices == ["model.hidden is ignored with a model of your own."] * is_noted
