@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-#: An axis over at most this many decades has labels on its minor ticks, and stays as it is.
-_MAX_DECADES_WITH_MINOR_LABELS = 1
+#: An axis over at most this many decades keeps Matplotlib's own labels.
+_MAX_DECADES_WITH_OWN_LABELS = 1
 #: An axis over at most this many decades is hard to read without its minor ticks.
 _MAX_DECADES_WITH_MINOR_TICKS = 2
+#: Only these multiples of a power of ten get a label there, since more would overlap.
+_LABELLED_MULTIPLES = (2, 5)
 
 
 def simplify_log_ticks(figure: Figure) -> None:
@@ -21,8 +23,9 @@ def simplify_log_ticks(figure: Figure) -> None:
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
             decades = _decades(axis)
-            if decades > _MAX_DECADES_WITH_MINOR_LABELS:
+            if decades > _MAX_DECADES_WITH_OWN_LABELS:
                 axis.set_major_formatter(_power_of_ten)
+                axis.set_minor_formatter(_multiple_of_power)
             if decades > _MAX_DECADES_WITH_MINOR_TICKS:
                 axis.set_minor_locator(NullLocator())
 
@@ -38,3 +41,9 @@ def _decades(axis: Axis) -> float:
 def _power_of_ten(value: float, position: float) -> str:
     exponent = round(math.log10(value))
     return "10" + str(exponent).translate(_SUPERSCRIPTS)
+
+
+def _multiple_of_power(value: float, position: float) -> str:
+    power = 10.0 ** math.floor(math.log10(value))
+    multiple = round(value / power)
+    return f"{multiple}×{_power_of_ten(power, position)}" if multiple in _LABELLED_MULTIPLES else ""
