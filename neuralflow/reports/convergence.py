@@ -8,7 +8,8 @@ our own:
 1. A window *converges* if its points lie near a rising line, and neither of its end intervals is
    much flatter or steeper than the rest. An end that lies on a plateau must be on that line too.
    The window over which the error falls most is taken.
-2. Its ends are dropped for as long as they bend away from its median slope.
+2. Its ends are dropped for as long as they bend away from its median slope, and do so more than any
+   interval between them.
 
 The predicted order only sets the least slope that counts, so a lower order is reported as it is.
 """
@@ -121,16 +122,16 @@ def _without_a_bend(points: np.ndarray, window: slice, rule: WindowRule) -> list
     run, rise = np.diff(points[:, window])
     slopes = rise / run
     median = np.median(slopes)
+    if median <= 0:
+        return []
+    bends = [max(slope / median, median / slope) if slope > 0 else math.inf for slope in slopes]
+    scatter = max([rule.bend_factor, *bends[1:-1]])
     trimmed = [
-        (max(slope / median, median / slope), shorter)
-        for slope, shorter in (
-            (slopes[0], slice(window.start + 1, window.stop)),
-            (slopes[-1], slice(window.start, window.stop - 1)),
-        )
-        if median > 0
+        (bends[0], slice(window.start + 1, window.stop)),
+        (bends[-1], slice(window.start, window.stop - 1)),
     ]
     trimmed.sort(key=lambda each: -each[0])
-    return [shorter for bend, shorter in trimmed if bend > rule.bend_factor]
+    return [shorter for bend, shorter in trimmed if bend > scatter]
 
 
 def _fall(points: np.ndarray) -> float:

@@ -49,3 +49,7 @@ def test_noise_leaves_the_order_and_makes_none_of_a_plateau():
 )
 def test_it_says_why_there_is_no_slope(errors, words):
     assert words in convergence(HALVED[:4], errors, 4)
+
+
+def test_an_end_within_the_scatter_of_the_other_runs_stays_in_the_fit():
+    assert convergence(HALVED[:4], [7.15, 0.739, 0.217, 0.0118], 4).fitted.all()
