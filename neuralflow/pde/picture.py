@@ -56,7 +56,8 @@ def draw(
     final = u(grid.points)
     truth = exact(u.t_end, grid.points)
     error = None if truth is None else grid.image(final - truth.reshape(final.shape))
-    name = "|u|" if is_complex else "u"
+    symbol = "u" if final[0].numel() == 1 else "u[0]"
+    name = f"|{symbol}|" if is_complex else symbol
     at_end = f"at t = {time_text(u.t_end, 4)}"
 
     if domain.dimension == 1:
