@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from neuralflow.errors import time_text
 from neuralflow.experiments.keys import TARGET_KEYS
 from neuralflow.experiments.sweeps import shell_safe
 
@@ -27,7 +28,9 @@ def facts(config: Mapping[str, Any]) -> dict[str, str]:
     elif domain:
         found["domain"] = _box_text(domain) if isinstance(domain, list) else target_text(domain)
     if "t_end" in config:
-        found["interval"] = _value_text([config.get("t_start", 0), config["t_end"]])
+        ends = config.get("t_start", 0), config["t_end"]
+        texts = [time_text(t) if isinstance(t, float) else t for t in ends]
+        found["interval"] = _value_text(texts)
     return {name: _shortened(text) for name, text in found.items()}
 
 

@@ -8,7 +8,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from neuralflow.experiments import config_files, report, schema
+from neuralflow.experiments import about, config_files, report, schema
 from neuralflow.experiments.composing import checked_job, compose
 from tests.helpers import QUICK
 
@@ -56,3 +56,8 @@ def test_hidden_layers_beside_a_module_are_noted_unless_they_are_the_experiments
     overrides = ["experiment=pendulum", "+model.module._target_=torch.nn.Tanh", *typed]
     notices = checked_job(compose(primary, overrides)).notices
     assert notices == ["model.hidden is ignored with a model of your own."] * is_noted
+
+
+def test_the_title_tells_the_ends_of_an_interval_apart_at_a_unix_time():
+    config = {"name": "run", "t_start": 1.7e9, "t_end": 1.7e9 + 0.5}
+    assert about.title(config) == "run: for t in [1700000000, 1700000000.5]"
