@@ -1,6 +1,6 @@
+import os
 import shutil
 import signal
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import neuralflow as nf
 from neuralflow.experiments import fit_cache
 from tests.helpers import QUICK
+from tests.processes import exit_status, running
 
 # The run holds still at t = 0.15 until it is signalled, so no test depends on timing.
 PAUSING = """
@@ -37,27 +38,18 @@ def same_run(first, second):
 
 @pytest.mark.parametrize(("number", "seconds"), [(signal.SIGINT, 99), (signal.SIGKILL, 0)])
 @pytest.mark.slow
-def test_a_killed_run_resumes_to_the_same_bits(
-    command, result, tmp_path, monkeypatch, number, seconds
-):
+def test_a_killed_run_resumes_to_the_same_bits(command, result, tmp_path, number, seconds):
     Path("pausing.py").write_text(PAUSING)
     arguments = [*QUICK, "field._target_=pausing.field", f"monitor.checkpoint_seconds={seconds}"]
-    with monkeypatch.context() as patch:
-        patch.setenv("PAUSE", "1")
-        process = subprocess.Popen(
-            [sys.executable, "-m", "neuralflow", *arguments, "hydra.run.dir=cut"]
-        )
-    try:
+    with running("neuralflow", *arguments, "hydra.run.dir=cut", PAUSE="1") as process:
         command(*arguments, "hydra.run.dir=whole")
         while not Path("paused").exists():
-            assert process.poll() is None
+            assert process.is_alive()
             time.sleep(0.02)
         assert "Another process" in command("resume=cut").text
-        process.send_signal(number)
+        os.kill(process.pid, number)
         Path("signalled").touch()
-        assert process.wait(60) == (-number if number == signal.SIGKILL else 128 + number)
-    finally:
-        process.kill()
+        assert exit_status(process) == (-number if number == signal.SIGKILL else 128 + number)
     with pytest.warns(nf.NeuralFlowWarning, match="interrupted"):
         assert 0.1 < nf.load("cut").t_end < 0.25
     if number != signal.SIGKILL:

@@ -288,7 +288,8 @@ def state():
 torch.set_num_threads(2)
 before = state()
 import neuralflow as nf
-assert not {"hydra", "tensorboard", "matplotlib"} & set(sys.modules)
+import neuralflow.public
+assert not {"hydra", "tensorboard", "matplotlib", "torchdiffeq"} & set(sys.modules)
 nf.train_flow_map(lambda t, y: -y, [(0, 1)], eps=1e-3)
 assert state() == before
 """

@@ -1,8 +1,6 @@
 """The torchdiffeq reference, against closed forms."""
 
 import math
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -56,9 +54,3 @@ def test_it_gives_up_at_a_blow_up_at_its_limit_of_calls_and_at_the_deadline():
     assert stiff.calls < 120
     with time_limit(1e-9), pytest.raises(OutOfTime):
         independent_states(stiff, [1.0], 1e-8)
-
-
-@pytest.mark.slow
-def test_torchdiffeq_is_not_imported_before_it_is_used():
-    code = "import sys, neuralflow.public; assert 'torchdiffeq' not in sys.modules"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

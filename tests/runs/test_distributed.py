@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -12,6 +11,9 @@ import torch
 import neuralflow as nf
 from neuralflow.linalg import ranks
 from tests.helpers import QUICK
+from tests.processes import exit_status, running, take_turns_on_one_core
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 
 
 def torchrun(*arguments):
@@ -20,9 +22,13 @@ def torchrun(*arguments):
         port = probe.getsockname()[1]
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launch += ["--master-addr=127.0.0.1", f"--master-port={port}", *map(str, arguments)]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     done = subprocess.run(
-        launch, env=os.environ | loopback, capture_output=True, text=True, timeout=200
+        launch,
+        env=os.environ | LOOPBACK,
+        preexec_fn=take_turns_on_one_core if sys.platform == "linux" else None,
+        capture_output=True,
+        text=True,
+        timeout=200,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -45,7 +51,11 @@ def test_two_ranks_match_one_process_and_only_the_first_writes(command, result, 
 
 @pytest.mark.slow
 def test_ranks_agree_fail_together_or_keep_to_themselves(tmp_path):
-    torchrun(Path(__file__).parent / "two_ranks.py", tmp_path)
+    with (
+        running("tests.runs.two_ranks", tmp_path, 0, **LOOPBACK) as first_rank,
+        running("tests.runs.two_ranks", tmp_path, 1, **LOOPBACK) as second_rank,
+    ):
+        assert exit_status(first_rank) == exit_status(second_rank) == 0
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
     for outcomes in (first, second):
         assert (
@@ -60,7 +70,7 @@ def test_ranks_agree_fail_together_or_keep_to_themselves(tmp_path):
         assert outcomes["sized"] == first["sized"] == pytest.approx(0.25, abs=1e-6)
         assert "differ in their equation" in outcomes["sized, other equation"]
         assert outcomes["sized pde"] == first["sized pde"] and first["sized pde"][1] > 1
-        assert outcomes["sized pde"][0] == pytest.approx(-math.tanh(0.5), abs=1e-3)
+        assert outcomes["sized pde"][0] == pytest.approx(-0.1 / 0.95, abs=1e-4)
         assert (
             outcomes["subset"] == first["subset"] == pytest.approx(0.5 * math.exp(-0.2), abs=2e-3)
         )

@@ -6,7 +6,6 @@ import math
 import multiprocessing
 import pickle
 import stat
-import subprocess
 import sys
 import time
 import warnings
@@ -21,6 +20,7 @@ from torch.autograd import forward_ad
 
 import neuralflow as nf
 from tests.helpers import ROUGH_FIT, doubles, random
+from tests.processes import CONTEXT
 
 LINE = [(0, 1)]
 CIRCLE = [(0, 2 * math.pi)]
@@ -224,9 +224,10 @@ def test_threads_train_side_by_side_and_leave_the_process_alone():
             assert (torch.get_default_dtype(), warnings.filters) == (before[0], before[4])
             return -torch.tensor([rate]) * torch.ones(len(y), 1) * y + torch.tensor(float(t))
 
-        return nf.train_flow_map(field, LINE, 0.2, first_fit=ROUGH_FIT)([0.5])
+        return nf.train_flow_map(field, LINE, 0.2, **small)([0.5])
 
-    nf.train_flow_map(decay, LINE, 0.01, first_fit=ROUGH_FIT)  # imports may add warning filters
+    small = {"first_fit": ROUGH_FIT, "hidden": [3], "tol": 1e-3}
+    nf.train_flow_map(decay, LINE, 0.01, **small)  # imports may add warning filters
     before = state()
     rates = [0.5, 2.0]
     with ThreadPoolExecutor(2) as pool:
@@ -271,18 +272,21 @@ def test_saving_keeps_a_files_mode_and_a_link(flow, tmp_path):
     assert link.is_symlink() and stat.S_IMODE(file.stat().st_mode) == 0o640
 
 
+def memory_taken_by_saving(file):
+    import resource
+
+    found = nf.solve_low_rank(decay, torch.ones(50, 50), 1, 0.1, eps=1e-2)
+    for step in range(30_000):
+        found._record.path[0].append(1.0 + step, torch.ones(100), torch.ones(3, 100))
+    _ballast = torch.ones(2**25)  # lifts the use of memory to its peak
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    found.save(file)
+    return 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of resident memory in kB")
 @pytest.mark.slow
 def test_saving_does_not_copy_the_path(tmp_path):
-    program = """
-import resource, sys, torch, neuralflow as nf
-found = nf.solve_low_rank(lambda t, y: -y, torch.ones(50, 50), 1, 0.1, eps=1e-2)
-for step in range(30_000):
-    found._record.path[0].append(1.0 + step, torch.ones(100), torch.ones(3, 100))
-ballast = torch.ones(2**25)  # lifts the use of memory to its peak
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-found.save(sys.argv[1])
-print(1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before))
-"""
-    grown = subprocess.check_output([sys.executable, "-c", program, tmp_path / "file"])
-    assert int(grown) < 0.5 * (tmp_path / "file").stat().st_size
+    with ProcessPoolExecutor(1, CONTEXT) as pool:
+        grown = pool.submit(memory_taken_by_saving, tmp_path / "file").result(100)
+    assert grown < 0.5 * (tmp_path / "file").stat().st_size

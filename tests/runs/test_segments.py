@@ -1,10 +1,8 @@
 """Runs whose parametrization or nodes change on the way."""
 
 import math
-import os
 import signal
-import subprocess
-import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -21,6 +19,7 @@ from neuralflow.runs.run import Run
 from neuralflow.runs.schemes import Scheme, Schemes
 from neuralflow.subjects import SUBJECTS
 from tests.helpers import QUICK, ROUGH_FIT, doubles, random
+from tests.processes import exit_status, running
 from tests.runs import growing
 
 SMALL = {"hidden": [2], "first_fit": ROUGH_FIT, "quadrature": nf.Quadrature(order=24)}
@@ -92,6 +91,11 @@ def run_of(name, stored=None, steps=None):
     return result_of(run)
 
 
+@cache
+def whole_run_of(name):
+    return run_of(name)
+
+
 def same(first, second):
     _, ours = first.contents()
     _, theirs = second.contents()
@@ -101,7 +105,7 @@ def same(first, second):
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_subject_grows_and_resumes_to_the_same_bits(name, tmp_path):
-    whole = run_of(name)
+    whole = whole_run_of(name)
     assert whole.report["segments"] == 3 and whole.report["status"] == "ok"
     assert whole.history["segment"][:9].tolist() == [0] * 4 + [1] * 4 + [2]
     assert len(whole.history["parameters"].unique()) == 3
@@ -113,7 +117,7 @@ def test_every_subject_grows_and_resumes_to_the_same_bits(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in CASES if name != "fit"])
 def test_a_result_is_right_in_each_segment(name, tmp_path):
     kind, _, x, exact = CASES[name]
-    kind.Result(run_of(name)).save(tmp_path / "whole")
+    kind.Result(whole_run_of(name)).save(tmp_path / "whole")
     found = nf.load(tmp_path / "whole")
     assert found.error <= found.error_bound
     ends = found.history["t"]
@@ -170,8 +174,8 @@ def test_errors_keep_their_place_and_size_on_new_nodes(order):
 @pytest.mark.slow
 def test_a_network_that_grows_twice_is_killed_and_resumes_to_the_same_bits(command, monkeypatch):
     arguments = [*QUICK, "monitor.checkpoint_seconds=0", "model.hidden=[3]"]
-    script = [sys.executable, growing.__file__, *arguments, "hydra.run.dir=cut"]
-    assert subprocess.run(script, env=os.environ | {"KILL_AT": "10"}).returncode == -signal.SIGKILL
+    with running(growing.__name__, *arguments, "hydra.run.dir=cut", KILL_AT="10") as process:
+        assert exit_status(process) == -signal.SIGKILL
     with pytest.warns(nf.NeuralFlowWarning, match="interrupted"):
         assert nf.load("cut").history["parameters"].unique().tolist() == [17, 27, 37]
     monkeypatch.setitem(SUBJECTS, "flow_map", Schemes(Scheme(growing.Flow)))

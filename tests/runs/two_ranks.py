@@ -10,10 +10,15 @@ import torch.distributed as dist
 
 import neuralflow as nf
 from neuralflow.parametrizations import sample
+from tests.processes import take_turns_on_one_core
 
-dist.init_process_group("gloo")
-RANK = dist.get_rank()
-SMALL = {"t_end": 0.2, "eps": 1e-3, "first_fit": nf.FirstFit(tol=1e-4, steps=60, starts=1)}
+FOLDER = Path(sys.argv[1])
+RANK = int(sys.argv[2])
+torch.set_num_threads(1)
+take_turns_on_one_core()
+dist.init_process_group("gloo", (FOLDER / "group").as_uri(), world_size=2, rank=RANK)
+# The time goes into exchanges, of which each step of a fit makes a dozen.
+SMALL = {"t_end": 0.2, "eps": 1e-3, "first_fit": nf.FirstFit(tol=1e-4, steps=15, starts=1)}
 
 
 def flow(field=lambda t, y: -y, **options):
@@ -57,13 +62,9 @@ def sized_pde():
     def rhs(t, x, u, d):
         return 0.01 * d(0, 0) - u * d(0)
 
-    def front(t, x):
-        return -(x[:, 0] / 0.02).tanh()
-
-    found = nf.solve_pde(
-        rhs, lambda x: -x[:, 0], [(-1, 1)], 4, boundary=nf.Dirichlet(front), rtol=1e-3
-    )
-    return [float(found(0.01)), found.report["segments"]]
+    # Away from the layers at the ends, the solution is -x / (1 - t).
+    found = nf.solve_pde(rhs, lambda x: -x[:, 0], [(-1, 1)], 0.05, boundary="dirichlet", rtol=1e-3)
+    return [float(found(0.1)), found.report["segments"]]
 
 
 torch.manual_seed(RANK)
@@ -88,6 +89,6 @@ for name, case in CASES.items():
         outcomes[name] = case()
     except Exception as error:
         outcomes[name] = repr(error)
-Path(sys.argv[1], f"{RANK}.json").write_text(json.dumps(outcomes))
+(FOLDER / f"{RANK}.json").write_text(json.dumps(outcomes))
 dist.barrier()
 dist.destroy_process_group()
