@@ -14,8 +14,16 @@ from neuralflow.stepping import clock
 torch.set_num_threads(1)
 
 
-def pytest_collection_finish():
-    gc.freeze()  # else each collection of garbage walks through all of torch
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Modules are never garbage. Else each collection of garbage walks through all of torch."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(20_000)  # Hydra's many small objects would set off one after another
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

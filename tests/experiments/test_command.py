@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import neuralflow as nf
 from neuralflow.experiments.config_files import PACKAGED
-from tests.helpers import QUICK
+from neuralflow.flowmap.fields import lotka_volterra
+from tests.helpers import QUICK, SQUARE, TINY
 
 EXPERIMENTS = sorted(path.stem for path in (PACKAGED / "experiment").iterdir())
 #: One experiment for each kind of picture.
@@ -168,9 +170,9 @@ def test_a_map_that_is_stopped_before_its_first_link_says_how_to_go_on(command):
 
 
 def test_an_old_run_is_not_overwritten(command, tmp_path):
-    command(*QUICK, "eps=1e-2", RUN)
+    command(*TINY, RUN)
     before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
-    outcome = command(*QUICK, "eps=1e-3", RUN)
+    outcome = command(*TINY, "t_end=0.5", RUN)
     assert outcome.status == 2 and "already holds a run" in outcome.text
     assert before == {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
 
@@ -205,6 +207,12 @@ monitor: {figures: false, tensorboard: false}
 """
 
 
+@pytest.fixture(scope="module")
+def as_the_text_says():
+    options = {"eps": 0.01, "h": 0.05, "first_fit": nf.FirstFit(tol=0.01), "hidden": [4, 4, 4]}
+    return nf.train_flow_map(partial(lotka_volterra, alpha=1.5), SQUARE, 0.25, **options)
+
+
 @pytest.mark.parametrize(
     ("file", "data", "arguments"),
     [
@@ -220,13 +228,11 @@ monitor: {figures: false, tensorboard: false}
     ],
     ids=["mark", "yml-crlf", "utf-16", "config", "shadowing"],
 )
-def test_a_users_config_however_it_was_saved(command, tmp_path, file, data, arguments):
+def test_a_users_config_however_it_was_saved(command, as_the_text_says, file, data, arguments):
     Path(file).parent.mkdir(exist_ok=True)
     Path(file).write_bytes(data)
     assert command(*arguments, RUN).status == 0
-    same = ["eps=0.01", "h=0.05", "field.alpha=1.5", "first_fit.tol=0.01", "hydra.run.dir=plain"]
-    command(*QUICK, *same)
-    assert torch.equal(*(nf.load(tmp_path / name)([1.0, 2.0]) for name in ("run", "plain")))
+    assert torch.equal(nf.load("run")([1.0, 2.0]), as_the_text_says([1.0, 2.0]))
 
 
 @pytest.mark.parametrize(

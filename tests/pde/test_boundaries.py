@@ -112,7 +112,7 @@ def test_values_that_clash_are_warned_of_and_solved():
 @pytest.mark.slow
 def test_a_missing_condition_shows_in_the_estimate():
     with pytest.warns(nf.NeuralFlowWarning, match="boundary conditions"):
-        nf.solve_pde(heat, lambda x: (3 * x[:, 0]).sin(), LINE, 0.1, boundary="open", rtol=1e-2)
+        nf.solve_pde(heat, lambda x: (3 * x[:, 0]).sin(), LINE, 0.1, boundary="open", rtol=3e-2)
 
 
 @pytest.mark.parametrize(

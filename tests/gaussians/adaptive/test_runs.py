@@ -85,9 +85,10 @@ def test_a_function_is_taken_up_to_three_dimensions():
 def test_steps_on_a_grid_in_three_dimensions_are_those_with_exact_integrals():
     polynomial = potentials.henon_heiles(3)
     exact, on_grid = (
-        nf.solve_schroedinger(potential, [1.0, 0.0, 0.5], 0.3, tol=0.03)
+        nf.solve_schroedinger(potential, [1.0, 0.0, 0.5], 0.15, tol=0.03)
         for potential in (polynomial, lambda x: polynomial(x))
     )
+    assert on_grid.report["gaussians"] > 1
     assert torch.allclose(exact(random(0, 9, 3)), on_grid(random(0, 9, 3)), atol=1e-4)
 
 
