@@ -142,6 +142,7 @@ def test_a_jump_in_the_drift_is_never_ok_and_wrong():
     assert rho.status != "ok"
 
 
+@pytest.mark.slow
 def test_a_given_step_has_the_order_of_its_method_and_marginals_are_right():
     def run(h):
         def drift(t, x, rate):

@@ -153,6 +153,7 @@ def test_bad_settings_get_a_short_message_and_leave_nothing(command, tmp_path, a
     assert not list(tmp_path.glob("outputs/*"))
 
 
+@pytest.mark.slow
 def test_a_diverged_run_keeps_its_state_and_fails(command, result, tmp_path):
     Path("steep.py").write_text("def field(t, y, rate=1.0):\n    return -rate * t**8 * y\n")
     own = ["field._target_=steep.field", "+field.rate=1e5"]
@@ -177,6 +178,7 @@ def test_an_old_run_is_not_overwritten(command, tmp_path):
     assert before == {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
 
 
+@pytest.mark.slow
 def test_a_full_disk_spares_the_last_checkpoint(command, tmp_path, monkeypatch):
     calls = []
     real = os.fsync

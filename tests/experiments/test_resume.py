@@ -81,6 +81,7 @@ def test_a_finished_run_extends_to_the_longer_run(command, tmp_path, arguments):
     same_run(tmp_path / "short", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_descent_goes_on_with_a_larger_budget(command, tmp_path):
     arguments = ["experiment=fit_function", "monitor.figures=false"]
     command(*arguments, "max_steps=12", "hydra.run.dir=whole")
@@ -131,6 +132,7 @@ def points():
 """
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_its_own_cloud_where_that_would_come_out_differently(
     command, tmp_path, monkeypatch
 ):

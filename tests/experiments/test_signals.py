@@ -70,6 +70,7 @@ def test_sigterm_only_brings_a_checkpoint(command, result, monkeypatch, submissi
     assert saved_steps == [0, 0, 2, 2] and result(Path("run"))["steps"] == 4
 
 
+@pytest.mark.slow
 def test_a_preempted_job_is_requeued_and_loses_no_step(command, result, monkeypatch, submission):
     command(*RUN, "hydra.run.dir=whole")
     saved_steps = signal_in_steps(monkeypatch, {2: [signal.SIGTERM, signal.SIGUSR2]})

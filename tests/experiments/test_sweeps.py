@@ -151,6 +151,7 @@ def test_a_sweep_of_release_1_is_finished_too(command, result, tmp_path):
 
 
 @pytest.mark.parametrize("alone", [False, True])
+@pytest.mark.slow
 def test_a_job_that_slurm_starts_again_goes_on(command, monkeypatch, now, result, tmp_path, alone):
     call = Monitor.__call__
     task = launching._run_planned_job
@@ -174,6 +175,7 @@ def test_a_job_that_slurm_starts_again_goes_on(command, monkeypatch, now, result
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (PACKAGED / "sweep").iterdir()))
+@pytest.mark.slow
 def test_named_sweeps_start(command, name):
     short = []
     if "lotka" in name:

@@ -92,6 +92,7 @@ def test_a_slow_component_beside_a_quick_one_is_right_to_a_hundredth_of_its_chan
 
 
 @pytest.mark.parametrize("options", [{}, {"links": 1, "rtol": 1e-2}])
+@pytest.mark.slow
 def test_components_that_have_one_value_in_a_cloud_are_judged_on_a_scale_of_their_own(options):
     def field(t, y):
         amount, product, clock, rate = y.unbind(-1)
@@ -112,6 +113,7 @@ def test_the_papers_step_is_doubted_where_its_first_fit_drowns_the_change():
 
 
 @pytest.mark.parametrize("options", [{}, {"links": 1}])
+@pytest.mark.slow
 def test_a_map_that_is_wrong_in_the_lower_decades_is_not_ok(options, monkeypatch):
     monkeypatch.setattr(work, "LIMITS", WorkLimits(1.0, 1.0))
 
@@ -162,6 +164,7 @@ def test_a_time_slice_refuses_states_that_are_not_on_the_last_axis(shape):
         module(torch.zeros(shape, dtype=torch.float64))
 
 
+@pytest.mark.slow
 def test_a_short_pulse_in_a_trace_species_is_met_beside_a_large_forcing():
     def field(t, y):
         return doubles(1e3 * t, 1e-6 if 0.613 <= t < 0.615 else 0.0)

@@ -124,6 +124,7 @@ def test_a_field_that_fails_later_keeps_what_was_computed():
         lambda t: 0.5 / 0.002 / math.sqrt(math.pi) * math.exp(-(((t - 0.3) / 0.002) ** 2)),
     ],
 )
+@pytest.mark.slow
 def test_a_short_pulse_is_not_stepped_over(pulse):
     options = {"hidden": [2], "first_fit": ROUGH_FIT, "quadrature": nf.Quadrature(12), "tol": 1e-2}
     flow = nf.train_flow_map(lambda t, y: 0 * y + pulse(t), [(1, 2)], 0.5, **options)

@@ -53,6 +53,7 @@ subjects = pytest.mark.parametrize("solve", [as_flow, as_pde, as_matrix])
 
 @subjects
 @pytest.mark.parametrize("interpolant", [None, PchipInterpolator])
+@pytest.mark.slow
 def test_a_tabulated_spike_is_found(solve, interpolant):
     drive = spike(0.736, 0.002, interpolant)
     found, start = solve(lambda t, u: float(drive(t)) + math.cos(t) - u, tol=1e-2)

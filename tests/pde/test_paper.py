@@ -73,6 +73,7 @@ def test_dirichlet_values_hold_exactly_beside_a_periodic_axis():
 @pytest.mark.parametrize(
     "options", [SMALL | {"eps": 1e-2}, {"rtol": 1e-2}], ids=["paper", "adaptive"]
 )
+@pytest.mark.slow
 def test_mass_and_an_energy_with_derivatives_are_held(options):
     equation = equations.KdV()
     totals = []
@@ -90,6 +91,7 @@ def test_mass_and_an_energy_with_derivatives_are_held(options):
 
 @pytest.mark.filterwarnings("ignore:The result is unreliable. The step size")
 @pytest.mark.parametrize(("method", "order"), [("implicit_euler", 1), ("implicit_midpoint", 2)])
+@pytest.mark.slow
 def test_orders_of_the_implicit_methods_on_the_heat_equation(method, order):
     steps = [0.1, 0.05]
     runs = [

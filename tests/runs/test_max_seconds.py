@@ -46,6 +46,7 @@ def stored():
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_run_stops_on_time_and_goes_on_to_the_same_bits(name, now, tmp_path):
     def pass_time(step):
         now.perf_counter = lambda: float(step.step)

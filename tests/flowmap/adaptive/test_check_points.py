@@ -34,6 +34,7 @@ def test_the_bound_is_twice_an_even_error_and_more_for_an_uneven_one(pendulum_pi
     ("field", "components", "periods", "target"),
     [(rotation, [0, 1], 32, 5e-6), (stiff_rotation, [0, 1, 0], 8, 5e-5)],
 )
+@pytest.mark.slow
 def test_a_map_that_has_learnt_the_solvers_error_is_still_within_the_bound(
     field, components, periods, target
 ):

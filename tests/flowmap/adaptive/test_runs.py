@@ -80,6 +80,7 @@ def test_the_edge_between_two_basins_counts_in_the_error_and_the_bound(t_end, d)
         assert "thin layer" in flow.report["message"]
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_fails_only_in_a_thin_layer_is_not_called_met():
     with pytest.warns(nf.NeuralFlowWarning, match=r"thin layer near y = \[0\]"):
         flow = nf.train_flow_map(lambda t, y: y - y**3, [(-1, 2)], 30.0, rtol=1e-6)
