@@ -5,8 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
+from neuralflow.errors import time_text
 from neuralflow.flowmap.cloud import EmpiricalDomain
-from neuralflow.flowmap.extreme_points import extreme_points, inset, max_point_error, worst_point
+from neuralflow.flowmap.extreme_points import (
+    extreme_points,
+    inset,
+    max_point_error,
+    wide_axes,
+    worst_point,
+)
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.true_states import TrueStates
@@ -14,10 +21,8 @@ from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
 from neuralflow.runs.verdict import Assessment, Severity
 
-_REMEDY = (
-    "Leave such states out of the domain, or shorten the interval. If an axis spans many decades, "
-    "make its logarithm the state."
-)
+_REMEDY = "Leave such states out of the domain, or shorten the interval."
+_WIDE_AXIS_REMEDY = "Or make the logarithm of an axis that spans many decades the state."
 #: It is not that of the extreme points on which a map may have been trained.
 _SEED = 2
 
@@ -31,7 +36,7 @@ def report_errors(
     report["peak_relative_error"] = float(relative.max())
     if box.dimension > 1:
         time, component = divmod(int(relative.argmax()), box.dimension)
-        where = f"The worst is component {component}, at t = {errors.times[time]:.12g}."
+        where = f"The worst is component {component}, at t = {time_text(errors.times[time], 4)}."
         assessment.add(Severity.EXPLANATION, where)
 
 
@@ -61,7 +66,8 @@ def check_extremes(
     images = flow.trajectory(x, x.new_tensor(times))
     worst = worst_point(x, times, images, states, errors.point_sizes(states, expected_error))
     if worst.relative_error > max_point_error(expected_error):
-        assessment.add(Severity.DOUBT, f"{worst.sentence()} {_REMEDY}")
+        remedy = f"{_REMEDY} {_WIDE_AXIS_REMEDY}" if wide_axes(box).any() else _REMEDY
+        assessment.add(Severity.DOUBT, f"{worst.sentence()} {remedy}")
     return replace(errors, largest=errors.largest.maximum((images - states).norm(dim=2).amax(1)))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.errors import time_text
 from neuralflow.quadrature import Box, sobol
 
 
@@ -48,8 +49,9 @@ class WorstPoint(NamedTuple):
 
     def sentence(self) -> str:
         place = ", ".join(f"{value:.4g}" for value in self.x)
+        when = time_text(self.t, 4)
         return (
-            f"The map is far off at y = [{place}]: at t = {self.t:.12g} it gives {self.value:.6g} "
+            f"The map is far off at y = [{place}]: at t = {when} it gives {self.value:.6g} "
             f"for component {self.component}, whose true value is {self.true_value:.6g}."
         )
 
@@ -84,7 +86,7 @@ def extreme_points(box: Box, seed: int, tuning: ExtremeTuning = _TUNING) -> Tens
         parts.append(uniform(faces))
 
     decades = _decades(box)
-    is_wide = decades >= tuning.min_decades
+    is_wide = wide_axes(box, tuning)
     for axis in is_wide.nonzero().flatten().tolist():
         count = min(tuning.points_per_decade * math.ceil(decades[axis]), tuning.max_decade_points)
         shares = fractions(count, 2 + axis)
@@ -102,10 +104,15 @@ def inset(box: Box, x: Tensor, tuning: ExtremeTuning = _TUNING) -> Tensor:
     The distance is a fraction of the axis' width, or of the bound itself if the axis spans many
     decades, so that the lowest of them stays.
     """
-    is_wide = _decades(box) >= tuning.min_decades
+    is_wide = wide_axes(box, tuning)
     lengths = torch.where(is_wide[:, None], box.bounds.abs(), 2 * box.half[:, None])
     low, high = (box.bounds + tuning.inset * lengths * lengths.new_tensor([1.0, -1.0])).T
     return x.clamp(low, high)
+
+
+def wide_axes(box: Box, tuning: ExtremeTuning = _TUNING) -> Tensor:
+    """Return (d,): which axes have one sign, and span many decades."""
+    return _decades(box) >= tuning.min_decades
 
 
 def _decades(box: Box) -> Tensor:

@@ -14,6 +14,9 @@ from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.independent import independent_states
 
+#: torchdiffeq takes about so many times as long for each call of the field as SciPy does.
+_COST_OF_CALL = 3
+
 
 class TrueStates:
     """The solutions from the states x (n, d). Its methods raise `ReferenceFailure`.
@@ -67,7 +70,7 @@ class TrueStates:
         solver = self.solver
         if not solver.stiff:
             ivp = solver.ivp(states, start, times[-1])
-            max_calls = solver.max_calls(self.tol, len(states))
+            max_calls = solver.max_calls(self.tol, len(states)) / _COST_OF_CALL
             found = independent_states(ivp, times, self.tol, max_calls)
             if found is not None:
                 return found

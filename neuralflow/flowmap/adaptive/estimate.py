@@ -72,10 +72,10 @@ def add_thin_layers(
     if (layer_rms / scales).max() > target:
         worst = x[(pointwise.abs() / scales[:, None]).amax((0, 2)).argmax()]
         rounded = (worst / box.half).round(decimals=3) * box.half + 0.0  # the sum turns −0 into 0
-        place = ", ".join(f"{value:g}" for value in rounded.tolist())
+        place = ", ".join(f"{value:g}" for value in rounded.clamp(*box.bounds.T).tolist())
         explanation = (
-            f"The map is far off in a thin layer near y = [{place}], whose two sides the flow "
-            "pulls apart. Choose a domain on one side of it, or an earlier t_end."
+            f"The map is far off in a thin layer near y = [{place}], across which it all but "
+            "jumps. Choose a domain on one side of it, or an earlier t_end."
         )
     together = replace(errors, rms=rms, largest=largest)
     return LayerErrors(together, float(layer_rms[-1].norm()), explanation)
