@@ -5,7 +5,7 @@ A rule's nodes and weights turn the L² norm of the paper's least-squares proble
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -119,12 +119,14 @@ _SIZES = RuleSizes()
 #: Sobol points to train on have the seed 0.
 _CHECK_SEED = 1
 _TEST_SEED = 2
+#: The roots of a high order take long to find. Nothing may write to the arrays.
+_roots_legendre = lru_cache(maxsize=64)(roots_legendre)
 
 
 def gauss(dimension: int, order: int, cells: int = 1) -> Rule:
     """Return the Gauss–Legendre rule with `order` nodes in each of `cells` parts of each axis."""
     limits.check_nodes((order * cells) ** dimension, dimension)
-    nodes, weights = map(torch.from_numpy, roots_legendre(order))
+    nodes, weights = map(torch.from_numpy, _roots_legendre(order))
     cell_centers = (2 * torch.arange(cells, dtype=torch.float64, device="cpu") + 1) / cells - 1
     axis_nodes = (cell_centers[:, None] + nodes / cells).flatten()
     axis_weights = (weights / cells).repeat(cells)

@@ -92,9 +92,11 @@ def merged_into_schema(config: dict[str, Any]) -> DictConfig:
 
 
 def register() -> None:
-    """Offer the schemas to Hydra, as the choices of the group `schema`."""
+    """Offer the schemas to Hydra, as the choices of the group `schema`. Each is built once."""
+    store = ConfigStore.instance()
     for name, schema in SCHEMAS.items():
-        ConfigStore.instance().store(group="schema", name=name, node=schema, package="_global_")
+        if f"{name}.yaml" not in store.repo.get("schema", {}):
+            store.store(group="schema", name=name, node=schema, package="_global_")
 
 
 def _has_key(declared: Field) -> bool:
