@@ -108,10 +108,12 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
 
         inner = [theta[s] for s in inner_nodes]
         coefficients = lobatto_coefficients(theta[0.0], inner, theta[1.0], inner_nodes)
-        error = max(
-            last_layers.norm(interpolate(theta[0.0], theta[1.0], coefficients, s) - theta[s])
+        errors = {
+            s: last_layers.norm(interpolate(theta[0.0], theta[1.0], coefficients, s) - theta[s])
             for s in test_nodes
-        )
+        }
+        error = max(errors.values())
+        relative_error = max(errors[s] * slab.scale_ratio(times[s]) for s in test_nodes)
         fit_error = last_layers.solve(eps, u[1.0]).delta
         link_error = max(problem.accuracy.allowed_interior_error, fit_error)
         allowed = self.tuning.error_fraction * link_error
@@ -126,7 +128,7 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
             speed=float(secant.v.norm()),
             dense_coefficients=coefficients,
             time_error_by_cell=host_tensor([error * to_problem_norm]),
-            error_ratio=error * slab.scale_ratio(start.t + h / 2) / allowed,
+            error_ratio=relative_error / allowed,
         )
 
     def _as_rounded(self, nodes: tuple[float, ...], t: float, h: float) -> tuple[float, ...]:

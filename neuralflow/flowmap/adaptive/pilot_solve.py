@@ -45,6 +45,8 @@ class PilotTuning:
     min_horizon: float = 1e-12  # a smaller fraction of the interval counts as none
 
     slices: int = 32  # spreads are tabulated at the ends of so many equal parts of the interval
+    max_early_times: int = 60  # and at up to so many times within the first part,
+    min_early_time: float = 1e-3  # down to this fraction of the solver's first step
     min_unit: float = 1e-4  # of the solver's tolerances, as a fraction of a component's magnitude
 
     perturbation_times: int = 4  # growth is measured from so many evenly spaced times
@@ -115,7 +117,7 @@ class PilotSolve:
 
     def spread(self, t: float) -> Tensor:
         """Return (d,): each component's standard deviation at t, or at the start if larger."""
-        return self._interpolate(self._log_spreads, t).exp()
+        return self._interpolate(self._table_fractions, self._log_spreads, t).exp()
 
     def scale(self, t: float) -> Tensor:
         """Return (d,): what the components of an error e at t are divided by.
@@ -123,7 +125,7 @@ class PilotSolve:
         It is √m times the scale of the report, for m components that move. So ‖e / scale‖ is the
         root mean square of their relative errors.
         """
-        return self._interpolate(self._log_scales, t).exp()
+        return self._interpolate(self._table_fractions, self._log_scales, t).exp()
 
     def worst_component(self, squares: Tensor) -> float:
         """Return the largest relative error, for the mean squares (d,) of errors over `scale`."""
@@ -134,7 +136,8 @@ class PilotSolve:
 
         Both errors are measured on the `scale` of their own times. The factor is at least 1.
         """
-        return self._interpolate(self._log_growth, t).exp()
+        fractions = np.linspace(0, 1, len(self._log_growth))
+        return self._interpolate(fractions, self._log_growth, t).exp()
 
     def progress(self, t: float) -> float:
         """Return a monitor function that rises from 0 at `t_start` to 1 at the horizon.
@@ -150,10 +153,10 @@ class PilotSolve:
         fraction = float(np.interp(progress, self._step_progress, self._step_ends))
         return self.t_start + fraction * (self.horizon - self.t_start)
 
-    def _interpolate(self, table: Tensor, t: float) -> Tensor:
-        """Interpolate linearly between rows that belong to evenly spaced times."""
+    def _interpolate(self, fractions: np.ndarray, table: Tensor, t: float) -> Tensor:
+        """Interpolate linearly between rows that belong to these fractions of the interval."""
         fraction = (t - self.t_start) / (self.horizon - self.t_start or 1.0)
-        position = min(1.0, fraction) * (len(table) - 1)
+        position = float(np.interp(fraction, fractions, np.arange(len(table))))
         index = min(int(position), len(table) - 2)
         return torch.lerp(table[index], table[index + 1], position - index)
 
@@ -198,15 +201,20 @@ class PilotSolve:
         #: The true states of the training points.
         self.states = self.solver.solve_roughly(x, self.t_start, self.horizon)
 
+        early_fractions = self._early_fractions()
+        self._table_fractions = np.insert(np.linspace(0, 1, tuning.slices + 1), 1, early_fractions)
+        early_times = (self.t_start + early_fractions * (self.horizon - self.t_start)).tolist()
+
         spreads = []
         changes = []
         states_to_perturb = {}
         perturbed_slices = range(0, tuning.slices, tuning.slices // tuning.perturbation_times)
         uniform = slice(len(x) // 2)  # of a box's points; the others favour its faces
         for index, t in enumerate(times):
-            y = self.states.at(t)
-            spreads.append(_standard_deviation(y[uniform]))
-            changes.append((y[uniform] - x[uniform]).square_().mean(0).sqrt_())
+            for each in [*early_times, t] if index == 1 else [t]:
+                y = self.states.at(each)
+                spreads.append(_standard_deviation(y[uniform]))
+                changes.append((y[uniform] - x[uniform]).square_().mean(0).sqrt_())
             if index in perturbed_slices:
                 states_to_perturb[index] = y
         #: (d,): how far each component moves.
@@ -229,11 +237,23 @@ class PilotSolve:
         weight = tuning.max_step_weight * count / (count + tuning.few_steps)
         self._step_progress = (1 - weight) * self._step_ends + weight * np.linspace(0, 1, count)
 
-        scales = self._log_scales.exp()
+        scales = torch.stack([self.scale(t) for t in times])
         growth = [self._growth(y, times[k:], scales[k:]) for k, y in states_to_perturb.items()]
         growth.append(torch.ones_like(growth[0]))  # an error at the horizon has no time to grow
         log_growth = torch.stack(growth).log()
         self._log_growth = log_growth.minimum(log_growth[:, :ordinary].amax(1, keepdim=True))
+
+    def _early_fractions(self) -> np.ndarray:
+        """Return fractions of the interval that halve within its first slice, in rising order.
+
+        A transient may spread a component by many decades long before that slice ends. They reach
+        to well within the solver's first step.
+        """
+        tuning = self.tuning
+        self.states.at(self.t_start + (self.horizon - self.t_start) / tuning.slices)
+        first_step = self.states.taus[1] if len(self.states.taus) > 1 else 1.0
+        fractions = 0.5 ** np.arange(tuning.max_early_times, 0, -1) / tuning.slices
+        return fractions[fractions >= tuning.min_early_time * first_step]
 
     def _growth(self, y: Tensor, times: list[float], scales: Tensor) -> Tensor:
         """Return (n,): maxₜ ‖δy(t) / scale(t)‖ / ‖δy(t₀) / scale(t₀)‖, by finite differences.

@@ -93,3 +93,12 @@ def test_corners_are_trained_on_but_an_unstable_one_does_not_set_the_growth():
 def test_a_blow_up_from_a_corner_alone_does_not_shorten_the_interval():
     pilot = pilot_of(lambda t, y: y * y.prod(-1, keepdim=True), [(0, 1)] * 6, t_end=0.18)
     assert (pilot.horizon, pilot.failure) == (0.18, None)
+
+
+@pytest.mark.parametrize("t", [1e-2, 0.3, 2.0])
+def test_the_spread_follows_a_transient_within_the_first_slice(t):
+    def product(t, y):
+        return torch.stack([-y[..., 0], y[..., 0]], -1)
+
+    spread = pilot_of(product, [(1, 2), (0, 1e-6)], t_end=300.0).spread(t)
+    assert float(spread[1]) == pytest.approx(-math.expm1(-t) / 12**0.5, rel=0.1)
