@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from neuralflow.errors import time_text
@@ -11,6 +12,7 @@ from neuralflow.flowmap.extreme_points import (
     extreme_points,
     inset,
     max_point_error,
+    points_near_zero,
     wide_axes,
     worst_point,
 )
@@ -57,7 +59,7 @@ def check_extremes(
     """
     times = errors.times
     try:
-        x, states = _extreme_solutions(box, truth, times)
+        x, states = _extreme_solutions(box, truth, errors)
     except ReferenceFailure as failure:
         doubt = f"The map could not be checked at the domain's corners and faces. {failure}"
         assessment.add(Severity.DOUBT, doubt)
@@ -71,11 +73,12 @@ def check_extremes(
     return replace(errors, largest=errors.largest.maximum((images - states).norm(dim=2).amax(1)))
 
 
-def _extreme_solutions(box: Box, truth: TrueStates, times: list[float]) -> tuple[Tensor, Tensor]:
+def _extreme_solutions(box: Box, truth: TrueStates, errors: Errors) -> tuple[Tensor, Tensor]:
     """Return the extreme points (n, d), and their true states (times, n, d)."""
+    times = errors.times
     if isinstance(box, EmpiricalDomain):
         return truth.x, truth.along(times)
-    x = extreme_points(box, _SEED)
+    x = torch.cat([extreme_points(box, _SEED), points_near_zero(box, errors.sizes.moves, _SEED)])
     try:
         return x, truth.by_classical_solver(x, times, truth.tol)
     except StepLimitReached:

@@ -34,7 +34,7 @@ from neuralflow.runs.audit import Visit
 from neuralflow.runs.drawing import Panels
 from neuralflow.runs.evidence import max_relative_error
 from neuralflow.runs.record import Record
-from neuralflow.runs.verdict import Assessment, Severity
+from neuralflow.runs.verdict import Assessment, Finding, Severity
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.problem import P
 from neuralflow.stepping.stages import Point
@@ -207,8 +207,10 @@ class FlowSubject(NetworkSubject[P]):
         report_errors(errors, self.box, rtol, report, assessment)
         if rtol is None:
             max_fraction = max_relative_error(self.settings, self.sizes_itself)
-            for doubt in errors.sizes.doubt_about_change(errors.rms.amax(0), max_fraction):
-                assessment.add(Severity.DOUBT, f"{doubt} {self.problem.hints.small_model_remedy}")
+            doubts = errors.sizes.doubt_about_change(errors.rms.amax(0), max_fraction)
+            if doubts and report["peak_relative_error"] <= max_fraction:  # or that has been said
+                doubts[0] += f" {self.problem.hints.small_model_remedy}"
+            assessment.findings[:0] = [Finding(Severity.DOUBT, doubt) for doubt in doubts]
 
     def visit_at(self, states: Tensor) -> Visit:
         """Return the field at states that the run has reached, for the audit."""

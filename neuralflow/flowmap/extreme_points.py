@@ -26,6 +26,8 @@ class ExtremeTuning:
     min_decades: float = 2.0  # an axis of one sign that spans so many is checked in each
     points_per_decade: int = 8
     max_decade_points: int = 256  # of one axis
+    decades_to_zero: int = 9  # so many are checked of an axis that ends at zero, or contains it
+    points_near_zero: int = 72  # of all such axes together, but at least one in each decade
     #: Single points are often 10 times further off than the root mean square, but not 100.
     wild_factor: float = 100.0
     #: Whatever the tolerance, a point may not be off by more than this fraction of its size.
@@ -95,6 +97,29 @@ def extreme_points(box: Box, seed: int, tuning: ExtremeTuning = _TUNING) -> Tens
         is_geometric[::2] = False
         is_geometric[:, axis] = True
         parts.append(torch.where(is_geometric, geometric, uniform(shares)))
+    return torch.cat(parts)
+
+
+def points_near_zero(box: Box, moves: Tensor, seed: int, tuning: ExtremeTuning = _TUNING) -> Tensor:
+    """Return states (n, d) in the decades towards zero, of axes that end there or contain it.
+
+    A dose from 0 to 1e6 spans many decades too. An axis that contains zero gets such points only if
+    its component does not move, as `moves` (d,) tells. Otherwise zero is often the edge between two
+    basins, which no map resolves to any depth.
+    """
+    low, high = box.bounds.T
+    ends_at_zero = (low == 0) | (high == 0)
+    axes = (ends_at_zero | ((low < 0) & (high > 0) & ~moves)).nonzero().flatten().tolist()
+    per_axis = max(tuning.decades_to_zero, tuning.points_near_zero // max(1, len(axes)))
+    exponents = torch.linspace(
+        -1, -tuning.decades_to_zero, per_axis, device="cpu", dtype=low.dtype
+    ).to(low)
+    parts = [low.new_zeros(0, box.dimension)]
+    for axis in axes:
+        x = box.from_reference(sobol(box.dimension, per_axis, seed + axis).points.to(low))
+        ends = box.bounds[axis][box.bounds[axis] != 0]
+        x[:, axis] = ends[torch.arange(per_axis, device=low.device) % len(ends)] * 10**exponents
+        parts.append(x)
     return torch.cat(parts)
 
 

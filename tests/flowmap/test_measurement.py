@@ -135,3 +135,23 @@ def test_torchdiffeq_gives_the_true_states_unless_the_field_is_stiff(
     for t in (0.3, 1.0, 0.0, 0.5):
         assert torch.allclose(truth.at(t), truth.x * math.exp(-rate * t), rtol=0, atol=1e-7)
     assert bool(calls) == by_torchdiffeq
+
+
+@pytest.mark.parametrize(
+    ("axis", "rate", "is_checked"),
+    [
+        ((0, 1e6), 1.0, True),
+        ((-1e6, 0), 0.0, True),
+        ((-1e6, 1e5), 0.0, True),
+        ((-1e6, 1e5), 1.0, False),
+    ],
+)
+def test_the_decades_towards_zero_are_checked_unless_a_state_passes_it(axis, rate, is_checked):
+    rates = doubles(1, rate)
+
+    def flow(x, t):
+        is_wild = (x[:, 1:].abs() > 0.5) & (x[:, 1:].abs() < 2)
+        return x * (-t * rates).exp() + is_wild * doubles(0.1, 0)
+
+    doubts, _ = doubts_about(lambda t, y: -rates * y, Box([(1, 2), axis]), flow)
+    assert bool(doubts) == is_checked
