@@ -9,6 +9,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError, UserError, time_text
@@ -117,26 +118,29 @@ def find_incompatibility(
     data: InitialData,
     form: Form,
     interval: tuple[float, float],
-) -> str | None:
-    """Return a warning if the initial values violate a condition by a noticeable amount."""
+) -> tuple[str | None, Tensor]:
+    """Return a warning if the initial values noticeably violate a condition, and which do, (m,)."""
     domain = data.domain
     surface = surface_of(domain, _PROBE_LINES)
+    warning = None
+    clashing = torch.zeros_like(form.scales, dtype=torch.bool)
     for condition in conditions:
         part = surface.on_sides(condition.sides)
         all_residuals = _initial_residuals(condition, data, form, part, interval)
         for name, residuals in zip(("initial(x)", "velocity(x)"), all_residuals):
-            if residuals.max() > BOUNDARY_TOLERANCE:
+            clashing |= form.by_user_component(residuals > BOUNDARY_TOLERANCE).any(1)
+            if warning is None and residuals.max() > BOUNDARY_TOLERANCE:
                 row, point = divmod(int(residuals.argmax()), len(part))
                 component = row // 2 if form.complex else row
                 which = f" of component {component}" if len(condition.pairs) > 1 else ""
                 x = domain.at(part.points)[point]
                 where = ", ".join(f"{value:.4g}" for value in x.tolist())
-                return (
+                warning = (
                     f"{name} clashes with the boundary condition{which} at x = ({where}). The "
                     "solution then starts with a sharp layer, which is slow to follow and less "
                     "accurate. Make the two agree at t_start if you can."
                 )
-    return None
+    return warning, clashing
 
 
 def _initial_residuals(

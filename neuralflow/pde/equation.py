@@ -89,6 +89,7 @@ class Equation:
         expected: The rough size of each component.
         at_rest: Whether the initial values, the forcing and the boundary data are all zero.
         incompatibility: A warning if the initial values violate a boundary condition.
+        clashing: (m,): the components whose initial values do so.
         doubts: Warnings about lists in `boundary` that could go by sides or by components.
     """
 
@@ -145,7 +146,7 @@ class Equation:
         self.expected = expected_sizes(self, form)
         self.at_rest = not (self.expected.sizes.any() or self.expected.magnitudes.any())
         self.form = self._with_one_scale(form) if one_scale else form.rescaled(self.expected.scales)
-        self.incompatibility = find_incompatibility(
+        self.incompatibility, self.clashing = find_incompatibility(
             stated, self.initial_data, self.form, self.interval
         )
 

@@ -3,6 +3,7 @@
 The adaptive scheme's own estimate is in `adaptive/estimate.py`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class ComponentErrors(NamedTuple):
 
     absolute: Tensor
     sizes: SolutionSizes
+    times: Sequence[float]
 
     def relative(self, rtol: float | None) -> Tensor:
         """Return (T, m)."""
@@ -73,7 +75,7 @@ def measured_errors(
     """Compare u with the true solution, whose values have this relative rounding error."""
     rounding = noise * truth.root_mean_squares().amax(0)
     sizes = sizes_of(equation, truth, rounding.expand(2, -1))
-    return ComponentErrors((u - truth).root_mean_squares(), sizes)
+    return ComponentErrors((u - truth).root_mean_squares(), sizes, u.times)
 
 
 def errors_within(equation: Equation, u: Samples, l2_error: float) -> ComponentErrors:
@@ -85,7 +87,7 @@ def errors_within(equation: Equation, u: Samples, l2_error: float) -> ComponentE
     volume = float(u.rules[-1].weights.sum())
     errors = l2_error / volume**0.5 * form.scales / form.scale
     sizes = sizes_of(equation, u, errors.expand(2, -1))
-    return ComponentErrors(torch.ones_like(sizes.spread) * errors, sizes)
+    return ComponentErrors(torch.ones_like(sizes.spread) * errors, sizes, u.times)
 
 
 def judge_by_local_errors(

@@ -124,6 +124,11 @@ class CollocatedProblem(Problem[L]):
         """Return the rows by which a series misses the initial values."""
         return apply_operator(nodes.mass, series) - nodes.initial_rows
 
+    def relative_misfits(self, theta: Tensor) -> Tensor:
+        """Return (m,): how far each component misses its initial values, over its size there."""
+        residual = self.initial_residual(self.check, self.series(self.check, theta))
+        return self._component_norms(residual) / self.component_sizes(self.nodes.initial_rows)
+
     @cached_property
     def _constant_rows(self) -> tuple[Tensor, Tensor]:
         """The rows M 1, and the squared norm of each. That of a derivative's row is taken as 1."""

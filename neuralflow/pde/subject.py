@@ -1,4 +1,4 @@
-"""What both schemes share of a PDE run: the set-up, a plain first fit, and the measured error.
+"""What both schemes share of a PDE run: the set-up and a plain first fit.
 
 Beside the network's entries, a layout holds those of the `Form`, the `relaxation` rate of boundary
 residuals, and for a `Region` its coarse image `region`.
@@ -19,40 +19,30 @@ from neuralflow.intake.function import UserFunction
 from neuralflow.network_subject import NetworkSubject
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Sample
-from neuralflow.pde import picture
+from neuralflow.pde import judging, picture
 from neuralflow.pde.collocation import Collocation
 from neuralflow.pde.equation import Equation
 from neuralflow.pde.expected_sizes import ExpectedSizes
 from neuralflow.pde.form import Form
 from neuralflow.pde.initial_data import BOUNDARY_TOLERANCE
-from neuralflow.pde.measuring import (
-    ComponentErrors,
-    errors_within,
-    judge_by_local_errors,
-    measured_errors,
-)
+from neuralflow.pde.initial_layer import InitialLayer
+from neuralflow.pde.measuring import ComponentErrors
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.problem import CollocatedProblem
 from neuralflow.pde.region import Domain
-from neuralflow.pde.sampling import sample_times, sampled
 from neuralflow.pde.solution import PDESolution
-from neuralflow.pde.spreads import Samples
 from neuralflow.pde.true_solution import checked_reference
-from neuralflow.quadrature import Quadrature, Rule, Rules, error_rule
+from neuralflow.quadrature import Quadrature, Rules, error_rule
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.drawing import Panels
 from neuralflow.runs.record import Record
-from neuralflow.runs.verdict import Assessment, Severity
+from neuralflow.runs.verdict import Assessment
 from neuralflow.stepping.controllers.step_size import MIN_STEPS
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.trainer import Trainer
 from neuralflow.stored import from_stored, to_stored
 
 _DEFAULT_WIDTHS = (10, 10)
-_LAYER_NOTE = (
-    "Near t_start the relative error is larger, {:.2g} or more. The first eighth of the interval "
-    "is an initial layer, to which the tolerance does not apply."
-)
 
 PDEProblem = TypeVar("PDEProblem", bound=CollocatedProblem, default=Any)
 
@@ -107,14 +97,9 @@ class PDESubject(NetworkSubject[PDEProblem]):
         return self.settings.rtol
 
     @property
-    def has_initial_layer(self) -> bool:
-        """Whether the first part of the interval is beyond what a network can resolve."""
-        return bool(self.equation.incompatibility)
-
-    @property
-    def judges_start(self) -> bool:
-        """Whether the error at t_start counts. No function meets data that clash."""
-        return not self.equation.incompatibility
+    def initial_layer(self) -> InitialLayer:
+        """No function meets data that clash, so their error at t_start does not count either."""
+        return InitialLayer(self.equation.clashing, self.equation.clashing)
 
     def offsets_left_out(self, form: Form) -> Tensor:
         """Return (components, 1): what the first fit's tolerance is not to be relative to."""
@@ -198,63 +183,10 @@ class PDESubject(NetworkSubject[PDEProblem]):
             return None
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
-        """Return the errors at the test nodes. The spreads are those of now and of the start."""
-        problem = self.problem
-        test = problem.test
-        rule = self._in_user_units(test.rule)
-        times = [self.settings.t_start, t]
-        truth = sampled(self.exact, times, [rule, rule])
-        if truth is None:
-            return {"error": None, "relative_error": None, "component_errors": None}
-        values = problem.form.solution(problem.series(test, theta, channels=1)[0])
-        u = replace(truth, values=[truth.values[0], values.reshape(len(values), -1)])
-        error = float((u - truth).l2_norms()[-1])
-        return {"error": error} | self._errors_of(u, truth).final_fields(self.rtol)
-
-    def sampled_solution(self, record: Record) -> Samples:
-        """Return a run's solution at the sample times, each at the test nodes of its segment."""
-        u = PDESolution(record, self.model)
-        times = sample_times(record.path, self.has_initial_layer)
-        rules = []
-        for t in times:
-            direction = self.settings.direction
-            begun = [each for each in record.path if (t - each.times[0]) * direction >= 0]
-            rules.append(self._in_user_units(self.rules_of(begun[-1].layout, self.network).test))
-        samples = sampled(lambda t, x: u(x, t), times, rules)
-        assert samples is not None
-        return samples
+        return judging.error_fields(self, t, theta)
 
     def assess(self, trainer: Trainer, record: Record) -> Assessment:
-        """Judge each component over the whole interval, by the best figure that there is."""
-        report = record.report
-        is_measured = report["error"] is not None
-        errors = self._measured_over_time(record) if is_measured else self.estimate
-        assessment = super().assess(trainer, record)
-        if errors is None and not is_measured:
-            u = self.sampled_solution(record)
-            errors = errors_within(self.equation, u, report["local_error_sum"])
-            judge_by_local_errors(assessment, errors, report, self.rtol)
-            if self.reference is not None:
-                assessment.add(Severity.NOTE, "The reference has failed.")
-            elif self.refinement() is None:
-                assessment.add(Severity.NOTE, self.why_no_estimate)
-        if errors is not None:
-            assessment.findings += errors.findings(self.rtol, is_measured)
-            worst = float(errors.relative(self.rtol).max())
-            if worst > max(float(self.peaks_of(errors).max()), self.rtol or 0.0):
-                assessment.add(Severity.NOTE, _LAYER_NOTE.format(worst))
-        return assessment
-
-    def peaks_of(self, errors: ComponentErrors) -> Tensor:
-        """Return each component's relative error at its worst time, outside an initial layer.
-
-        The first sample after the start lies in that layer.
-        """
-        relative = errors.relative(self.rtol)
-        if not self.has_initial_layer or len(relative) < 3:
-            return relative.amax(0)
-        after_layer = relative[2:].amax(0)
-        return after_layer.maximum(relative[0]) if self.judges_start else after_layer
+        return judging.assess_components(self, record, partial(super().assess, trainer, record))
 
     def draw(self, solution: PDESolution, panels: Panels, /) -> str:
         picture.draw(solution, self.exact, self.box, self.equation.form.complex, panels)
@@ -267,25 +199,6 @@ class PDESubject(NetworkSubject[PDEProblem]):
         return Visit(
             self.equation.rhs, torch.arange(nodes.interior_count, device=theta.device), state_at
         )
-
-    def _in_user_units(self, rule: Rule) -> Rule:
-        inside = self.box.within(rule)
-        return Rule(self.box.at(inside.points), inside.weights * self.box.root_volume**2)
-
-    def _errors_of(self, u: Samples, truth: Samples) -> ComponentErrors:
-        noise = self.reference.noise if self.reference else 0.0
-        return measured_errors(self.equation, u, truth, noise)
-
-    def _measured_over_time(self, record: Record) -> ComponentErrors | None:
-        """Compare with the reference at all sample times, and complete the report from that."""
-        u = self.sampled_solution(record)
-        truth = sampled(self.exact, u.times, u.rules)
-        if truth is None:  # it has failed at an earlier time, with a warning
-            return None
-        errors = self._errors_of(u, truth)
-        record.report.update(errors.final_fields(self.rtol))
-        record.report["peak_relative_error"] = float(self.peaks_of(errors).max())
-        return errors
 
     def _sample_and_initial_values(self) -> tuple[Sample, Tensor]:
         """Return the trial function at the interior training nodes, and the values to fit there."""

@@ -67,7 +67,8 @@ def estimate_error(
     at_start = replace(initial, values=samples.values[:1]) - initial
     errors = torch.cat([at_start.root_mean_squares(), rules.safety * distances[1:]])
     final_l2_error = rules.safety * final_distance(samples, difference, rules)
-    return ErrorEstimate(ComponentErrors(errors, sizes), final_l2_error, hidden_sizes)
+    by_component = ComponentErrors(errors, sizes, samples.times)
+    return ErrorEstimate(by_component, final_l2_error, hidden_sizes)
 
 
 def final_distance(

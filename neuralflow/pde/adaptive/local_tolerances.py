@@ -10,6 +10,8 @@ defect that the network's tangent space cannot remove. All factors are our own h
 error is not taken from them, but estimated when it has ended.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,10 +48,16 @@ class AllowanceRules:
     #: Data are *rough* if they are incompatible with the boundary conditions, or if the first fit's
     #: error is this many times the tolerance.
     rough_fit_ratio: float = 10.0
+    #: A poor fit spoils that of smooth components too. So only those count as rough whose relative
+    #: error is at least this fraction of the largest.
+    min_fraction_of_worst_fit: float = 0.3
     #: Rough data start with an initial layer that no network resolves, and most of the errors in it
     #: decay. Up to the time t₁, this fraction of the interval, allowances are (t₁/t)^power larger.
     initial_layer_fraction: float = 0.05
     initial_layer_power: float = 1.5
+    #: The weights of smooth components rise to make up for that. What leaks into them falls with
+    #: the square of their weight, so it need rise by no more than this over √r.
+    strictness_factor: float = 10.0
 
 
 ALLOWANCE_RULES = AllowanceRules()
@@ -82,22 +90,30 @@ class LocalTolerances:
     settings: Settings
     tolerance: Tolerance
     state: ToleranceState
-    incompatible_data: bool = False  # whether the initial values violate a boundary condition
+    clashing: Tensor  # (m,): the components whose initial values violate a boundary condition
+    first_fit_errors: Callable[[], Tensor]  # (m,): relative ones, which only a poor fit asks for
     rules: AllowanceRules = ALLOWANCE_RULES
 
     @property
+    def rough_components(self) -> Tensor:
+        """(m,): which components start with an initial layer."""
+        if not self.state.first_fit_error_ratio > self.rules.rough_fit_ratio:
+            return self.clashing
+        errors = self.first_fit_errors()
+        return self.clashing | (errors >= self.rules.min_fraction_of_worst_fit * errors.max())
+
+    @property
     def rough(self) -> bool:
-        """Whether the solution starts with an initial layer."""
-        poorly_fitted = self.state.first_fit_error_ratio > self.rules.rough_fit_ratio
-        return self.incompatible_data or poorly_fitted
+        """Whether any does."""
+        return bool(self.rough_components.any())
 
     def size(self, point: Point[TangentProblem]) -> float:
         """Return the ‖u‖ that relative errors refer to at this point."""
-        return balance.reference_size(point.problem.form.weights, *self._sizes(point))
+        return balance.reference_size(point.problem.form.weights, *self._sizes_to_balance(point))
 
     def renewed_weights(self, point: Point[TangentProblem]) -> list[float] | None:
         """Return the components' weights for a step from this point, if they are to change."""
-        _, recent = self._sizes(point)
+        _, recent = self._sizes_to_balance(point)
         return balance.renewed_weights(point.problem.form.weights, recent)
 
     def record_step(self, start: Point[TangentProblem], h: float) -> None:
@@ -117,12 +133,8 @@ class LocalTolerances:
         rules = self.rules
         span = self.settings.span
         size = self.size(start)
-        loosening = 1.0
-        if self.rough:
-            elapsed = abs(t_end - self.settings.t_start)
-            layer_over_elapsed = rules.initial_layer_fraction * span / elapsed
-            loosening = max(1.0, layer_over_elapsed) ** rules.initial_layer_power
-        if self.incompatible_data and loosening > 1:
+        loosening = self._loosening(t_end) if self.rough else 1.0
+        if self.clashing.any() and loosening > 1:
             # The jump at the boundary is as large as the scale, long before the spread is.
             size = max(size, start.problem.typical_norm)
         step_fraction = max(abs(t_end - start.t) / span, rules.min_step_fraction)
@@ -137,6 +149,34 @@ class LocalTolerances:
             time_error *= rules.wave_time_factor
             residual *= rules.wave_residual_factor
         return Allowances(time_error, residual, size)
+
+    def _loosening(self, t: float) -> float:
+        """Return the factor on the allowances of rough data, for a step that ends at t."""
+        rules = self.rules
+        elapsed = abs(t - self.settings.t_start)
+        if not elapsed:
+            return math.inf
+        layer_over_elapsed = rules.initial_layer_fraction * self.settings.span / elapsed
+        return max(1.0, layer_over_elapsed) ** rules.initial_layer_power
+
+    def _sizes_to_balance(self, point: Point[TangentProblem]) -> tuple[Tensor, Tensor]:
+        """Return `_sizes`, with those of smooth components reduced during another's layer.
+
+        The solves share a step's errors out among all components. So the smooth ones must weigh as
+        much more as the allowances are looser, or they would take on the errors of the layer.
+        """
+        sizes, recent = self._sizes(point)
+        rough = self.rough_components
+        if rough.all() or not rough.any() or self._loosening(point.t) == 1:
+            return sizes, recent
+        typical_norm = point.problem.typical_norm
+        rtol = self.tolerance.relative(point.problem, typical_norm)
+        strictness = min(self._loosening(point.t), self.rules.strictness_factor / math.sqrt(rtol))
+        jumps = typical_norm * self.clashing.to(sizes)
+        return (
+            sizes.maximum(jumps).where(rough, sizes / strictness),
+            recent.maximum(jumps).where(rough, recent / strictness),
+        )
 
     def _sizes(self, point: Point[TangentProblem]) -> tuple[Tensor, Tensor]:
         """Return the present and the recent size of each component."""

@@ -19,6 +19,7 @@ import torch
 from neuralflow.errors import DivergenceError
 from neuralflow.pde.adaptive.estimate import ErrorEstimate, estimate_error
 from neuralflow.pde.expected_sizes import ExpectedSizes
+from neuralflow.pde.judging import sampled_solution
 from neuralflow.pde.solution import PDESolution
 from neuralflow.runs.budget import Budget
 from neuralflow.runs.record import Record
@@ -73,7 +74,7 @@ class CompanionRefinement(Refinement["AdaptivePDE"]):
         self.earlier = solution
         self.latest = estimate
         subject.estimate = estimate.errors
-        peaks = subject.peaks_of(estimate.errors)
+        peaks = subject.initial_layer.peaks(estimate.errors, subject.rtol)
         report["error_estimate"] = estimate.final_l2_error
         report["relative_error_estimate"] = float(peaks.max())
         if report["error"] is None:
@@ -137,7 +138,7 @@ class CompanionRefinement(Refinement["AdaptivePDE"]):
     ) -> ErrorEstimate:
         """Return the estimate from the earlier run or from a companion, whichever is smaller."""
         error_ratio = partial(_error_ratio, subject)
-        samples = subject.sampled_solution(record)
+        samples = sampled_solution(subject, record)
         estimate_from = partial(estimate_error, subject.equation, solution, samples)
         estimates = [] if self.earlier is None else [estimate_from(self.earlier)]
         if not estimates or error_ratio(estimates[0]) > 1:
@@ -171,5 +172,5 @@ def _error_ratio(subject: "AdaptivePDE", estimate: ErrorEstimate) -> float:
     """With `tol` alone, no component may be so far off that the network has lost hold of it."""
     tolerance = subject.tolerance
     rtol = subject.rtol or tolerance.limits.max_rtol
-    relative_error = float(subject.peaks_of(estimate.errors).max())
+    relative_error = float(subject.initial_layer.peaks(estimate.errors, subject.rtol).max())
     return max(relative_error / rtol, estimate.final_l2_error / tolerance.tol)

@@ -9,6 +9,7 @@ holds `sizing`, the run's factor on the user's tolerance, and `cells`, the mesh,
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -34,6 +35,7 @@ from neuralflow.pde.adaptive.step import Rosenbrock
 from neuralflow.pde.adaptive.tolerance import Tolerance, ToleranceLimits
 from neuralflow.pde.adaptive.work import WORK_LIMITS
 from neuralflow.pde.expected_sizes import ExpectedSizes
+from neuralflow.pde.initial_layer import InitialLayer
 from neuralflow.pde.options import PDEOptions
 from neuralflow.pde.subject import PDESubject
 from neuralflow.quadrature import Quadrature, Rules, sobol
@@ -126,14 +128,10 @@ class AdaptivePDE(PDESubject[TangentProblem]):
         return self.tolerance.rtol if math.isfinite(self.tolerance.rtol) else None
 
     @property
-    def has_initial_layer(self) -> bool:
-        return self.controller.tolerances.rough
-
-    @property
-    def judges_start(self) -> bool:
+    def initial_layer(self) -> InitialLayer:
         """A poor first fit counts only against an `rtol` of the user's."""
-        is_excused = self.has_initial_layer and self.settings.rtol is None
-        return super().judges_start and not is_excused
+        rough = self.controller.tolerances.rough_components
+        return InitialLayer(rough, rough if self.settings.rtol is None else self.equation.clashing)
 
     # The layouts and their problems.
 
@@ -189,7 +187,8 @@ class AdaptivePDE(PDESubject[TangentProblem]):
             self.settings,
             self.tolerance,
             ToleranceState(first_fit_error_ratio=self.initial_fit.error_ratio),
-            incompatible_data=bool(self.equation.incompatibility),
+            self.equation.clashing,
+            cache(partial(self._first_fit_errors, path[0])),
         )
         previous_step = PreviousStep()
         refitter = Refitter(tolerances, previous_step)
@@ -234,6 +233,10 @@ class AdaptivePDE(PDESubject[TangentProblem]):
         doubt_factor = _DEFAULTS.doubt_factor if self.sizes_itself else max_factor
         assessment.default_tolerance = DefaultTolerance("rtol", rtol, doubt_factor=doubt_factor)
         return assessment
+
+    def _first_fit_errors(self, first: Segment) -> Tensor:
+        """Return each component's relative error at t_start."""
+        return self.problem_for(first.layout).relative_misfits(first.thetas[0])
 
     def _uniform_mesh(self) -> Tensor:
         """Return cells of equal volume, with enough nodes inside the domain for the network."""

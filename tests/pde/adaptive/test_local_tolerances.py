@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+import torch
 
 from neuralflow.pde.adaptive.local_tolerances import LocalTolerances, ToleranceState
 from tests.pde.adaptive.helpers import subject_of, trainer_of
@@ -22,7 +23,10 @@ def start(subject):
 
 @pytest.fixture
 def tolerances(subject):
-    return LocalTolerances(subject.settings, subject.tolerance, ToleranceState())
+    clashing = subject.equation.clashing
+    return LocalTolerances(
+        subject.settings, subject.tolerance, ToleranceState(), clashing, lambda: torch.ones(1)
+    )
 
 
 def test_the_allowances_are_proportional_to_h_down_to_a_floor(tolerances, start):
@@ -43,15 +47,26 @@ def test_a_companion_run_may_err_more_in_time_than_in_space(tolerances, start):
 
 
 @pytest.mark.parametrize(
-    "cause", [{"incompatible_data": True}, {"state": ToleranceState(first_fit_error_ratio=11.0)}]
+    "cause",
+    [{"clashing": torch.tensor([True])}, {"state": ToleranceState(first_fit_error_ratio=11.0)}],
 )
 def test_rough_data_loosen_the_allowances_in_the_initial_layer_only(tolerances, start, cause):
     rough = replace(tolerances, **cause)
     usual = tolerances.allowances(start, 0.025)
-    size = start.problem.typical_norm if rough.incompatible_data else usual.size
+    size = start.problem.typical_norm if rough.clashing else usual.size
     residual = 4**1.5 * usual.residual * size / usual.size
     assert rough.allowances(start, 0.025)[1:] == pytest.approx((residual, size))
     assert rough.allowances(start, 0.1) == tolerances.allowances(start, 0.1)
+
+
+def test_a_poor_fit_makes_only_the_worst_components_rough(tolerances):
+    three = replace(
+        tolerances,
+        clashing=torch.tensor([False, False, False]),
+        first_fit_errors=lambda: torch.tensor([1e-3, 0.05, 0.03]),
+    )
+    poorly_fitted = replace(three, state=ToleranceState(first_fit_error_ratio=11.0))
+    assert not three.rough and poorly_fitted.rough_components.tolist() == [False, True, True]
 
 
 def test_a_given_eps_is_kept(tolerances, start):
