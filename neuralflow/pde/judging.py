@@ -27,6 +27,11 @@ from neuralflow.runs.verdict import Assessment, Severity
 if TYPE_CHECKING:
     from neuralflow.pde.subject import PDESubject
 
+_UNMEASURED_REMEDY = (
+    "The true error may be far smaller: give `reference` to measure it, or leave the method to the "
+    "adaptive scheme, which estimates it and sizes the network."
+)
+
 
 def error_fields(subject: "PDESubject", t: float, theta: Tensor) -> dict[str, Any]:
     """Return the errors at the test nodes. The spreads are those of now and of the start."""
@@ -73,6 +78,12 @@ def assess_components(
         u = sampled_solution(subject, record)
         errors = errors_within(subject.equation, u, report["local_error_sum"])
         judge_by_local_errors(assessment, errors, report, rtol)
+        # Local errors alone do not show that the network is at fault.
+        blame = subject.problem.hints.small_model_remedy
+        assessment.estimates = [
+            replace(each, remedy=each.remedy.replace(blame, _UNMEASURED_REMEDY))
+            for each in assessment.estimates
+        ]
         if subject.reference is not None:
             assessment.add(Severity.NOTE, "The reference has failed.")
         elif subject.refinement() is None:

@@ -154,6 +154,13 @@ def test_a_reference_that_fails_at_a_unix_time_is_named_at_the_users_call():
     assert "The reference has failed" in u.report["message"]
 
 
+def test_a_tolerance_that_only_the_local_errors_miss_does_not_blame_the_network():
+    options = {"method": "rosenbrock", "hidden": [2], "rtol": 1e-4}
+    with pytest.warns(nf.NeuralFlowWarning, match="local error sum is .* give `reference` to"):
+        u = nf.solve_pde(lambda t, x, u, d: -u, lambda x: sine(x) ** 3, CIRCLE, 0.01, **options)
+    assert u.status == "unreliable" and "too small" not in str(u.report)
+
+
 def test_a_doubt_from_the_local_errors_alone_claims_no_measured_error():
     with pytest.warns(nf.NeuralFlowWarning, match="moves by only .* and may be off by"):
         u = nf.solve_pde(lambda t, x, u, d: -d(0), sine, CIRCLE, 1e-10, h=1e-10, eps=1e-3, **PAPER)
