@@ -34,6 +34,7 @@ class InitialLayer:
         """Return each component's relative error at its worst time, outside its own layer."""
         is_excused = _is_early(errors)[:, None] & self.components
         is_excused[0] = self.excused_at_start
+        is_excused[-1] = False  # the end always counts, even in an interval of no length
         return errors.relative(rtol).where(~is_excused, 0.0).amax(0)
 
     def findings(self, errors: ComponentErrors, rtol: float | None) -> list[Finding]:
