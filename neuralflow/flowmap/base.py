@@ -65,7 +65,7 @@ class FlowSubject(NetworkSubject[P]):
     Options = FlowMapOptions
     Result = FlowMap
     sizes_itself = True
-    #: A finished map is measured at twice so many times, and at the end.
+    #: A finished map is measured at the `measuring_times` of this count.
     measuring_time_count: ClassVar[int]
     #: Whether the scheme's bound says too little for a run to be `ok` without a measured error.
     needs_measurement: ClassVar[bool]
