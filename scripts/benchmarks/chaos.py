@@ -65,11 +65,10 @@ def _compared(attractor: Attractor) -> dict[str, tuple[float, int]]:
     x = system.box.from_reference(sobol(len(system.domain), 2048, 99).points)
     exact = system.solve(x, 1e-11)
     found = {}
-    spreads = torch.maximum(x.std(0), exact.std(0))
+    extent = float(torch.maximum(x.var(0), exact.var(0)).sum() * len(x)) ** 0.5
     for name, flow, size in _contenders(system):
         with torch.no_grad():
-            errors = (flow(x) - exact).square().mean(0).sqrt()
-        found[name] = float((errors / spreads).max()), size
+            found[name] = float((flow(x) - exact).norm()) / extent, size
     print(attractor.name, *(f"{e:.0e}" for e, _ in found.values()), file=sys.stderr, flush=True)
     return found
 
