@@ -25,7 +25,6 @@ from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.intake import probes
 from neuralflow.intake.field import Field
 from neuralflow.intake.function import Role, UserFunction, shape_of
-from neuralflow.linalg.arrays import to_numpy
 from neuralflow.network_subject import NetworkSubject
 from neuralflow.quadrature import Box, Rule, sobol
 from neuralflow.reference.dense_reference import ReferenceFailure
@@ -35,7 +34,7 @@ from neuralflow.runs.drawing import Panels
 from neuralflow.runs.evidence import max_relative_error
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, Finding, Severity
-from neuralflow.stepping.path import Layout
+from neuralflow.stepping.path import Layout, step_ends
 from neuralflow.stepping.problem import P
 from neuralflow.stepping.stages import Point
 from neuralflow.stepping.trainer import Trainer
@@ -128,8 +127,12 @@ class FlowSubject(NetworkSubject[P]):
         return self.ivp(t, x).end()
 
     @abstractmethod
-    def test_images(self, t: float, theta: Tensor) -> tuple[Rule, Tensor]:
-        """Return the test points, and their images under the present map."""
+    def test_rule(self) -> Rule:
+        """Return the test points, with their weights."""
+
+    @abstractmethod
+    def test_images(self, t: float, theta: Tensor) -> Tensor:
+        """Return the images of the test points under the present map."""
 
     @abstractmethod
     def test_truth(self) -> TrueStates:
@@ -137,10 +140,12 @@ class FlowSubject(NetworkSubject[P]):
 
     def test_states(self, t: float, theta: Tensor) -> tuple[Rule, Tensor, Tensor | None]:
         """Return the test points, their images, and their true states if a solver gets to t."""
-        rule, images = self.test_images(t, theta)
+        rule = self.test_rule()
+        images = self.test_images(t, theta)
         truth = self.test_truth()
+        is_finished = t == self.settings.t_end and t != self.settings.t_start
         try:
-            if t == self.settings.t_end != self.settings.t_start:  # one solve serves `assess` too
+            if is_finished:  # one solve serves `assess` too
                 return rule, images, truth.along(self._measuring_times())[-1]
             return rule, images, truth.at(t)
         except ReferenceFailure:
@@ -165,7 +170,7 @@ class FlowSubject(NetworkSubject[P]):
         """Measure the finished map at several times and at its extreme points, and assess it."""
         own = Assessment()
         try:
-            self._measure_finished(FlowMap(record, self.model), trainer, record.report, own)
+            self._measure_finished(FlowMap(record, self.model), record.report, own)
         except ReferenceFailure as failure:
             record.report.update(dict.fromkeys(ERROR_FIELDS))
             can_be_ok = self.settings.rtol is None and not self.needs_measurement
@@ -187,20 +192,17 @@ class FlowSubject(NetworkSubject[P]):
         """Return the relative error that a user expects of this map, if no `rtol` is given."""
 
     def _measuring_times(self) -> list[float]:
-        later = [segment.times[1:] for segment in self.path]
-        step_ends = to_numpy(torch.cat([self.path[0].times[:1], *later]))
-        return measuring_times(step_ends, self.measuring_time_count)
+        return measuring_times(np.array(step_ends(self.path)), self.measuring_time_count)
 
     def _measure_finished(
-        self, flow: FlowMap, trainer: Trainer, report: dict[str, Any], assessment: Assessment
+        self, flow: FlowMap, report: dict[str, Any], assessment: Assessment
     ) -> None:
         """It raises `ReferenceFailure` if the test points have no true states."""
         rtol = self.settings.rtol
         times = self._measuring_times()
         truth = self.test_truth()
-        rule, _ = self.test_images(trainer.point.t, trainer.point.theta)
         images = flow.trajectory(truth.x, truth.x.new_tensor(times))
-        errors = self.errors(rule, times, images, truth.along(times))
+        errors = self.errors(self.test_rule(), times, images, truth.along(times))
         errors = self.complete_errors(flow, errors, report, assessment)
         expected_error = rtol or self.expected_error(errors)
         errors = check_extremes(flow, self.box, truth, errors, expected_error, assessment)

@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from neuralflow.pde.spreads import Samples
 from neuralflow.quadrature import Rule
-from neuralflow.stepping.path import Segment
+from neuralflow.stepping.path import Segment, step_ends
 
 #: v(t, x), or None at a time at which it is not known.
 Function = Callable[[float, Tensor], Tensor | None]
@@ -38,7 +37,7 @@ def sample_times(
     path: Sequence[Segment], has_layer: Tensor, sampling: SampleTimes = _SAMPLE_TIMES
 ) -> list[float]:
     """Return the times in the run's direction. `has_layer` marks the rough components."""
-    ends = torch.cat([path[0].times[:1], *(segment.times[1:] for segment in path)]).tolist()
+    ends = step_ends(path)
     t_start = ends[0]
     span = ends[-1] - t_start
     fractions = (np.arange(sampling.parts) + sampling.offset) / sampling.parts

@@ -53,7 +53,7 @@ def independent_states(
             if piece_end <= tau:
                 continue
             try:
-                w = _advance(rate, w, tau, piece_end, piece.max_step, tol)
+                w = _advance(rate, w, tau, piece_end, piece.solver_step, tol)
             except _Stopped:
                 return None
             tau = piece_end
@@ -98,29 +98,28 @@ def _advance(
         import torchdiffeq
 
     ivp = rate.ivp
-    tol = max(tol, ivp.noise)
+    rtol, atol = ivp.tolerances(tol, _MIN_RTOL)
+    needs_order_8 = max(tol, ivp.noise) < _MIN_ORDER_5_TOLERANCE and not ivp.has_corners
     taus = w.new_tensor([start, end])
-    if max_step < 1:  # as SciPy's solvers do, it takes two steps where one would just see a pulse
-        max_step /= 2
     with torch.no_grad():
         solution = torchdiffeq.odeint(
             rate,
             w,
             taus,
-            rtol=max(tol * ivp.rtol_factor, ivp.noise, _MIN_RTOL),
-            atol=max(tol, ivp.rounding),
-            method="dopri8" if tol < _MIN_ORDER_5_TOLERANCE and not ivp.has_corners else "dopri5",
+            rtol=rtol,
+            atol=atol,
+            method="dopri8" if needs_order_8 else "dopri5",
             options={
                 "first_step": min(rate.step, max_step),
                 "max_step": max_step,
                 "step_t": taus[1:],
-                "norm": _worst_component,
+                "norm": _largest_row_norm,
             },
         )
     return solution[-1]
 
 
-def _worst_component(error_ratios: Tensor) -> Tensor:
+def _largest_row_norm(error_ratios: Tensor) -> Tensor:
     """Return the largest root mean square of any row. torchdiffeq's own norm would mix the rows."""
     ratio = error_ratios.square().mean(1).amax().sqrt()
     return ratio.nan_to_num(_FAILED_STEP_RATIO, _FAILED_STEP_RATIO)

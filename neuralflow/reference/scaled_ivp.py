@@ -63,6 +63,16 @@ class UnitPiece(NamedTuple):
     end: float
     max_step: float
 
+    @property
+    def solver_step(self) -> float:
+        """The longest step of a solver. LSODA samples f only at its steps' ends, so it is half."""
+        return self.max_step / 2 if self.max_step < 1 else 1.0
+
+
+def state_rounding(x: Tensor, scale: Tensor) -> float:
+    """Return the rounding error of the states x (n, d), in units of `scale` (d,)."""
+    return _STATE_ROUNDING * float((x.abs() / scale).max())
+
 
 class _Flattened(NamedTuple):
     """x and the scale, in the order in which a solver holds the entries of w."""
@@ -110,7 +120,7 @@ class ScaledIVP:
         self.noise = noise
         self.t_start, self.t_end = interval
         self.span = self.t_end - self.t_start
-        self.rounding = _STATE_ROUNDING * float((x.abs() / scale).max())
+        self.rounding = state_rounding(x, scale)
         self.rtol_factor = 1.0
         self.calls = 0
         self.failure: Breakdown | None = None
@@ -125,6 +135,11 @@ class ScaledIVP:
     def noise_floor(self) -> float:
         """The relative error that no solver gets below: f's noise, or the rounding of x."""
         return max(self.noise, self.rounding)
+
+    def tolerances(self, tol: float, min_rtol: float = _MIN_RTOL) -> tuple[float, float]:
+        """Return a solver's rtol and atol for w. Neither asks for more than rounding allows."""
+        tol = max(tol, self.noise)
+        return max(tol * self.rtol_factor, self.noise, min_rtol), max(tol, self.rounding)
 
     def _pieces_of(self, time_features: TimeFeatures | None) -> list[UnitPiece]:
         if not self.span:
@@ -233,15 +248,12 @@ class ScaledIVP:
         if w is None:
             w = np.zeros(self.x.numel())
         self._last_w = w
-        tol = max(tol, self.noise)
-        rtol = max(tol * self.rtol_factor, self.noise, _MIN_RTOL)
-        atol = max(tol, self.rounding)
+        rtol, atol = self.tolerances(tol)
         rate = self._scaled_rate(stiff)
         for piece in self.pieces:
             if piece.end <= tau:
                 continue
-            # LSODA samples f only at the ends of its steps, so they must be half as long.
-            max_step = piece.max_step / 2 if piece.max_step < 1 else 1.0
+            max_step = piece.solver_step
             # Left to itself, DOP853 spends its first steps on growing from next to nothing.
             first_step = min(step, max_step, piece.end - tau)
             arguments = SolverArguments(rate, tau, w, piece.end, rtol, atol, max_step, first_step)

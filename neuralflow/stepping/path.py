@@ -4,6 +4,7 @@ A *segment* is a sequence of steps with one Φ and one set of nodes. A new one s
 scheme adapts either. Its *layout* says what they are. The stepper stores it and never looks inside.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -109,3 +110,9 @@ def _enlarged(block: Tensor, further_rows: int) -> Tensor:
 
 
 Path = RetiredClass  # the pickles of release 1 name it
+
+
+def step_ends(path: Sequence[Segment]) -> list[float]:
+    """Return the path's first time, and the end of each step in all its segments."""
+    later = [segment.times[1:] for segment in path]
+    return torch.cat([path[0].times[:1], *later]).tolist()

@@ -90,7 +90,7 @@ class CheckPoints:
             applied = count
             t = slab.start + count * (slab.end - slab.start)
             scaled = (x - self.solution.at(t)[: len(x)]) / self.pilot.scale(t)
-            errors.append(self.pilot.worst_component(scaled.square().mean(0)))
+            errors.append(self.pilot.largest_relative_error(scaled.square().mean(0)))
 
         solve_work = self.pilot.solver.fine_work(len(self.sample.x))
         neurons = candidate.problem.network_count * candidate.width

@@ -28,6 +28,7 @@ class EstimateTuning:
     layer_margin: float = 1000  # a solver's error moves a layer, so it is this much finer there
     layer_budget_fraction: float = 0.05  # for the solve of the layers' points
     decayed_fraction: float = 0.1  # of the domain's half width, below which a component has decayed
+    noted_fraction: float = 0.1  # it is noted if rtol is below this fraction of error / size
 
 
 _TUNING = EstimateTuning()
@@ -103,7 +104,7 @@ def note_on_decay(
     `sizes` (d,) holds the root mean square of each component's true values at the end.
     """
     is_small = sizes.maximum(rms_errors) < tuning.decayed_fraction * box.half
-    decayed = is_small & (tuning.decayed_fraction * rms_errors > rtol * sizes)
+    decayed = is_small & (tuning.noted_fraction * rms_errors > rtol * sizes)
     if not decayed.any():
         return None
     worst = int(torch.where(decayed, rms_errors / sizes, 0.0).argmax())

@@ -29,10 +29,8 @@ from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.measurement import component_sizes
 from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure, StepLimitReached
+from neuralflow.reference.scaled_ivp import state_rounding
 from neuralflow.runs.components import DEFAULT_RTOL
-
-#: A few units of float64's rounding.
-_STATE_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -127,7 +125,7 @@ class PilotSolve:
         """
         return self._interpolate(self._table_fractions, self._log_scales, t).exp()
 
-    def worst_component(self, squares: Tensor) -> float:
+    def largest_relative_error(self, squares: Tensor) -> float:
         """Return the largest relative error, for the mean squares (d,) of errors over `scale`."""
         return float(self.moving_count * squares.max()) ** 0.5
 
@@ -211,7 +209,8 @@ class PilotSolve:
         perturbed_slices = range(0, tuning.slices, tuning.slices // tuning.perturbation_times)
         uniform = slice(len(x) // 2)  # of a box's points; the others favour its faces
         for index, t in enumerate(times):
-            for each in [*early_times, t] if index == 1 else [t]:
+            times_in_slice = [*early_times, t] if index == 1 else [t]
+            for each in times_in_slice:
                 y = self.states.at(each)
                 spreads.append(_standard_deviation(y[uniform]))
                 changes.append((y[uniform] - x[uniform]).square_().mean(0).sqrt_())
@@ -260,7 +259,8 @@ class PilotSolve:
 
         Each of the states y, of shape (n, d), gets one perturbation δy in a random direction at
         t₀ = times[0]. `scales` has one row for each time. Where the perturbations gather in a few
-        components, the norm at t is enlarged to that of the worst one.
+        components, the squared norm at t is enlarged by m · maxᵢ qᵢ / Σᵢ qᵢ, where qᵢ is the mean
+        of (δyᵢ / scaleᵢ)² over the states, and m components move.
         """
         tuning = self.tuning
         generator = torch.Generator().manual_seed(len(times))
@@ -269,8 +269,7 @@ class PilotSolve:
         inward = torch.where(y > y.mean(0), -1, 1)
         noise = noise.abs() * self._moves  # a link makes no error in a component that stays
         direction = noise * inward / noise.norm(dim=1, keepdim=True)
-        rounding = _STATE_ROUNDING * float((y.abs() / scales[0]).max())
-        noise_floor = max(self.states.ivp.noise_floor, rounding)
+        noise_floor = max(self.states.ivp.noise_floor, state_rounding(y, scales[0]))
         size = max(tuning.min_perturbation, tuning.perturbation_over_noise * noise_floor)
         perturbed = y + size * direction * scales[0]
         # In one batch both share their steps, so the solver's error cancels in the difference.

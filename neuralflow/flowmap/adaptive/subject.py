@@ -131,10 +131,12 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         seed = self.options.seed
         return LinkAdaptation(self.context, self.layout_entries, self.first_layout_entries, seed)
 
-    def test_images(self, t: float, theta: Tensor) -> tuple[Rule, Tensor]:
+    def test_rule(self) -> Rule:
+        return self._test_sample.rule
+
+    def test_images(self, t: float, theta: Tensor) -> Tensor:
         sample = self._test_sample
-        images = sample.x if t == self.settings.t_start else self.problem.images(sample, t, theta)
-        return sample.rule, images
+        return sample.x if t == self.settings.t_start else self.problem.images(sample, t, theta)
 
     def test_truth(self) -> TrueStates:
         return self._test_truth

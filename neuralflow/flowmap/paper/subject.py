@@ -127,9 +127,11 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
             nodes, nodes.points.T, options.seed, options.threads, self._guess()
         )
 
-    def test_images(self, t: float, theta: Tensor) -> tuple[Rule, Tensor]:
-        test = self.problem.test
-        return test.rule, self._images(test, theta)
+    def test_rule(self) -> Rule:
+        return self.problem.test.rule
+
+    def test_images(self, t: float, theta: Tensor) -> Tensor:
+        return self._images(self.problem.test, theta)
 
     def test_truth(self) -> TrueStates:
         x = self.box.from_reference(self.problem.test.points)

@@ -16,7 +16,9 @@ def test_the_scale_is_the_spread_or_the_change_and_counts_only_what_moves():
     spreads = doubles(1e3, 1, 1) / 12**0.5
     expected = 2**0.5 * doubles(spreads[0], 100 * 1e-6, spreads[2])
     assert torch.allclose(pilot.scale(1.0), expected, rtol=0.01)
-    assert pilot.worst_component((doubles(0, 1e-8, 0) / expected) ** 2) == pytest.approx(1e-4)
+    assert pilot.largest_relative_error((doubles(0, 1e-8, 0) / expected) ** 2) == pytest.approx(
+        1e-4
+    )
 
 
 def test_a_parameter_does_not_make_errors_grow():
