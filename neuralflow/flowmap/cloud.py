@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from neuralflow import checks
 from neuralflow.errors import InputError
+from neuralflow.flowmap.cloud_files import named_points
 from neuralflow.quadrature import Box, Rule, Rules
 from neuralflow.stepping.path import Layout
 from neuralflow.stored import from_stored, stored_as, to_stored
@@ -25,8 +25,12 @@ _LANDMARK_CHUNK = 1024
 class Cloud:
     """Typical states of shape (n, d), such as points on an attractor, as a flow map's domain."""
 
+    #: The names of the d axes, if the points came with some.
+    names: tuple[str, ...] | None = None
+
     def __init__(self, points: Any) -> None:
-        given = checks.real_tensor("A Cloud's points", points, torch.device("cpu")).detach().clone()
+        given, self.names = named_points(points)
+        given = given.detach().clone()
         if given.ndim == 1:
             given = given[:, None]
         if given.ndim != 2 or not given.shape[1] or not given.isfinite().all():
