@@ -3,8 +3,12 @@
 What the user's function gives for one state at a time defines the field. A whole batch is passed at
 once only if that gives the same values. The function is only ever evaluated, and its Jacobian comes
 from differences. So NumPy, `math` and `torch.tensor([...])`, which cut autograd off, are all safe.
+
+A field f(t, y, p) with m parameters is presented as one of the rows (y, p), whose last m components
+have the rate zero.
 """
 
+import inspect
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -26,6 +30,10 @@ BatchLayout = Literal["rows", "columns", "state", "row"]
 _USAGE = (
     "Write it as f(t, y) for float64 y of shape (..., {d}), for example: a, b = y.unbind(-1); "
     "return torch.stack([b, -torch.sin(a)], -1)."
+)
+_USAGE_WITH_PARAMETERS = (
+    "With `initial`, write it as f(t, y, p), for float64 states y of shape (..., {d}) and the "
+    "domain's inputs p of shape (..., {m}). It returns y', in the shape of y."
 )
 #: A batch is also tried with so many copies of the probe. A guard such as y.norm() > 10 acts only
 #: on a batch that is as large as a run's.
@@ -64,6 +72,7 @@ class Field(UserFunction):
     Args:
         probe: (n, d), some states of the domain.
         scale: (d,), the half widths of the domain.
+        state_count: how many of the components are states, if the others are parameters.
 
     Attributes:
         slow: whether each state costs a call.
@@ -79,14 +88,22 @@ class Field(UserFunction):
         interval: tuple[float, float],
         args: Any,
         name: str = "The field",
+        state_count: int | None = None,
     ) -> None:
-        role = Role(name, _USAGE.format(d=probe.shape[1]), _in_shape_of_states, by_column=True)
+        d = state_count or probe.shape[1]
+        m = probe.shape[1] - d
+        self.state_count = d
+        self._takes_parameters = m > 0 and _takes_third_argument(function, args)
+        usage = _USAGE_WITH_PARAMETERS.format(d=d, m=m) if m else _USAGE.format(d=d)
+        role = Role(name, usage, _in_shape_of_states, by_column=True)
         super().__init__(role, function, probe, scale, interval, args)
         undefined = ~self.at_probe(interval[0]).isfinite().all(1)
         if undefined.any():
+            row = probe[undefined][0].tolist()
+            place = f"y = {row[:d]}, p = {row[d:]}" if m else f"y = {row}"
             raise InputError(
-                f"{name} returned NaN or infinity at t = {time_text(interval[0])}, y = "
-                f"{probe[undefined][0].tolist()}. Choose a domain on which it is defined."
+                f"{name} returned NaN or infinity at t = {time_text(interval[0])}, {place}. "
+                "Choose a domain on which it is defined."
             )
         self.slow = self.layout in ("state", "row")
         if self.slow:
@@ -108,13 +125,24 @@ class Field(UserFunction):
 
     def _call(self, convention: Convention, t: float, inputs: Sequence[Any]) -> Tensor:
         call = super()._call
-        y = inputs[0]
+        rows = inputs[0]
         if self.layout == "rows":
-            return call(convention, t, [y])
-        if self.layout == "columns":
-            return call(convention, t, [y.T]).T
-        states = y if self.layout == "state" else y[:, None]
-        return torch.stack([call(convention, t, [state]) for state in states]).view(y.shape)
+            rates = call(convention, t, self._arguments(rows))
+        elif self.layout == "columns":
+            rates = call(convention, t, [part.T for part in self._arguments(rows)]).T
+        else:
+            singles = rows if self.layout == "state" else rows[:, None]
+            each = [call(convention, t, self._arguments(single)) for single in singles]
+            rates = torch.stack(each).view(len(rows), self.state_count)
+        parameter_count = rows.shape[1] - self.state_count
+        return torch.nn.functional.pad(rates, (0, parameter_count)) if parameter_count else rates
+
+    def _arguments(self, rows: Tensor) -> list[Tensor]:
+        """Return y, and p if the function takes it, from rows (..., d + m)."""
+        d = self.state_count
+        if rows.shape[-1] == d:
+            return [rows]
+        return [rows[..., :d], rows[..., d:]] if self._takes_parameters else [rows[..., :d]]
 
     def _examine(self) -> None:
         single = self._single_state_form()
@@ -142,8 +170,8 @@ class Field(UserFunction):
 
     def _works_if_swapped(self) -> bool:
         with suppress(Exception):
-            values = self.function(self.probe[0].clone(), self.times[0], *self.args)
-            return len(values) == self.probe.shape[1]
+            y, *p = self._arguments(self.probe[0].clone())
+            return len(self.function(y, self.times[0], *p, *self.args)) == self.state_count
         return False
 
     def _adopt_batches(self, layout: BatchLayout, single: _CallForm) -> bool:
@@ -199,7 +227,20 @@ class Field(UserFunction):
         return True
 
 
-def _in_shape_of_states(values: Tensor, y: Tensor) -> Tensor:
+def _takes_third_argument(function: Any, args: Any) -> bool:
+    """Return whether p can be passed. Where the inputs only set the start, it may be left out."""
+    further = args if isinstance(args, tuple | list) else (args,)
+    with suppress(TypeError, ValueError):  # a compiled function may have no signature
+        signature = inspect.signature(getattr(function, "forward", function))
+        signature.bind("t", "y", *further)
+        try:
+            signature.bind("t", "y", "p", *further)
+        except TypeError:
+            return False
+    return True
+
+
+def _in_shape_of_states(values: Tensor, y: Tensor, *parameters: Tensor) -> Tensor:
     if values.shape == y.shape:
         return values
     if y.ndim == 2 and len(y) > 1:  # a constant field may return one vector for the whole batch
