@@ -4,6 +4,7 @@ Work is counted from the sizes of the arrays and never timed, so that a run repe
 Its unit is about a second of one core. A *link* is one of the small networks that the map composes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from neuralflow.intake.field import Field
@@ -40,14 +41,19 @@ def of_last_layer(nodes: int, width: int) -> float:
     return 2 * COSTS.call + nodes * width * (3 * COSTS.entry + 8 * width * COSTS.flop)
 
 
-def of_iteration(nodes: int, width: int, inputs: int) -> float:
-    """Return the work of one Gauss–Newton iteration on a hidden layer.
+def of_iteration(nodes: int, widths: Sequence[int], inputs: int) -> float:
+    """Return the work of one Gauss–Newton iteration on hidden layers of these widths.
 
-    It forms the Jacobian, projects it, factors its Gram matrix, and solves for the last layer once
-    or, after a rejected step, again.
+    It forms the Gauss–Newton matrix, factors it, and solves for the last layer once or, after a
+    rejected step, again.
     """
-    columns = width * (inputs + 1)
-    flops = nodes * columns * (columns + 4 * width) + columns**3 / 2
+    width = widths[-1]
+    sizes = [after * (before + 1) for before, after in zip([inputs, *widths], widths)]
+    last = sizes[-1]
+    columns = sum(sizes)
+    inner = columns - last
+    flops = nodes * last * (last + 4 * width) + columns**3 / 2
+    flops += nodes * inner * (columns + last + 2 * width * (width + inputs))
     entries = columns * (nodes + columns)
     last_layers = 1.3 * of_last_layer(nodes, width)
     return 2 * COSTS.call + flops * COSTS.flop + entries * COSTS.entry + last_layers

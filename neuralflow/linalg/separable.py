@@ -6,10 +6,10 @@ For given features F of shape (nodes, p), the last layer W of shape (p, outputs)
 
 D is the identity with a zero as its last entry: the last feature is a constant, and its weight is
 not penalized. One factorization serves any number of outputs. `variable_projection.py` fits the
-hidden layer that makes the features.
+hidden layers that make the features.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,19 +20,15 @@ from torch import Tensor
 from neuralflow.linalg import kernels
 from neuralflow.linalg.least_squares import LeastSquares, Minimizer
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
+from neuralflow.linalg.tanh_stack import activations_of
 
 
-def features_of(hidden: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Return Fᵀ, of shape (m + k, nodes): the neurons tanh(H z), and then the inputs z themselves.
+def features_of(layers: Sequence[np.ndarray], z: np.ndarray) -> np.ndarray:
+    """Return Fᵀ, of shape (m + k, nodes): the m last neurons of a tanh stack, and then z itself.
 
-    The hidden layer H is (m, k). z is (k, nodes), and its last row is 1.
+    Each layer is (width, inputs + 1), with the biases last. z is (k, nodes), with a last row of 1.
     """
-    features = np.empty((len(hidden) + len(z), z.shape[1]))
-    features[len(hidden) :] = z
-    neurons = features[: len(hidden)]
-    np.matmul(hidden, z, out=neurons)
-    np.tanh(neurons, out=neurons)
-    return features
+    return activations_of(layers, z)[-1]
 
 
 class Ridge:

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from neuralflow.errors import Breakdown, InputError, NeuralFlowError, OutOfTime
 from neuralflow.linalg.ranks import Ranks
 from neuralflow.linalg.separable import Ridge
+from neuralflow.linalg.variable_projection import variable_projection
 from tests.helpers import doubles
 
 
@@ -96,3 +97,18 @@ def test_a_ridge_regression_over_two_ranks_is_that_of_all_nodes(on_two_ranks):
 
     exact = Ridge(features, 0.3).solve(b)[0]
     assert all(np.allclose(found, exact) for found in on_two_ranks(job))
+
+
+def test_two_ranks_fit_a_stack_as_one_does(on_two_ranks):
+    random = np.random.default_rng(0)
+    layers = [random.normal(size=shape) for shape in [(3, 3), (4, 4), (5, 5)]]
+    z = np.vstack([random.uniform(-1, 1, (2, 101)), np.ones(101)])
+    rows = (z, np.full(101, 0.1), np.sin(3 * z[:2].T))
+
+    def job(ranks):
+        found, _ = variable_projection(layers, 10.0, rows, 1e-3, 3, ranks)
+        return np.concatenate([layer.ravel() for layer in found])
+
+    first, second = on_two_ranks(job)
+    assert np.array_equal(first, second)
+    assert np.allclose(first, job(Ranks()), rtol=0, atol=1e-8)

@@ -15,7 +15,7 @@ def known_network(seed):
     random = np.random.default_rng(seed)
     z = np.vstack([random.uniform(-1, 1, (2, NODES)), np.ones(NODES)])
     hidden = random.normal(size=(3, 3))
-    targets = features_of(hidden, z).T @ random.normal(size=(6, 4))
+    targets = features_of([hidden], z).T @ random.normal(size=(6, 4))
     start = hidden + 0.1 * random.normal(size=(3, 3))
     return hidden, start, (z, np.full(NODES, NODES**-0.5), targets)
 
@@ -23,7 +23,7 @@ def known_network(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_it_finds_a_network_again(seed):
     hidden, start, rows = known_network(seed)
-    found, _ = variable_projection(start, 10.0, rows, 1e-10, 30)
+    (found,), _ = variable_projection([start], 10.0, rows, 1e-10, 30)
     assert np.allclose(found, hidden, atol=1e-6)
 
 
@@ -40,7 +40,7 @@ def test_a_heavily_damped_step_follows_the_gradient_of_the_reduced_cost(seed):
     (gradient,) = torch.autograd.grad(cost, hidden)
 
     damping = 1e8
-    found, next_damping = variable_projection(start, damping, rows, eps, 1)
+    (found,), next_damping = variable_projection([start], damping, rows, eps, 1)
     shift = damping * cost.item()
     assert np.allclose((found - start) * shift, -gradient / 2, rtol=1e-3, atol=0)
     assert next_damping == pytest.approx(damping * DampingRule().min_factor)
@@ -48,5 +48,6 @@ def test_a_heavily_damped_step_follows_the_gradient_of_the_reduced_cost(seed):
 
 def test_without_a_successful_trial_nothing_changes():
     _, start, rows = known_network(0)
-    found, damping = variable_projection(start, 3.0, rows, 1e-6, 5, rule=DampingRule(max_trials=0))
+    rule = DampingRule(max_trials=0)
+    (found,), damping = variable_projection([start], 3.0, rows, 1e-6, 5, rule=rule)
     assert np.array_equal(found, start) and damping == 3.0

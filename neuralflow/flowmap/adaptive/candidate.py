@@ -170,10 +170,11 @@ class Candidate:
         # the sum over all states (Horvitz–Thompson).
         root_weights = problem.root_weights[nodes] / probabilities[nodes] ** 0.5
         rows = (problem.z[network][:, nodes], root_weights, problem.targets[network][nodes])
-        self.hidden[network], self._dampings[network] = variable_projection(
-            self.hidden[network], self._dampings[network], rows, problem.eps, iterations, self.ranks
+        layers = [self.hidden[network]]
+        (self.hidden[network],), self._dampings[network] = variable_projection(
+            layers, self._dampings[network], rows, problem.eps, iterations, self.ranks
         )
-        self.work += iterations * work.of_iteration(len(nodes), self.width, problem.input_count)
+        self.work += iterations * work.of_iteration(len(nodes), [self.width], problem.input_count)
         self._evaluations[network] = self._evaluate(network)
 
     def _evaluate(self, network: int) -> _Evaluation:
@@ -185,7 +186,7 @@ class Candidate:
         """
         problem = self.problem
         root_weights = problem.root_weights
-        features = features_of(self.hidden[network], problem.z[network])
+        features = features_of([self.hidden[network]], problem.z[network])
         ridge = Ridge(features * root_weights, problem.eps)
         last_layer, residual = ridge.solve(problem.targets[network] * root_weights[:, None])
         self.work += work.of_last_layer(*ridge.q.shape)

@@ -110,7 +110,7 @@ class FitProblem:
     def predicted_work(self, width: int, rounds: int) -> float:
         """Return the work of a link of this width: so many rounds of the fit, and time steps."""
         slab = self.slab
-        per_iteration = work.of_iteration(self.node_count(width), width, self.input_count)
+        per_iteration = work.of_iteration(self.node_count(width), [width], self.input_count)
         iterations = self.tuning.iterations_in(rounds) * per_iteration
         # The last layer is solved for after each round. The start and the steps count as 3 more.
         last_layers = (rounds + 3) * work.of_last_layer(len(slab.x), width)

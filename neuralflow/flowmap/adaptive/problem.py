@@ -137,7 +137,7 @@ class LinkProblem(Problem):
         inputs = network_inputs(self.link.frame, self.slab.x)
         root_weights = to_numpy(self.slab.root_weights)
         return [
-            Ridge(features_of(hidden, z) * root_weights, self.accuracy.eps)
+            Ridge(features_of([hidden], z) * root_weights, self.accuracy.eps)
             for hidden, z in zip(to_numpy(self.link.hidden), inputs)
         ]
 
