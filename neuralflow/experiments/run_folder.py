@@ -52,8 +52,10 @@ def read_config(folder: Path) -> dict[str, Any]:
 def read_cloud(folder: Path) -> Cloud | None:
     if not (folder / CLOUD).exists():
         return None
-    _, tensors = checkpoint.read(folder / CLOUD)
-    return Cloud(required(tensors, "points"))
+    metadata, tensors = checkpoint.read(folder / CLOUD)
+    points = required(tensors, "points")
+    names = metadata.get("names")  # a cloud without names has no such key
+    return Cloud(dict(zip(names, points.T)) if names else points)
 
 
 def read_result(folder: Path) -> dict[str, Any]:
@@ -132,7 +134,8 @@ class RunFolder:
         write_text(self.path / RESULT, text + "\n")
 
     def write_cloud(self, cloud: Cloud) -> None:
-        checkpoint.write(self.path / CLOUD, {"kind": "cloud"}, {"points": cloud.points})
+        names = {"names": list(cloud.names)} if cloud.names else {}
+        checkpoint.write(self.path / CLOUD, {"kind": "cloud", **names}, {"points": cloud.points})
 
     def write_checkpoint(self, record: Record) -> None:
         checkpoint.write(self.path / CHECKPOINT, *record.contents())

@@ -23,7 +23,11 @@ _LANDMARK_CHUNK = 1024
 
 
 class Cloud:
-    """Typical states of shape (n, d), such as points on an attractor, as a flow map's domain."""
+    """Typical states of shape (n, d), such as points on an attractor, as a flow map's domain.
+
+    `points` is an array, a dict of columns, a data frame, or the path of a .csv or .npy file. The
+    columns' names, such as those in a file's header, become `names`.
+    """
 
     #: The names of the d axes, if the points came with some.
     names: tuple[str, ...] | None = None
