@@ -43,7 +43,7 @@ class UserError(Breakdown, InputError):
 
 
 class OutOfTime(Exception):
-    """`max_seconds` ends work between two steps, which a resumed run then does again."""
+    """`max_seconds` or a signal ends work between two steps, which a resumed run does again."""
 
 
 class NeuralFlowWarning(UserWarning):

@@ -21,7 +21,7 @@ from neuralflow.experiments import about, config_files, launching, run_folder, s
 from neuralflow.experiments.arguments import Request, parse_arguments
 from neuralflow.experiments.composing import checked_job, compose, parse_overrides
 from neuralflow.experiments.console import EXIT_BAD_INPUT
-from neuralflow.experiments.job import Job, subject_of
+from neuralflow.experiments.job import Job
 from neuralflow.experiments.messages import explain
 from neuralflow.experiments.overrides import to_overrides
 from neuralflow.experiments.plan import Plan, PlannedJob, is_sweep
@@ -30,6 +30,8 @@ from neuralflow.experiments.typed_input import unresolved
 from neuralflow.linalg.ranks import torchrun_group
 from neuralflow.reports import shell
 from neuralflow.reports.board import tick_for
+from neuralflow.runs.resuming import subject_for
+from neuralflow.subjects import SUBJECTS
 
 #: The folders that configs/neuralflow.yaml names, and the subfolder that Hydra gives a job.
 _DEFAULT_RUN_DIR = "outputs/${now:%Y-%m-%d_%H-%M-%S_%f}"
@@ -110,7 +112,8 @@ def _sweep(primary: str, overrides: list[str], first: DictConfig, command_line: 
     configs = [job.config for job in planned]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NeuralFlowWarning)  # the job itself will give them
-        subject_of(configs[0])  # it checks more, such as what the user's functions return
+        # The subject checks more, such as what the user's functions return.
+        subject_for(SUBJECTS[configs[0]["subject"]], schema.options_of(configs[0]), None)
 
     spans = [abs(config["t_end"] - config["t_start"]) for config in configs if "t_end" in config]
     plan = Plan(planned, command_line, unresolved(first.hydra.launcher), tick_for(spans))

@@ -30,17 +30,18 @@ from neuralflow.flowmap.cloud import Cloud
 from neuralflow.linalg.ranks import process_group
 from neuralflow.reports.board import tick_for
 from neuralflow.reports.summary import one_line, summary
+from neuralflow.runs.bar import Bar, progress_bar
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import subject_for
 from neuralflow.runs.run import Run
-from neuralflow.runs.subject import Subject
-from neuralflow.stepping.clock import time_limit
+from neuralflow.runs.subject import RunOptions, Subject
+from neuralflow.stepping.clock import announce, stopping_if, time_limit
 from neuralflow.stored import to_stored
 from neuralflow.subjects import SUBJECTS
 from neuralflow.threads import threads
 
-#: The result.json of a run that a signal has stopped in its first fit.
+#: The result.json of a run that a signal has stopped before its first step.
 _REPORT_WITHOUT_STEPS: dict[str, Any] = {
     "status": "interrupted",
     "steps": 0,
@@ -52,13 +53,6 @@ _REPORT_WITHOUT_STEPS: dict[str, Any] = {
     "eps": None,
     "h": None,
 }
-
-
-def subject_of(
-    config: dict[str, Any], stored: Record | None = None, cloud: Cloud | None = None
-) -> tuple[Subject, Record | None]:
-    """Return a config's subject, and the record to go on from if the stored run has one."""
-    return subject_for(SUBJECTS[config["subject"]], options_of(config, cloud), stored)
 
 
 @dataclass
@@ -89,7 +83,9 @@ class Job:
         try:
             limit = time_limit(self.config["max_seconds"], ranks)
             with plain_warnings(), ranks.failing_together(), limit, threads(1):
-                report = self._compute()
+                shown = self.config["monitor"]["progress"] and not self.sweep and ranks.index == 0
+                with progress_bar(shown) as bar:
+                    report = self._compute(bar)
                 if ranks.index == 0:
                     self._print_summary(report)
                 self.signals.raise_if_stopped()
@@ -98,19 +94,27 @@ class Job:
             return EXIT_BAD_INPUT
         return EXIT_DIVERGED if report["status"] == "diverged" else 0
 
-    def _compute(self) -> dict[str, Any]:
+    def _compute(self, bar: Bar) -> dict[str, Any]:
         """Make the run and its files, and return its report."""
         start_time = time.perf_counter()
-        subject, stored = subject_of(self.config, self.stored, self.cloud)
+        options = options_of(self.config, self.cloud)
+        try:
+            subject, stored = subject_for(SUBJECTS[self.config["subject"]], options, self.stored)
+        except KeyboardInterrupt:  # a subject may begin with a long solve
+            if self.fresh and self.stored is None:
+                with self._claimed_folder(options) as folder:
+                    self._note_early_stop(folder, start_time, None)
+            raise
         # A stored run that does not suit the config is refused here, before its folder is touched.
         run = None if stored is None else Run(subject, stored)
-        with self._claimed_folder(subject) as folder:
+        with self._claimed_folder(options) as folder:
             first_fit_reused = False
             if run is None:
-                run, first_fit_reused = self._start(subject, folder, start_time)
-            with self.signals.collecting():
+                run, first_fit_reused = self._start(subject, folder, start_time, bar)
+            bar.follow(run)
+            with self.signals.collecting(), stopping_if(lambda: self.signals.stop_signal != 0):
                 run.notes.update(to_stored(self._notes(subject)))
-                monitor = Monitor(run, folder, quiet=self.sweep is not None) if folder else None
+                monitor = Monitor(run, folder, bar) if folder else None
                 record = self._integrate(run, monitor)
                 record.report["first_fit_reused"] = first_fit_reused
                 if monitor:
@@ -120,36 +124,42 @@ class Job:
         return record.report
 
     @contextmanager
-    def _claimed_folder(self, subject: Subject) -> Iterator[RunFolder | None]:
+    def _claimed_folder(self, options: RunOptions) -> Iterator[RunFolder | None]:
         """Lock the folder and store the run's settings in it. A further rank gets None."""
         if process_group().index > 0:
             yield None
             return
         folder = RunFolder(self.path)
         with folder.claimed(self.config, self.fresh):
-            domain = getattr(subject.options, "domain", None)  # not every subject has one
+            domain = getattr(options, "domain", None)  # not every subject has one
             if isinstance(domain, Cloud):
                 folder.write_cloud(domain)
             yield folder
 
     def _start(
-        self, subject: Subject, folder: RunFolder | None, start_time: float
+        self, subject: Subject, folder: RunFolder | None, start_time: float, bar: Bar
     ) -> tuple[Run, bool]:
         """Return a new run at its first fit, and whether that fit came from the cache."""
         try:
             if folder and not self.sweep:
-                print(f"Running in {self.path}", flush=True)
+                bar.print(f"Running in {self.path}")
+            announce("making the first fit")
             with threads(subject.settings.threads):
                 fit = fit_cache.first_fit(subject, self._cache_folder(), self.config["device"])
             run = Run(subject, fit.theta)
         except KeyboardInterrupt:
-            if folder:
-                seconds = time.perf_counter() - start_time
-                known = {"scheme": subject.scheme, "method": subject.method_name}
-                folder.write_result(_REPORT_WITHOUT_STEPS | known | {"seconds": seconds})
+            self._note_early_stop(folder, start_time, subject)
             raise
         run.seconds = time.perf_counter() - start_time
         return run, fit.reused
+
+    def _note_early_stop(
+        self, folder: RunFolder | None, start_time: float, subject: Subject | None
+    ) -> None:
+        if folder:
+            known = {"scheme": subject.scheme, "method": subject.method_name} if subject else {}
+            seconds = time.perf_counter() - start_time
+            folder.write_result(_REPORT_WITHOUT_STEPS | known | {"seconds": seconds})
 
     def _cache_folder(self) -> Path | None:
         # Several ranks make their first fit together, so none of them may take it from a cache.
@@ -169,23 +179,33 @@ class Job:
 
     def _integrate(self, run: Run, monitor: Monitor | None) -> Record:
         """Step until the run ends or diverges, or until any rank has had a signal."""
-        ranks = process_group()
         signals = self.signals
         try:
             for step in run:
                 if monitor:
                     monitor(step)
-                signal_of_any_rank = int(max(ranks.gather_numbers(signals.stop_signal)))
-                if signal_of_any_rank and not run.trainer.done:
-                    signals.stop_signal = signal_of_any_rank
-                    return run.snapshot()
+                if self._is_stopped():
+                    break
                 if monitor and signals.wants_checkpoint:
                     signals.wants_checkpoint = False
                     with monitor.folder.tolerating_failure():
                         monitor.folder.write_checkpoint(run.snapshot())
-            return result_of(run)
+            if self._is_stopped() and not run.trainer.done:
+                return run.snapshot()
+            record = result_of(run)
         except DivergenceError as failure:
-            return result_of(run, failure)
+            record = result_of(run, failure)
+        if self._is_stopped():  # the layers below cannot tell a signal from the deadline
+            reasons = record.report["reasons"]
+            reasons[:] = [reason for reason in reasons if not reason.startswith("max_seconds")]
+        return record
+
+    def _is_stopped(self) -> bool:
+        """Return whether any rank has had a signal to stop, which all then take for their own."""
+        number = int(max(process_group().gather_numbers(self.signals.stop_signal)))
+        if number:
+            self.signals.stop_signal = number
+        return number != 0
 
     def _hparams(self) -> dict[str, Any]:
         """Return the labels with their present values, which resuming may change, and the facts."""

@@ -18,6 +18,7 @@ from neuralflow.reports.board import Board
 from neuralflow.runs.bar import Bar
 from neuralflow.runs.record import Record
 from neuralflow.runs.run import Run
+from neuralflow.stepping.clock import announce
 from neuralflow.stepping.trainer import Step
 from neuralflow.stored import from_stored, to_stored
 from neuralflow.threads import threads
@@ -58,7 +59,7 @@ class Monitor:
     The run's notes must hold the command's. A write that fails along the way does not end the run.
     """
 
-    def __init__(self, run: Run, folder: RunFolder, quiet: bool) -> None:
+    def __init__(self, run: Run, folder: RunFolder, bar: Bar) -> None:
         self.run = run
         self.folder = folder
         self.notes = from_stored(CommandNotes, run.notes)
@@ -69,7 +70,7 @@ class Monitor:
         self.csv_throttle = Throttle(_CSV_SECONDS)
         self.measurement_throttle = Throttle(_MEASUREMENT_SECONDS)
         self.checkpoint_throttle = Throttle(self.options.checkpoint_seconds)
-        self.bar = Bar(run, self.options.progress and not quiet)
+        self.bar = bar
         with folder.tolerating_failure():
             folder.write_steps(run.history)
             folder.write_checkpoint(run.snapshot())
@@ -154,6 +155,7 @@ class Monitor:
             self.measurement_throttle.postpone(start_time)
 
     def _measure(self, board: Board) -> None:
+        announce("measuring the error")
         errors = self.run.measure()
         board.write_measurement(errors)
         if errors["error"] is not None:

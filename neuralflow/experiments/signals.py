@@ -22,7 +22,7 @@ def stopping_at_once() -> AbstractContextManager[None]:
 
 @dataclass
 class DeferredSignals:
-    """What signals have asked of a run, which it does when its step has ended."""
+    """What signals have asked of a run, which it does at the next place where it can stop."""
 
     #: The number of the signal that has asked the run to stop, or 0.
     stop_signal: int = 0
@@ -31,7 +31,7 @@ class DeferredSignals:
     _submitit_exit: BaseException | None = None
 
     def collecting(self) -> AbstractContextManager[None]:
-        """Within the block, a first signal to stop lets the step end. A second stops at once."""
+        """Within the block, a first signal to stop is only noted. A second stops at once."""
         handlers: dict[int, Handler] = dict.fromkeys(_stop_signals(), self._request_stop)
         for number, handler in _submitit_handlers().items():
             handlers[number] = partial(self._pass_to_submitit, handler)

@@ -7,6 +7,7 @@ from neuralflow.runs.record import Record
 from neuralflow.runs.refinement import Refinement, RunEstimate
 from neuralflow.runs.run import Run, run_to_end
 from neuralflow.runs.verdict import judge
+from neuralflow.stepping.clock import announce
 
 
 class EstimatedRun(NamedTuple):
@@ -85,6 +86,7 @@ def _estimated(run: Run, refinement: Refinement) -> EstimatedRun:
 
 
 def _measured(run: Run, status: str, reasons: list[str]) -> Record:
+    announce("measuring the error")
     record = run.snapshot(status, reasons)
     record.report.update(run.measure())
     return record

@@ -2,13 +2,12 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import fields
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from neuralflow.errors import DivergenceError, InputError, warn
-from neuralflow.runs.bar import Bar
+from neuralflow.runs.bar import progress_bar
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.resuming import subject_for
 from neuralflow.runs.run import Run
@@ -56,17 +55,18 @@ def public_function(
 
 def solve(schemes: Schemes, options: RunOptions) -> Any:
     """Make a run, and return its `Result`. Divergence raises, and any other trouble warns."""
-    run = Run(*subject_for(schemes, options, options.resume))
-    try:
-        with closing(Bar(run, options.progress)) as bar:
+    with progress_bar(options.progress) as bar:
+        run = Run(*subject_for(schemes, options, options.resume))
+        bar.follow(run)
+        try:
             for step in run:
                 bar(step)
                 if options.callback is not None:
                     options.callback(step)
-        solution = run.solution(result_of(run))
-    except DivergenceError as failure:
-        failure.partial = run.solution(result_of(run, failure))
-        raise
+            solution = run.solution(result_of(run))
+        except DivergenceError as failure:
+            failure.partial = run.solution(result_of(run, failure))
+            raise
     if solution.status != "ok":
         sentences = [f"The result is {solution.status}.", *solution.report["reasons"]]
         if solution.status == "interrupted":

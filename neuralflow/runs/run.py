@@ -15,7 +15,7 @@ from neuralflow.runs.record import Record
 from neuralflow.runs.resuming import check_initial_values, digests
 from neuralflow.runs.solution import Solution
 from neuralflow.runs.subject import History, Subject
-from neuralflow.stepping.clock import out_of_time, without_deadline
+from neuralflow.stepping.clock import announce, check_time, out_of_time, without_deadline
 from neuralflow.stepping.path import Segment, host_tensor
 from neuralflow.stepping.trainer import Step
 from neuralflow.stored import required
@@ -38,8 +38,8 @@ class Run:
         self.seconds = 0.0
         #: All runs that were made for it, with those before a resume. None until it is refined.
         self.runs: int | None = None
-        #: Whether `max_seconds` has stopped it. If that was in the first fit, a resumed run makes
-        #: that fit again.
+        #: Whether `max_seconds` or a signal has stopped it. If that was in the first fit, a resumed
+        #: run makes that fit again.
         self.out_of_time = False
         self.first_fit_cut_short = False
         #: Whether it has made a step since it was started or resumed.
@@ -49,8 +49,11 @@ class Run:
             if isinstance(start, Record):
                 with without_deadline():
                     self._resume(start)
+            elif start is None:
+                announce("making the first fit")
+                self._begin(subject.first_fit())
             else:
-                self._begin(subject.first_fit() if start is None else start)
+                self._begin(start)
             self.adaptation = subject.adaptation()
 
     def __iter__(self) -> Iterator[Step]:
@@ -89,8 +92,7 @@ class Run:
         settings = self.subject.settings
         if not self.subject.timed:
             return min(1.0, self.trainer.steps / settings.max_steps)
-        elapsed = abs(self.trainer.point.t - settings.t_start)
-        return elapsed / settings.span if settings.span else 1.0
+        return 1.0 if self.trainer.done else self.subject.fraction_done(self.trainer.point.t)
 
     def measure(self) -> dict[str, Any]:
         """Return the subject's measurements of the present state."""
@@ -203,8 +205,9 @@ class Run:
 def run_to_end(subject: Subject) -> Run:
     """Make a whole run within another piece of work. It raises `OutOfTime` if it is cut short."""
     run = Run(subject)
+    announce("making a further run")
     for _ in run:
-        pass
+        check_time(f"{run.fraction_done:.0%}")
     if run.out_of_time:
         raise OutOfTime
     return run

@@ -187,6 +187,10 @@ class Subject(ABC, Generic[P]):
         """Return further columns of the history. It is called after each step, so keep it cheap."""
         return {}
 
+    def fraction_done(self, t: float) -> float:
+        """Return the share of the run that lies before a time short of `t_end`, for the bar."""
+        return abs(t - self.settings.t_start) / self.settings.span
+
     def finished(self, history: History) -> bool:
         """Return whether the run is to end before `t_end`."""
         return False

@@ -14,7 +14,7 @@ from torch import Tensor
 from neuralflow import limits
 from neuralflow.errors import Breakdown, DivergenceError, InputError, time_text
 from neuralflow.linalg.least_squares import Metric
-from neuralflow.stepping.clock import without_deadline
+from neuralflow.stepping.clock import uninterrupted
 from neuralflow.stepping.controllers.controller import Controller
 from neuralflow.stepping.controllers.error_control import ErrorController
 from neuralflow.stepping.diagnosis import Stalled, stalled
@@ -134,7 +134,7 @@ class Trainer:
         """
         with threads(self.settings.threads):
             result = self._accepted_step(keeps)
-            with without_deadline():  # the controller has taken the step, so the path must too
+            with uninterrupted():  # the controller has taken the step, so the path must too
                 return None if result is None else self._append(result)
 
     def start_segment(self, problem: Problem, theta: Tensor, layout: Layout) -> None:

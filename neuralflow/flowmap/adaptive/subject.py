@@ -131,6 +131,11 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         seed = self.options.seed
         return LinkAdaptation(self.context, self.layout_entries, self.first_layout_entries, seed)
 
+    def fraction_done(self, t: float) -> float:
+        pilot = self.context.pilot
+        reachable = super().fraction_done(pilot.horizon)
+        return reachable * pilot.progress(t) if reachable else 0.0
+
     def test_rule(self) -> Rule:
         return self._test_sample.rule
 
