@@ -70,10 +70,10 @@ def _dispatch(request: Request, command_line: str) -> int:
             f"{sweeps.swept_keys(jobs)[0]} has several values. Add -m for a sweep, put a list in "
             "[brackets], or write a decimal point if that is a decimal comma."
         )
-    return _single_run(primary, overrides, first)
+    return _single_run(first)
 
 
-def _single_run(primary: str, overrides: list[str], composed: DictConfig) -> int:
+def _single_run(composed: DictConfig) -> int:
     """Run one job. Under `torchrun` every rank comes here, and the first one owns the folder."""
     checked = checked_job(composed)
     job = Job(checked.config, _output_folder(composed.hydra.run, [checked.config]), checked.labels)
@@ -87,7 +87,7 @@ def _single_run(primary: str, overrides: list[str], composed: DictConfig) -> int
                 _print_notices(checked.notices)
         if ranks.index > 0:
             return job.run()  # without Hydra, which would make a folder for this rank
-        return launching.launch_job(job, primary, overrides)
+        return launching.launch_job(job, composed)
 
 
 def _sweep(primary: str, overrides: list[str], first: DictConfig, command_line: str) -> int:

@@ -1,7 +1,7 @@
 """Gives checked jobs to Hydra, and runs each of them wherever Hydra's launcher puts it.
 
-Hydra composes each job's config once more, but that only tells a worker which job it has. The
-settings come from the `Job` of a single run, or from the plan in the folder of a sweep.
+In a sweep Hydra composes each job's config once more, but that only tells a worker which job it
+has. The settings come from the plan in the sweep's folder.
 """
 
 import os
@@ -14,9 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.callbacks import Callbacks
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from hydra.core.utils import configure_log, run_job
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, read_write
 
 from neuralflow.errors import NeuralFlowError
 from neuralflow.experiments import config_files, report, run_folder
@@ -26,6 +30,7 @@ from neuralflow.experiments.overrides import quoted
 from neuralflow.experiments.plan import Plan, PlannedJob
 from neuralflow.experiments.resuming import changed_config, restarted_job, resumed_job
 from neuralflow.experiments.targets import search_targets_in
+from neuralflow.experiments.yaml_writing import escaped
 from neuralflow.reports.summary import resume_line
 
 #: The name of the primary config that is made up for resuming a sweep.
@@ -49,15 +54,29 @@ def run_hydra(primary: str, arguments: list[str], task: Callable[[DictConfig], N
         os.environ["HYDRA_FULL_ERROR"] = previous or "0"
 
 
-def launch_job(job: Job, primary: str, overrides: list[str]) -> int:
-    """Run a single job under Hydra, and return its exit status."""
-    statuses = []
+def launch_job(job: Job, composed: DictConfig) -> int:
+    """Run a single job as Hydra would, and return its exit status.
 
-    def task(composed: DictConfig) -> None:
-        statuses.append(_run_from_launch_folder(job))
-
-    run_hydra(primary, [*overrides, f"hydra.run.dir={quoted(str(job.path))}"], task)
-    return statuses[0]
+    The keys under `hydra` all act: the logging, the callbacks, the working folder and the
+    environment. But the config is not composed again, which `hydra.main` would do twice.
+    """
+    with read_write(composed.hydra):
+        composed.hydra.mode = RunMode.RUN
+        composed.hydra.run.dir = escaped({"dir": str(job.path)})["dir"]
+    configure_log(composed.hydra.hydra_logging, composed.hydra.verbose)
+    primary = composed.hydra.job.config_name
+    with hydra.initialize_config_dir(str(config_files.PACKAGED), version_base="1.3"):
+        callbacks = Callbacks(composed)
+        callbacks.on_run_start(config=composed, config_name=primary)
+        outcome = run_job(
+            lambda config: _run_from_launch_folder(job),
+            composed,
+            job_dir_key="hydra.run.dir",
+            job_subdir_key=None,
+            hydra_context=HydraContext(GlobalHydra.instance().config_loader(), callbacks),
+        )
+        callbacks.on_run_end(config=composed, config_name=primary, job_return=outcome)
+    return int(outcome.return_value)  # which raises what the job has raised
 
 
 def launch_sweep(

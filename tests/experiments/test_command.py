@@ -278,3 +278,30 @@ def test_hydra_may_change_the_working_folder_and_the_console_may_be_narrow(tmp_p
     )
     assert done.returncode == 0 and rb"\u6d41" in done.stdout, done.stderr
     assert nf.load(tmp_path / "流れ").status == "ok" and list(tmp_path.glob("fits/*.fit"))
+
+
+NOTING = """
+import os
+from hydra.experimental.callback import Callback
+
+EVENTS = []
+
+class Noting(Callback):
+    def on_run_start(self, config, **more):
+        EVENTS.append(config.hydra.mode.name)
+
+    def on_job_start(self, config, **more):
+        EVENTS.append((os.path.basename(os.getcwd()), os.environ["NOTED"]))
+
+    def on_run_end(self, config, job_return, **more):
+        EVENTS.append(job_return.status.name)
+"""
+
+
+def test_hydras_own_keys_act_on_a_single_run(command):
+    Path("noting.py").write_text(NOTING)
+    own = ["+hydra.callbacks.noting._target_=noting.Noting", "+hydra.job.env_set.NOTED=yes"]
+    own += ["hydra.job.chdir=true", "hydra.output_subdir=kept", RUN]
+    assert command("low_rank", "rank=2", "t_end=1e-3", "monitor.figures=false", *own).status == 0
+    assert sys.modules["noting"].EVENTS == ["RUN", ("run", "yes"), "COMPLETED"]
+    assert Path("run/kept/overrides.yaml").exists() and Path("run/result.json").exists()
