@@ -48,7 +48,21 @@ def migrated(version: int, header: Header, tensors: Tensors) -> tuple[Header, Te
         _name_scheme_and_method(header)
         _blank_uncomputed_columns(header, tensors)
         _weigh_pde_components_alike(header, tensors)
+        _describe_flow_map(header)
     return header, tensors
+
+
+def _describe_flow_map(header: Header) -> None:
+    """Up to format 2, a flow map took plain states, and each link was one composed tanh layer."""
+    if header["kind"] != "flow_map":
+        return
+    ranges = header["segments"][0]["domain"]
+    for layout in header["segments"]:
+        layout["axes"] = {"names": None, "ranges": ranges, "log": [False] * len(ranges)}
+        layout["outputs"] = {"names": None, "matrix": None, "offset": None, "floor": None}
+        layout["constraints"] = None
+        if "horizon" in layout.get("link", {}):
+            layout["link"] |= {"depth": 1, "direct": False}
 
 
 def _weigh_pde_components_alike(header: Header, tensors: Tensors) -> None:

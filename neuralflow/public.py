@@ -12,6 +12,7 @@ from neuralflow.errors import (
     NeuralFlowWarning,
 )
 from neuralflow.flowmap.api import train_flow_map
+from neuralflow.flowmap.axes import Log
 from neuralflow.flowmap.cloud import Cloud
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.gaussians.api import solve_schroedinger
@@ -40,6 +41,7 @@ __all__ = [
     "FirstFit",
     "FlowMap",
     "InputError",
+    "Log",
     "LowRankSolution",
     "Minimum",
     "NeuralFlowError",

@@ -38,7 +38,7 @@ class Box:
         self.bounds = _as_bounds(domain, device)
         self.pairs: list[list[float]] = self.bounds.tolist()
         for axis, (low, high) in enumerate(self.pairs):
-            _check_axis(axis, low, high)
+            check_axis(str(axis), low, high)
         self.dimension = len(self.bounds)
         self.center = self.bounds.mean(1)
         self.half = (self.bounds[:, 1] - self.bounds[:, 0]) / 2
@@ -69,7 +69,8 @@ def _as_bounds(domain: object, device: torch.device | None) -> Tensor:
     return bounds
 
 
-def _check_axis(axis: int, low: float, high: float) -> None:
+def check_axis(axis: str, low: float, high: float) -> None:
+    """Raise `InputError` unless the axis of this name is an interval that float64 resolves."""
     if not (math.isfinite(high - low) and low < high):
         raise InputError(
             f"Axis {axis} of the domain, [{low:g}, {high:g}], is empty or not finite. "

@@ -13,7 +13,7 @@ from neuralflow.network_subject import NETWORK_OPTIONS
 from neuralflow.runs.entry import public_function, solve
 from neuralflow.runs.schemes import STEP_OPTIONS, Scheme, Schemes
 
-_PROBLEM_OPTIONS = {"field", "domain", "conserve", "seed"}
+_PROBLEM_OPTIONS = {"field", "domain", "initial", "atol", "conserve", "seed"}
 _PAPER_OPTIONS = _PROBLEM_OPTIONS | STEP_OPTIONS | NETWORK_OPTIONS
 
 FLOW_MAP = Schemes(
@@ -26,6 +26,9 @@ FLOW_MAP = Schemes(
 @public_function(FlowMapOptions)
 def train_flow_map(options: FlowMapOptions) -> FlowMap:
     """Train the flow map of y' = field(t, y) on a box or a `Cloud` of initial values.
+
+    With `initial` the domain holds inputs p instead, from which the first state follows, and the
+    equation is y' = field(t, y, p).
 
     It sizes itself to meet `rtol`, by default 1e-4, or `tol`. A given network, `eps`, `h` or
     `method` gets the paper's step instead, as does `scheme="paper"`.

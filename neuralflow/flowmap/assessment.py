@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralflow.errors import time_text
+from neuralflow.errors import InputError, time_text
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.extreme_points import (
     extreme_points,
@@ -16,35 +16,40 @@ from neuralflow.flowmap.extreme_points import (
     wide_axes,
     worst_point,
 )
+from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.true_states import TrueStates
-from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
 from neuralflow.runs.verdict import Assessment, Severity
 
 _REMEDY = "Leave such states out of the domain, or shorten the interval."
-_WIDE_AXIS_REMEDY = "Or make the logarithm of an axis that spans many decades the state."
+_WIDE_AXIS_REMEDY = "Or give an axis that spans several decades as Log(low, high)."
 #: It is not that of the extreme points on which a map may have been trained.
 _SEED = 2
 
 
 def report_errors(
-    errors: Errors, box: Box, rtol: float | None, report: dict[str, Any], assessment: Assessment
+    errors: Errors,
+    family: Family,
+    rtol: float | None,
+    report: dict[str, Any],
+    assessment: Assessment,
 ) -> None:
     """Put the errors at the end and their peak into the report, and say where the peak is."""
     relative = errors.relative(rtol)
-    report.update(errors.report_fields(box, rtol))
+    report.update(errors.report_fields(family.box, rtol))
     report["peak_relative_error"] = float(relative.max())
-    if box.dimension > 1:
-        time, component = divmod(int(relative.argmax()), box.dimension)
-        where = f"The worst is component {component}, at t = {time_text(errors.times[time], 4)}."
+    if family.state_count > 1:
+        time, component = divmod(int(relative.argmax()), family.state_count)
+        when = time_text(errors.times[time], 4)
+        where = f"The worst is {family.component(component)}, at t = {when}."
         assessment.add(Severity.EXPLANATION, where)
 
 
 def check_extremes(
     flow: FlowMap,
-    box: Box,
+    family: Family,
     truth: TrueStates,
     errors: Errors,
     expected_error: float,
@@ -59,30 +64,53 @@ def check_extremes(
     """
     times = errors.times
     try:
-        x, states = _extreme_solutions(box, truth, errors)
+        rows, states = _extreme_solutions(family, truth, errors)
     except ReferenceFailure as failure:
         doubt = f"The map could not be checked at the domain's corners and faces. {failure}"
         assessment.add(Severity.DOUBT, doubt)
         return errors
 
-    images = flow.trajectory(x, x.new_tensor(times))
-    worst = worst_point(x, times, images, states, errors.point_sizes(states, expected_error))
+    solved = states.isfinite().all(2).all(0)
+    inputs = family.inputs_of(rows)[solved]
+    states = family.states_of(states)[:, solved]
+    images = flow.trajectory(inputs, inputs.new_tensor(times))
+    worst = worst_point(times, images, states, errors.point_sizes(states, expected_error))
     if worst.relative_error > max_point_error(expected_error):
-        remedy = f"{_REMEDY} {_WIDE_AXIS_REMEDY}" if wide_axes(box).any() else _REMEDY
-        assessment.add(Severity.DOUBT, f"{worst.sentence()} {remedy}")
+        doubt = (
+            f"The map is far off at {family.place(inputs[worst.point])}: at t = "
+            f"{time_text(worst.t, 4)} it gives {worst.value:.6g} for "
+            f"{family.component(worst.component)}, whose true value is {worst.true_value:.6g}. "
+            f"{_REMEDY}"
+        )
+        is_wide = wide_axes(family.box) & ~_of_free_axes(family, family.coordinates.is_log)
+        assessment.add(Severity.DOUBT, f"{doubt} {_WIDE_AXIS_REMEDY}" if is_wide.any() else doubt)
     return replace(errors, largest=errors.largest.maximum((images - states).norm(dim=2).amax(1)))
 
 
-def _extreme_solutions(box: Box, truth: TrueStates, errors: Errors) -> tuple[Tensor, Tensor]:
-    """Return the extreme points (n, d), and their true states (times, n, d)."""
+def _extreme_solutions(family: Family, truth: TrueStates, errors: Errors) -> tuple[Tensor, Tensor]:
+    """Return the rows of the extreme points, and their true rows (times, n, ...)."""
+    box = family.box
     times = errors.times
     if isinstance(box, EmpiricalDomain):
         return truth.x, truth.along(times)
-    x = torch.cat([extreme_points(box, _SEED), points_near_zero(box, errors.sizes.moves, _SEED)])
+    passes_zero = family.coordinates.is_log
+    if family.initial is None:
+        passes_zero = passes_zero | errors.sizes.moves
+    near_zero = points_near_zero(box, _of_free_axes(family, passes_zero), _SEED)
+    xi = torch.cat([extreme_points(box, _SEED), near_zero])
+
+    def solved_from(xi: Tensor) -> tuple[Tensor, Tensor]:
+        rows = family.rows_of(family.axes.inputs_at(xi))
+        return rows, truth.by_classical_solver(rows, times, truth.tol)
+
     try:
-        return x, truth.by_classical_solver(x, times, truth.tol)
+        return solved_from(xi)
     except StepLimitReached:
         raise
-    except ReferenceFailure:  # a field such as y log y is defined up to the boundary, but not on it
-        x = inset(box, x)
-        return x, truth.by_classical_solver(x, times, truth.tol)
+    except (ReferenceFailure, InputError):
+        # A function such as y log y is defined up to the boundary, but not on it.
+        return solved_from(inset(box, xi))
+
+
+def _of_free_axes(family: Family, values: Tensor) -> Tensor:
+    return values[family.axes.free]

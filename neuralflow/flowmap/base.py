@@ -1,7 +1,7 @@
-"""What all schemes for a flow map share: the field, the domain, and the measurement of errors.
+"""What all schemes for a flow map share: the user's problem, and the measurement of errors.
 
-Points named z are in reference coordinates, in which the box of the domain is [-1, 1]^d. States x
-and y are in the user's units, with shape (n, d).
+Points named z are in reference coordinates, in which the box of the domain is [-1, 1]^k. Inputs and
+states are in the user's units, with the shapes (n, m) and (n, d).
 """
 
 from abc import abstractmethod
@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from neuralflow import checks
-from neuralflow.errors import InputError, UserError
+from neuralflow.errors import UserError
 from neuralflow.flowmap import picture
 from neuralflow.flowmap.assessment import check_extremes, report_errors
-from neuralflow.flowmap.cloud import Cloud, EmpiricalDomain
+from neuralflow.flowmap.axes import Axes
+from neuralflow.flowmap.cloud import EmpiricalDomain
+from neuralflow.flowmap.family import Family, axes_and_box
 from neuralflow.flowmap.flow_map import FlowMap
-from neuralflow.flowmap.link import Link
 from neuralflow.flowmap.measurement import ERROR_FIELDS, Errors, measuring_times
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.true_states import TrueStates
@@ -26,7 +27,7 @@ from neuralflow.intake import probes
 from neuralflow.intake.field import Field
 from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.network_subject import NetworkSubject
-from neuralflow.quadrature import Box, Rule, sobol
+from neuralflow.quadrature import Box, Rule
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.reference.scaled_ivp import ScaledIVP
 from neuralflow.runs.audit import Visit
@@ -46,9 +47,6 @@ _INVARIANT = Role(
     max_mixing=1e-9,
     needs_autograd=True,
 )
-#: The user's functions are tried out at one state for each axis, and at so many more.
-_EXTRA_PROBE_POINTS = 32
-_PROBE_SEED = 5
 #: The audit looks at about so many states of a field that takes one at a time.
 _SLOW_FIELD_AUDIT_POINTS = 4
 #: A rollout leaves the interval, so the field is also looked at after so many of its lengths.
@@ -70,43 +68,35 @@ class FlowSubject(NetworkSubject[P]):
     needs_measurement: ClassVar[bool]
 
     options: FlowMapOptions
+    axes: Axes
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None) -> None:
         super().__init__(options, stored)
-        box = self.box
-        z = self.reference_points(box.dimension + _EXTRA_PROBE_POINTS, _PROBE_SEED)
-        probe = box.from_reference(z)
-        interval = options.t_start, options.t_end
-        self.field = Field(options.field, probe, box.half, interval, options.args)
+        family = Family(options, self.axes, self.box)
+        if stored is not None:
+            family.check_same(stored)
+        self.family = family
+        self.field = family.field
+        states = family.states_of(family.probe)
         self.conserve = [
-            UserFunction(_INVARIANT, invariant, probe, box.half).differentiable()
-            for invariant in options.conserve
+            UserFunction(_INVARIANT, each, states, family.states_of(family.unit)).differentiable()
+            for each in options.conserve
         ]
         #: The entries of every layout.
-        self.layout_entries: Layout = {
-            "domain": box.pairs,
-            "autonomous": is_autonomous(self.field, *interval),
+        self.layout_entries: Layout = family.layout_entries() | {
+            "domain": self.box.pairs,
+            "autonomous": is_autonomous(self.field, options.t_start, options.t_end),
+            "constraints": None,
         }
         #: The entries that only the first layout needs.
         self.first_layout_entries: Layout = (
-            box.landmarks() if isinstance(box, EmpiricalDomain) else {}
+            self.box.landmarks() if isinstance(self.box, EmpiricalDomain) else {}
         )
 
     def box_of(self, domain: Any) -> Box:
-        if isinstance(domain, Cloud):
-            return EmpiricalDomain(domain, checks.usable_device(self.options.device))
-        try:
-            return super().box_of(domain)
-        except InputError as error:
-            raise InputError(f"{error} Typical states are given as Cloud(points).") from None
-
-    def reference_points(self, count: int, seed: int) -> Tensor:
-        """Return points z of the domain: Sobol points of a box, or a cloud's first ones."""
-        device = self.box.half.device
-        if isinstance(self.box, EmpiricalDomain):
-            train = self.box.parts.train
-            return train[torch.arange(count, device=device) % len(train)]
-        return sobol(self.box.dimension, count, seed).points.to(device)
+        device = checks.usable_device(self.options.device)
+        self.axes, box = axes_and_box(domain, device, self.stored)
+        return box
 
     def equation_fingerprint(self) -> list[Any]:
         """Return values by which the ranks can tell whether their functions and clouds differ."""
@@ -114,16 +104,17 @@ class FlowSubject(NetworkSubject[P]):
         return [
             [function.time_features.projections for function in functions],
             self.first_layout_entries,
+            self.family.layout_entries(),
         ]
 
     def ivp(self, t: float, x: Tensor) -> ScaledIVP:
-        """Return the initial value problem from the states x up to t, for classical solvers."""
+        """Return the initial value problem from the rows x up to t, for classical solvers."""
         field = self.field
         interval = self.settings.t_start, t
-        return ScaledIVP(field, x, self.box.half, interval, field.time_features, field.noise)
+        return ScaledIVP(field, x, self.family.unit, interval, field.time_features, field.noise)
 
     def true_flow(self, t: float, x: Tensor) -> Tensor | None:
-        """Return the states at t of the solutions from x, or None if no solver gets there."""
+        """Return the solutions from the rows x at t, or None if no solver gets there."""
         return self.ivp(t, x).end()
 
     @abstractmethod
@@ -144,12 +135,11 @@ class FlowSubject(NetworkSubject[P]):
         images = self.test_images(t, theta)
         truth = self.test_truth()
         is_finished = t == self.settings.t_end and t != self.settings.t_start
-        try:
-            if is_finished:  # one solve serves `assess` too
-                return rule, images, truth.along(self._measuring_times())[-1]
-            return rule, images, truth.at(t)
+        try:  # of a finished run, one solve serves `assess` too
+            rows = truth.along(self.measuring_times())[-1] if is_finished else truth.at(t)
         except ReferenceFailure:
             return rule, images, None
+        return rule, images, self.family.states_of(rows)
 
     def measure(self, t: float, theta: Tensor) -> dict[str, Any]:
         """The change over the whole run is not known yet, so the spreads alone are the scales."""
@@ -162,13 +152,19 @@ class FlowSubject(NetworkSubject[P]):
 
     def errors(self, rule: Rule, times: list[float], images: Tensor, truth: Tensor) -> Errors:
         """Return the errors of the images (times, n, d) of a rule's points."""
-        weights = (rule.weights / rule.weights.sum()).to(images)
-        x = self.box.from_reference(rule.points.to(images))
-        return Errors.of(self.box, weights, x, times, images, truth)
+        family = self.family
+        start = family.states_of(family.rows_of(family.inputs_at(rule.points)))
+        weights = rule.weights.to(images)
+        return Errors.of(family, weights, start, times, images, family.states_of(truth))
 
     def assess(self, trainer: Trainer, record: Record) -> Assessment:
         """Measure the finished map at several times and at its extreme points, and assess it."""
         own = Assessment()
+        on_logarithms = self.family.note_on_logarithms()
+        if on_logarithms:
+            own.add(Severity.NOTE, on_logarithms)
+        if self.family.outputs.names:
+            record.report["outputs"] = self.family.outputs.names
         try:
             self._measure_finished(FlowMap(record, self.model), record.report, own)
         except ReferenceFailure as failure:
@@ -191,7 +187,8 @@ class FlowSubject(NetworkSubject[P]):
     def expected_error(self, errors: Errors) -> float:
         """Return the relative error that a user expects of this map, if no `rtol` is given."""
 
-    def _measuring_times(self) -> list[float]:
+    def measuring_times(self) -> list[float]:
+        """Return the times at which the finished map is measured."""
         return measuring_times(np.array(step_ends(self.path)), self.measuring_time_count)
 
     def _measure_finished(
@@ -199,23 +196,23 @@ class FlowSubject(NetworkSubject[P]):
     ) -> None:
         """It raises `ReferenceFailure` if the test points have no true states."""
         rtol = self.settings.rtol
-        times = self._measuring_times()
+        times = self.measuring_times()
         truth = self.test_truth()
-        images = flow.trajectory(truth.x, truth.x.new_tensor(times))
+        images = flow.trajectory(self.family.inputs_of(truth.x), truth.x.new_tensor(times))
         errors = self.errors(self.test_rule(), times, images, truth.along(times))
         errors = self.complete_errors(flow, errors, report, assessment)
         expected_error = rtol or self.expected_error(errors)
-        errors = check_extremes(flow, self.box, truth, errors, expected_error, assessment)
-        report_errors(errors, self.box, rtol, report, assessment)
+        errors = check_extremes(flow, self.family, truth, errors, expected_error, assessment)
+        report_errors(errors, self.family, rtol, report, assessment)
         if rtol is None:
             max_fraction = max_relative_error(self.settings, self.sizes_itself)
-            doubts = errors.sizes.doubt_about_change(errors.rms.amax(0), max_fraction)
+            doubts = errors.sizes.doubt_about_change(errors.judged.amax(0), max_fraction)
             if doubts and report["peak_relative_error"] <= max_fraction:  # or that has been said
                 doubts[0] += f" {self.problem.hints.small_model_remedy}"
             assessment.findings[:0] = [Finding(Severity.DOUBT, doubt) for doubt in doubts]
 
     def visit_at(self, states: Tensor) -> Visit:
-        """Return the field at states that the run has reached, for the audit."""
+        """Return the field at rows that the run has reached, for the audit."""
         if self.field.slow:  # called state by state it cannot mix them, and each costs a call
             states = states[:: 1 + len(states) // _SLOW_FIELD_AUDIT_POINTS]
         return Visit(self.field, states, lambda points: [points])
@@ -243,31 +240,3 @@ def is_autonomous(field: Field, t_start: float, t_end: float) -> bool | None:
         if not any(probes.differ(first, later, _AUTONOMY_TOLERANCE) for later in later_values):
             return None
     return False
-
-
-class PushforwardSample:
-    """A rule's points, and their images under the finished links of a subject's chain."""
-
-    def __init__(self, subject: FlowSubject, rule: Rule) -> None:
-        self.subject = subject
-        self.rule = rule
-        #: The rule's weights, scaled to the sum one.
-        self.weights = (rule.weights / rule.weights.sum()).to(subject.box.half)
-        #: The initial states.
-        self.x = subject.box.from_reference(rule.points.to(self.weights))
-        # The last answer is kept, since the links are mostly asked for in order.
-        self._index = 0
-        self._states = self.x
-
-    def entering(self, index: int) -> Tensor:
-        """Return the states that enter the link with this index."""
-        if index < self._index:
-            self._index = 0
-            self._states = self.x
-        states = self._states
-        for segment in self.subject.path[self._index : index]:
-            link = Link.of(segment.layout, self.subject.model)
-            states = link.repeated(segment.thetas[-1].clone(), states, link.repeats)
-        self._index = index
-        self._states = states
-        return states

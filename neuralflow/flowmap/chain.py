@@ -5,7 +5,8 @@ those at tₖ₊₁. For a time t between tₖ and tₖ₊₁ the flow map is
 
     φₜ = Lₖ(θ(t)) ∘ Lₖ₋₁ ∘ … ∘ L₀,
 
-where the earlier links have their final parameters. A link of an autonomous field may be applied
+where the earlier links have their final parameters. A *direct* link reads the map's inputs, so the
+composition starts at the last such link. A link of an autonomous field may be applied
 several times in a row. Its θ(t) is stored for the first application, and shifted in time for the
 others.
 """
@@ -61,6 +62,10 @@ class Chain:
             self.applications += [Application(link, segment.thetas[-1])] * count
             low, high = sorted((start, first_end))
             rows += [(start + n * period, n * period, low, high) for n in range(count)]
+        #: For each application, the first of those that it needs.
+        self.origins: list[int] = []
+        for index, (link, _) in enumerate(self.applications):
+            self.origins.append(index if link.is_direct or not index else self.origins[-1])
         # For each application: its start, and the shift to its link's first one and that interval.
         columns = path[0].times.new_tensor(rows).T.contiguous()
         self._starts, self._shifts, self._lows, self._highs = columns
@@ -80,18 +85,26 @@ class Chain:
         clamped = shifted.maximum(selected(self._lows)).minimum(selected(self._highs))
         return Location(index, clamped + (times - detached))  # with the derivative 1 in t
 
-    def apply_first(self, points: Tensor, counts: Tensor) -> Tensor:
-        """Send points (..., d) through the first so many applications.
+    def entering(self, points: Tensor, indices: Tensor) -> Tensor:
+        """Return the chain states that enter the applications with these indices.
 
-        `counts` broadcasts against the points' batch shape.
+        `points` are the chain states at the start, and `indices` broadcasts against their batch.
         """
-        batch_of(points, counts)  # raises if it does not
-        distinct = set(range(len(self.applications)))
-        with suppress(RuntimeError):  # under vmap the counts cannot be read, and any may occur
-            distinct = {int(count) for count in counts.unique()} or {0}
+        batch_of(points, indices)  # raises if it does not
+        distinct = list(range(len(self.applications)))
+        with suppress(RuntimeError):  # under vmap the indices cannot be read, and any may occur
+            distinct = [int(index) for index in indices.unique()]
         result = points
-        for count, (link, theta) in enumerate(self.applications[: max(distinct)], 1):
-            points = in_chunks(link.values, theta, points)
-            if count in distinct:
-                result = torch.where((counts == count)[..., None], points, result)
+        states = points
+        reached = 0
+        for index in distinct:
+            origin = self.origins[index]
+            if origin >= reached:
+                states = points
+                reached = origin
+            for link, theta in self.applications[reached:index]:
+                states = in_chunks(link.values, theta, states)
+            reached = index
+            if index > origin:
+                result = torch.where((indices == index)[..., None], states, result)
         return result

@@ -98,7 +98,7 @@ class Landmarks:
 
     def any_far(self, z: Tensor, limits: CloudLimits = LIMITS) -> bool:
         """Whether any of the reference points z (n, d) is far from the cloud."""
-        if z.abs().max() > 1 + limits.margin:
+        if not z.abs().max() <= 1 + limits.margin:
             return True
         distances = (torch.cdist(part, self.points).amin(1) for part in z.split(_LANDMARK_CHUNK))
         return any(bool(nearest.max() > self.radius) for nearest in distances)
@@ -107,12 +107,12 @@ class Landmarks:
 class EmpiricalDomain(Box):
     """The box around a cloud. Its measure is the cloud's, with a total of 1."""
 
-    def __init__(self, cloud: Cloud, device: torch.device, limits: CloudLimits = LIMITS) -> None:
-        super().__init__(_bounds(cloud.points, limits), device)
+    def __init__(self, points: Tensor, device: torch.device, limits: CloudLimits = LIMITS) -> None:
+        super().__init__(_bounds(points, limits), device)
         self.limits = limits
         # Weights on the reference box sum to 2^d, so this makes an L² norm a root mean square.
         self.root_volume = 2.0 ** (-self.dimension / 2)
-        self.parts = self._split(cloud.points, device)
+        self.parts = self._split(points, device)
 
     def rules(self, count: int) -> Rules:
         """Return equal-weight rules to train on, to check with, and to measure errors.

@@ -1,8 +1,10 @@
 """The extreme points of a box, and the test whether a flow map is wild at any of them.
 
 A root mean square over the box gives no weight to a corner or a face, and next to none to the lower
-decades of an axis from 1e-3 to 1e3. Yet users call a map there, and a fit is least determined
+decades of an axis from 0 to 1e3. Yet users call a map there, and a fit is least determined
 there. So these points are checked one by one. The rules and their constants are our own.
+
+The points are those of the box, and so are logarithms on a logarithmic axis.
 """
 
 import math
@@ -13,7 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.errors import time_text
 from neuralflow.quadrature import Box, sobol
 
 
@@ -43,19 +44,11 @@ class WorstPoint(NamedTuple):
     """Where a map is furthest off."""
 
     relative_error: float
-    x: list[float]
+    point: int
     t: float
     component: int
     value: float
     true_value: float
-
-    def sentence(self) -> str:
-        place = ", ".join(f"{value:.4g}" for value in self.x)
-        when = time_text(self.t, 4)
-        return (
-            f"The map is far off at y = [{place}]: at t = {when} it gives {self.value:.6g} "
-            f"for component {self.component}, whose true value is {self.true_value:.6g}."
-        )
 
 
 def extreme_points(box: Box, seed: int, tuning: ExtremeTuning = _TUNING) -> Tensor:
@@ -151,15 +144,13 @@ def max_point_error(rtol: float, tuning: ExtremeTuning = _TUNING) -> float:
     return min(tuning.wild_factor * rtol, tuning.max_point_error)
 
 
-def worst_point(
-    x: Tensor, times: list[float], images: Tensor, truth: Tensor, sizes: Tensor
-) -> WorstPoint:
+def worst_point(times: list[float], images: Tensor, truth: Tensor, sizes: Tensor) -> WorstPoint:
     """Return the largest of the errors |images − truth| / sizes, which are (times, n, d)."""
     errors = ((images - truth).abs() / sizes).nan_to_num(math.inf, math.inf)
     time, point, component = map(int, np.unravel_index(int(errors.argmax()), errors.shape))
     return WorstPoint(
         relative_error=float(errors[time, point, component]),
-        x=x[point].tolist(),
+        point=point,
         t=times[time],
         component=component,
         value=float(images[time, point, component]),

@@ -1,31 +1,30 @@
-"""One link of a flow map's chain: a residual network x ↦ x + s · N(A(x − c)) on states in ℝᵈ.
+"""One link of a flow map's chain: a residual network x ↦ x + s · N(A(x − c)).
 
-The affine frame (A, c, s) brings the states that reach the link to about [-1, 1]^k, and scales the
-outputs. A link starts with N = 0, and so as the exact identity. In the paper's scheme N is any
-given network, and θ holds all its parameters. In the adaptive scheme
+x is a *chain state* (see `coordinates.py`), of whose entries the link changes the first d. It comes
+from the link before, or for a *direct* link from the map's inputs. The affine frame (A, c, s)
+brings the k entries that the link reads to about [-1, 1]^k, and scales the outputs. In the paper's
+scheme N is any given network, and θ holds all its parameters. In the adaptive scheme
 
-    N(z) = V tanh(Wz + b) + Uz + u,
+    N(z) = V a(z) + Uz + u,
 
-where W and b are fixed, and θ holds the last layer (V, U, u). There is either one such network for
-all d outputs, or one for each output, which reads only k of the components.
+where a is a fixed stack of tanh layers, and θ holds the last layer (V, U, u). There is either one
+such network for all d outputs, or one for each output.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from neuralflow.flowmap.coordinates import Traceable
 from neuralflow.linalg.arrays import host_array, numpy_if_possible
 from neuralflow.parametrizations.layouts import restore_network
 from neuralflow.parametrizations.network import Network
 from neuralflow.stepping.path import Layout
 from neuralflow.stored import from_stored, required, stored_as, to_stored
-
-#: A tensor, or the proxy by which torch.fx records what is done with one.
-Traceable = Any
 
 #: Points are evaluated in chunks with about so many activations, which stay in the cache.
 _CHUNK_ACTIVATIONS = 2**16
@@ -107,24 +106,34 @@ class AffineFrame:
         """
         return self.axes @ (x.t()[self.inputs] - self.center)
 
-    def add_outputs(self, x: Traceable, outputs: Traceable) -> Traceable:
-        """Return x + s · N for states x (n, d) and outputs N (networks, d / networks, n)."""
-        return (outputs.flatten(0, 1) * self.scale + x.t()).t()
+    def add_outputs(self, x: Traceable, outputs: Traceable, carried: int) -> Traceable:
+        """Return x + s · N for x (n, d + carried) and outputs N (networks, d / networks, n)."""
+        changes = outputs.flatten(0, 1) * self.scale
+        if carried:
+            changes = nn.functional.pad(changes, (0, 0, 0, carried))
+        return (changes + x.t()).t()
 
 
 class SigmoidLayers(NamedTuple):
-    """The networks N(z) = outer σ(weight z + bias) + linear z + shift, of width m."""
+    """The networks N(z) = outer a(z) + linear z + shift, whose stack a has σ in place of tanh."""
 
-    weight: Traceable  # (networks, m, k)
-    bias: Traceable  # (networks, m, 1)
-    outer: Traceable  # (networks, d / networks, m)
+    weights: Sequence[Traceable]  # for each layer (networks, width, inputs)
+    biases: Sequence[Traceable]  # for each layer (networks, width, 1)
+    outer: Traceable  # (networks, d / networks, last width)
     linear: Traceable  # (networks, d / networks, k)
     shift: Traceable  # (networks, d / networks, 1)
 
     def outputs(self, z: Traceable) -> Traceable:
         """Return N (networks, d / networks, n) for z (networks, k, n)."""
-        neurons = torch.sigmoid(torch.baddbmm(self.bias, self.weight, z))
+        neurons = z
+        for weight, bias in zip(self.weights, self.biases):
+            neurons = torch.sigmoid(torch.baddbmm(bias, weight, neurons))
         return self.outer @ neurons + torch.baddbmm(self.shift, self.linear, z)
+
+
+def layer_key(index: int) -> str:
+    """Return the key under which a layout stores a tanh layer."""
+    return f"link.hidden.{index}" if index else "link.hidden"
 
 
 @dataclass(frozen=True)
@@ -132,58 +141,64 @@ class Link:
     """All of a link but its parameters θ, which depend on the time."""
 
     frame: AffineFrame
-    #: (networks, m, k + 1): the rows (W, b) of the fixed tanh layers. θ then has the shape
-    #: (networks, m + k + 1, d / networks), flattened. This is empty if there is a `network`.
-    hidden: Tensor
+    #: The fixed tanh layers, each (networks, width, inputs + 1) with the biases last. θ then has
+    #: the shape (networks, last width + k + 1, d / networks), flattened. A `network` has none.
+    layers: Sequence[Tensor]
     #: The N of the paper's scheme.
     network: Network | None
     #: The end of the first application. θ follows the flow up to this time, and then stays.
     first_end: float
     #: How often the link is applied in all.
     repeats: int
+    #: Whether it reads the map's inputs, and so needs no link before it.
+    is_direct: bool = False
 
     @classmethod
     def of(cls, layout: Layout, model: nn.Module | None = None) -> "Link":
         """Build a segment's link. `model` is the user's own module, if the run had one."""
-        if "model" in layout:
-            network = restore_network(layout, model)
-            hidden = torch.empty(0)
-        else:
-            network = None
-            hidden = required(layout, "link.hidden")
         frame = AffineFrame.of(layout)
-        timing = required(layout, "link")
-        return cls(frame, hidden, network, required(timing, "turn"), required(timing, "repeats"))
+        entries = required(layout, "link")
+        first_end = required(entries, "turn")
+        repeats = required(entries, "repeats")
+        if "model" in layout:
+            return cls(frame, [], restore_network(layout, model), first_end, repeats)
+        layers = [required(layout, layer_key(k)) for k in range(required(entries, "depth"))]
+        return cls(frame, layers, None, first_end, repeats, required(entries, "direct"))
+
+    @property
+    def neuron_count(self) -> int:
+        return sum(layer.shape[:-1].numel() for layer in self.layers)
 
     def sigmoid_layers(self, theta: Tensor) -> SigmoidLayers:
         """Rewrite the tanh networks by tanh a = 2σ(2a) − 1. torch's σ is three times faster."""
-        networks, width, affine_size = self.hidden.shape
-        doubled = 2 * self.hidden
+        first = self.layers[0]
+        weights = [2 * first[..., :-1]]
+        biases = [2 * first[..., -1:]]
+        for layer in self.layers[1:]:
+            weights.append(4 * layer[..., :-1])
+            biases.append(2 * (layer[..., -1:] - layer[..., :-1].sum(2, keepdim=True)))
+        networks, _, affine_size = first.shape
+        width = self.layers[-1].shape[1]
         last_layer = theta.reshape(networks, width + affine_size, -1).mT
         outer, linear, shift = last_layer.split([width, affine_size - 1, 1], 2)
-        return SigmoidLayers(
-            weight=doubled[..., :-1],
-            bias=doubled[..., -1:],
-            outer=2 * outer,
-            linear=linear,
-            shift=shift - outer.sum(2, keepdim=True),
-        )
+        return SigmoidLayers(weights, biases, 2 * outer, linear, shift - outer.sum(2, keepdim=True))
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
-        """Apply the link once to the states x (n, d)."""
+        """Apply the link once to the chain states x."""
         return self.repeated(theta, x, 1)
 
     def repeated(self, theta: Tensor, x: Tensor, count: int) -> Tensor:
-        """Apply the link `count` times to the states x (n, d)."""
-        neuron_count = max(1, self.hidden.shape[:-1].numel())
-        chunks = x.split(max(_MIN_CHUNK_POINTS, _CHUNK_ACTIVATIONS // neuron_count))
+        """Apply the link `count` times to the chain states x, which have one row each."""
+        chunks = x.split(max(_MIN_CHUNK_POINTS, _CHUNK_ACTIVATIONS // max(1, self.neuron_count)))
         if self.network is None and isinstance(numpy_if_possible(theta, x)[0], np.ndarray):
             return self._repeated_in_numpy(theta, chunks, count)
+        frame = self.frame
+        carried = x.shape[1] - len(frame.scale)
         outputs_at = self._as_function(theta)
         images = []
         for states in chunks:
             for _ in range(count):
-                states = self.frame.add_outputs(states, outputs_at(self.frame.inward(states)))
+                states = frame.add_outputs(states, outputs_at(frame.inward(states)), carried)
             images.append(states.T)
         return torch.cat(images, 1).T
 
@@ -198,14 +213,16 @@ class Link:
     def _repeated_in_numpy(self, theta: Tensor, chunks: Sequence[Tensor], count: int) -> Tensor:
         """Do the same in place, which is faster where no derivative is wanted.
 
-        It uses tanh a = 2 / (1 + exp(−2a)) − 1. The last layer absorbs the 2, the −1 and s.
+        For the last tanh layer it uses tanh a = 2 / (1 + exp(−2a)) − 1. The layer after that
+        absorbs the 2, the −1 and s.
         """
         inputs = host_array(self.frame.inputs)
         center = host_array(self.frame.center)
         axes = host_array(self.frame.axes)
-        first_layer = -2 * host_array(self.hidden)
-        networks, width, affine_size = first_layer.shape
-        feature_count = width + affine_size
+        *inner_layers, outer_layer = map(host_array, self.layers)
+        outer_layer = -2 * outer_layer
+        networks, width, _ = outer_layer.shape
+        feature_count = width + inputs.shape[1] + 1
         last_layer = host_array(theta).reshape(networks, feature_count, -1)
         last_layer = last_layer.transpose(0, 2, 1).copy()
         last_layer[..., -1] -= last_layer[..., :width].sum(2)
@@ -215,14 +232,20 @@ class Link:
         images = []
         for chunk in chunks:
             x = host_array(chunk).T.copy()
+            states = x[: len(self.frame.scale)]
             features = np.empty((networks, feature_count, len(chunk)))  # the neurons, z and 1
             features[:, -1] = 1.0
             neurons = features[:, :width]
             z_and_one = features[:, width:]
+            inner = [np.ones((networks, layer.shape[1] + 1, len(chunk))) for layer in inner_layers]
             for _ in range(count):
                 np.matmul(axes, x[inputs] - center, out=z_and_one[:, :-1])
-                np.exp(np.matmul(first_layer, z_and_one, out=neurons), out=neurons)
+                below = z_and_one
+                for layer, activations in zip(inner_layers, inner):
+                    np.tanh(layer @ below, out=activations[:, :-1])
+                    below = activations
+                np.exp(np.matmul(outer_layer, below, out=neurons), out=neurons)
                 np.divide(1.0, np.add(neurons, 1.0, out=neurons), out=neurons)
-                x += (last_layer @ features).reshape(x.shape)
+                states += (last_layer @ features).reshape(states.shape)
             images.append(x)
         return torch.from_numpy(np.hstack(images)).T

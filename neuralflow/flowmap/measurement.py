@@ -2,16 +2,18 @@
 
 They are taken at the *test points*, which no fit and no choice has seen. Each component is judged
 alone, as `runs/components.py` defines. Its *spread* at a time is its standard deviation over the
-true states then, or over the initial ones if that is larger.
+true states then, or over the initial ones if that is larger. With `atol`, the error at each point
+is divided by |y| + floor instead, where floor = atol / rtol.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.flowmap.family import Family
 from neuralflow.quadrature import Box
 from neuralflow.runs.components import ComponentSizes, mean_squares, standard_deviations
 
@@ -21,7 +23,7 @@ ERROR_FIELDS = ("error", "relative_error", "rms_error", "max_error", "component_
 _TIME_OFFSET = 0.63
 #: The early times are at the powers of this, as fractions of the first step.
 _EARLY_RATIO = 0.35
-#: An axis of a cloud is flat if its spread is below this fraction of the half width of its box.
+#: A component starts flat if its spread is below this fraction of its unit.
 _FLAT_SPREAD = 1e-5
 #: The spread of a component that starts flat is at least this fraction of its change.
 _MIN_SPREAD_OVER_CHANGE = 0.01
@@ -32,29 +34,52 @@ class Errors:
     """The errors of a map at some times."""
 
     times: list[float]
-    rms: Tensor  # (times, d): each component's root mean square
+    rms: Tensor  # (times, d): each component's root mean square, in the user's units
+    judged: Tensor  # (times, d): the same, or with `atol` that of the errors over |y| + floor
     largest: Tensor  # (times,): the largest distance at any point
-    sizes: ComponentSizes  # with a spread for each time
+    sizes: ComponentSizes  # of `judged`, with a spread for each time
     means: Tensor  # (times, d), of the true states
+    floor: Tensor | None  # (d,): atol / rtol
 
     @classmethod
     def of(
-        cls, box: Box, weights: Tensor, x: Tensor, times: list[float], images: Tensor, truth: Tensor
+        cls,
+        family: Family,
+        weights: Tensor,
+        start: Tensor,
+        times: list[float],
+        images: Tensor,
+        truth: Tensor,
     ) -> "Errors":
-        """Compare images and true states (times, n, d) of points x, whose weights sum to one."""
-        spreads = standard_deviations(truth, weights)
-        change = mean_squares(truth - x, weights).amax(0).sqrt()
-        sizes = component_sizes(box, x, standard_deviations(x, weights), spreads, change)
+        """Compare images and true states (times, n, d) of the solutions from `start` (n, d).
+
+        Those that the solver has lost, and whose states are NaN, are left out.
+        """
+        solved = truth.isfinite().all(2).all(0)
+        if not solved.all():
+            weights = weights[solved]
+            start = start[solved]
+            images = images[:, solved]
+            truth = truth[:, solved]
+        weights = weights / weights.sum()
+        floor = family.floor
         differences = images - truth
         rms = mean_squares(differences, weights).sqrt()
-        return cls(times, rms, differences.norm(dim=2).amax(1), sizes, weights @ truth)
+        judged = rms
+        if floor is not None:
+            judged = mean_squares(as_judged(differences, truth, floor), weights).sqrt()
+        moments = [Moments.of(weights, start, states, floor) for states in (start, *truth)]
+        sizes = component_sizes(family, start, moments)
+        sizes = replace(sizes, spread=sizes.spread[1:])
+        largest = differences.norm(dim=2).amax(1)
+        return cls(times, rms, judged, largest, sizes, weights @ truth, floor)
 
     def with_change(self, change: Tensor) -> "Errors":
         return replace(self, sizes=replace(self.sizes, change=change))
 
     def relative(self, rtol: float | None) -> Tensor:
         """Return (times, d): each component's relative error."""
-        return self.rms / self.sizes.scale(rtol)
+        return self.judged / self.sizes.scale(rtol)
 
     def report_fields(self, box: Box, rtol: float | None) -> dict[str, Any]:
         """Return the errors at the last time, under the keys of the report."""
@@ -71,25 +96,55 @@ class Errors:
     def point_sizes(self, truth: Tensor, rtol: float) -> Tensor:
         """Return what the errors of single points are divided by, for states (times, n, d).
 
-        It is the component's scale, enlarged for a state that lies several spreads from the mean.
+        It is the component's scale. Without `atol` that is enlarged for a state that lies several
+        spreads from the mean.
         """
+        scale = self.sizes.scale(rtol)[:, None]
+        if self.floor is not None:
+            return scale * (truth.abs() + self.floor)
         distances = (truth - self.means[:, None]).abs() / self.sizes.spread[:, None]
-        return self.sizes.scale(rtol)[:, None] * distances.clamp_min(1.0)
+        return scale * distances.clamp_min(1.0)
 
 
-def component_sizes(
-    box: Box, x: Tensor, initial_spread: Tensor, spreads: Tensor, change: Tensor
-) -> ComponentSizes:
-    """Return the sizes for solutions from x, whose standard deviations are `spreads` (times, d).
+def as_judged(differences: Tensor, truth: Tensor, floor: Tensor | None) -> Tensor:
+    """Return differences from true states as they are, or with `atol` over |y| + floor."""
+    return differences if floor is None else differences / (truth.abs() + floor)
 
-    A component that has one value in all of a cloud has no spread at the start. If it moves, its
-    largest spread stands in for that, or a fraction of its change if it stays flat. If it does not,
-    the margin that the cloud's box has around it does.
+
+class Moments(NamedTuple):
+    """Means over the true states at one time. Each has the shape (d,)."""
+
+    deviation: Tensor  # the standard deviation
+    change: Tensor  # the root mean square distance from the start, `as_judged`
+    granted: Tensor  # the root mean square of floor / (|y| + floor), or 0
+
+    @classmethod
+    def of(cls, weights: Tensor, start: Tensor, states: Tensor, floor: Tensor | None) -> "Moments":
+        """The states are (n, d), and the weights sum to one."""
+        change = mean_squares(as_judged(states - start, states, floor), weights).sqrt()
+        granted = torch.zeros_like(change)
+        if floor is not None:
+            granted = mean_squares(as_judged(floor, states, floor), weights).sqrt()
+        return cls(standard_deviations(states, weights), change, granted)
+
+
+def component_sizes(family: Family, start: Tensor, moments: list[Moments]) -> ComponentSizes:
+    """Return the sizes, with a spread for each time. The first time is that of `start` (n, d).
+
+    A component with one initial value has no spread at the start. If it moves, its largest spread
+    stands in for that, or a fraction of its change if it stays flat. If it does not, its unit does.
+    With `atol` the errors are relative already, and each spread is 1.
     """
-    sizes = ComponentSizes(spreads, change, x.abs().amax(0))
+    spreads, changes, granted = (torch.stack(each) for each in zip(*moments))
+    change = changes.amax(0)
+    if family.floor is not None:
+        ones = torch.ones_like(spreads)
+        return ComponentSizes(ones, change, ones[0], granted=granted.amin(0))
+    sizes = ComponentSizes(spreads, change, start.abs().amax(0))
+    unit = family.states_of(family.unit)
     if_moving = spreads.amax(0).maximum(_MIN_SPREAD_OVER_CHANGE * change)
-    if_flat = torch.where(sizes.moves, if_moving, box.half)
-    least = torch.where(initial_spread < _FLAT_SPREAD * box.half, if_flat, initial_spread)
+    if_flat = torch.where(sizes.moves, if_moving, unit)
+    least = torch.where(spreads[0] < _FLAT_SPREAD * unit, if_flat, spreads[0])
     return replace(sizes, spread=spreads.maximum(least))
 
 

@@ -124,7 +124,7 @@ class _Trajectories(NamedTuple):
 
 def _draw_trajectories(subject: "FlowSubject", flow: FlowMap, panels: Panels) -> None:
     plane_panel, component_panel, error_panel = panels(3)
-    x = subject.box.from_reference(subject.reference_points(_STATES, _STATES_SEED))
+    x = subject.box.from_reference(subject.family.reference_points(_STATES, _STATES_SEED))
     times, time_scale = _time_axis(flow)
     states = to_numpy(flow.trajectory(x[:_TRAJECTORIES], times))
     truth = None

@@ -7,15 +7,20 @@ and exported. What is not a plain layer is recorded as a graph of torch.fx.
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor, fx, nn
 
 from neuralflow.flowmap.chain import Application
-from neuralflow.flowmap.link import AffineFrame, Link, SigmoidLayers, Traceable
+from neuralflow.flowmap.constraints import Constraints
+from neuralflow.flowmap.coordinates import Coordinates, Traceable
+from neuralflow.flowmap.link import AffineFrame, Link, SigmoidLayers
 from neuralflow.parametrizations.mlp import linear
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
+
+_Described = TypeVar("_Described", Coordinates, Constraints)
 
 
 def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
@@ -43,30 +48,93 @@ def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
     return module
 
 
-def standalone_chain(applications: Sequence[Application]) -> nn.Module:
+def standalone_chain(
+    applications: Sequence[Application], coordinates: Coordinates, constraints: Constraints | None
+) -> nn.Module:
     """Return the composition of these links. A repeated one is the same module each time."""
     modules: dict[int, nn.Module] = {}
     for application in applications:
         if id(application) not in modules:
-            modules[id(application)] = _link_module(application.link, application.theta)
-    return nn.Sequential(*(modules[id(application)] for application in applications)).eval()
+            modules[id(application)] = _link_module(*application, coordinates.carried)
+    links = [modules[id(application)] for application in applications]
+    if coordinates.are_plain and constraints is None:
+        return nn.Sequential(*links).eval()
+
+    recorder = _Recorder()
+    root = recorder.root
+    root.register_buffer("like", applications[0].theta.new_zeros(()))
+    x = recorder.given.type_as(recorder.attribute("like"))
+    input_count = len(coordinates.is_log)
+    if input_count > 1:  # this refuses a last axis of another length
+        x = x.unflatten(-1, (1, input_count))
+    x = x.reshape(-1, input_count)
+    recorded = recorder.with_buffers(coordinates, "coordinates")
+    states = recorded.entering(x)
+    for index, link in enumerate(links):
+        root.add_module(str(index), link)
+        states = recorder.call(str(index), states)
+    states = recorded.states(states)
+    if constraints is not None:
+        rules = recorder.with_buffers(constraints, "constraints")
+        states = rules.enforce(states, recorded.start(x))
+    if coordinates.matrix is None:
+        return recorder.module(states.reshape_as(recorder.given), "FlowMap").eval()
+    batch = recorder.given[..., :1]
+    shaped = states.reshape_as(batch + batch.new_zeros(coordinates.state_count))
+    return recorder.module(shaped, "FlowMap").eval()
 
 
-def _link_module(link: Link, theta: Tensor) -> fx.GraphModule:
-    """Record the link's own code as a graph, for inputs of shape (..., d) and any dtype."""
-    root = nn.Module()
-    graph = fx.Graph()
-    tracer = fx.proxy.GraphAppendingTracer(graph)
-    given: Traceable = fx.Proxy(graph.placeholder("x"), tracer)
+class _Recorder:
+    """A graph of torch.fx, with the module that holds its tensors."""
 
-    def buffer(name: str, value: Tensor) -> fx.Proxy:
-        root.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
-        return fx.Proxy(graph.get_attr(name), tracer)
+    def __init__(self) -> None:
+        self.root = nn.Module()
+        self.graph = fx.Graph()
+        self.tracer = fx.proxy.GraphAppendingTracer(self.graph)
+        self.given: Traceable = fx.Proxy(self.graph.placeholder("x"), self.tracer)
 
-    def parameter(name: str, value: Tensor) -> fx.Proxy:
+    def attribute(self, name: str) -> Traceable:
+        return fx.Proxy(self.graph.get_attr(name), self.tracer)
+
+    def buffer(self, name: str, value: Tensor) -> Traceable:
+        self.root.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+        return self.attribute(name)
+
+    def parameter(self, name: str, value: Tensor) -> Traceable:
         copy = value.clone(memory_format=torch.contiguous_format)
-        root.register_parameter(name, nn.Parameter(copy))
-        return fx.Proxy(graph.get_attr(name), tracer)
+        self.root.register_parameter(name, nn.Parameter(copy))
+        return self.attribute(name)
+
+    def with_buffers(self, described: _Described, prefix: str) -> _Described:
+        """Return a dataclass whose tensors, also those in tuples, are buffers of the module."""
+
+        def recorded(name: str, value: object) -> object:
+            if isinstance(value, tuple):
+                return tuple(recorded(f"{name}_{k}", each) for k, each in enumerate(value))
+            return self.buffer(name, value) if isinstance(value, Tensor) else value
+
+        entries: dict[str, Traceable] = {
+            name: recorded(f"{prefix}_{name}", value) for name, value in vars(described).items()
+        }
+        return type(described)(**entries)
+
+    def call(self, name: str, argument: Traceable) -> Traceable:
+        return fx.Proxy(self.graph.call_module(name, (argument.node,)), self.tracer)
+
+    def module(self, result: Traceable, name: str) -> fx.GraphModule:
+        self.graph.output(result.node)
+        return fx.GraphModule(self.root, self.graph, name)
+
+
+def _link_module(link: Link, theta: Tensor, carried: int) -> fx.GraphModule:
+    """Record the link's own code as a graph, for chain states of any batch shape and dtype."""
+    recorder = _Recorder()
+    given = recorder.given
+    buffer = recorder.buffer
+    parameter = recorder.parameter
+
+    def layer_parameters(name: str, values: Sequence[Tensor]) -> list[Traceable]:
+        return [parameter(f"{name}_{k}" if k else name, value) for k, value in enumerate(values)]
 
     # The names are the keys of the module's state dict.
     frame = AffineFrame(
@@ -76,25 +144,24 @@ def _link_module(link: Link, theta: Tensor) -> fx.GraphModule:
         scale=buffer("scale", link.frame.scale),
     )
     d = len(link.frame.scale)
+    size = d + carried
     # `unflatten` refuses a last axis of another length, which `reshape` alone would regroup.
-    states = given if d == 1 else given.unflatten(-1, (1, d))
-    x = states.type_as(frame.scale).reshape(-1, d)
+    states = given if size == 1 else given.unflatten(-1, (1, size))
+    x = states.type_as(frame.scale).reshape(-1, size)
     z = frame.inward(x)
     if link.network is None:
         layers = link.sigmoid_layers(theta)
         outputs = SigmoidLayers(
-            weight=parameter("weight", layers.weight),
-            bias=parameter("bias", layers.bias),
+            weights=layer_parameters("weight", layers.weights),
+            biases=layer_parameters("bias", layers.biases),
             outer=parameter("outer", layers.outer),
             linear=parameter("linear", layers.linear),
             shift=parameter("shift", layers.shift),
         ).outputs(z)
     else:
-        root.network = link.network.module_at(theta)
-        outputs = fx.Proxy(graph.call_module("network", (z[0].t().node,)), tracer)
-        outputs = outputs.reshape(-1, d).t().unsqueeze(0)
-    graph.output(frame.add_outputs(x, outputs).reshape_as(given).node)
-    return fx.GraphModule(root, graph, "Link")
+        recorder.root.network = link.network.module_at(theta)
+        outputs = recorder.call("network", z[0].t()).reshape(-1, d).t().unsqueeze(0)
+    return recorder.module(frame.add_outputs(x, outputs, carried).reshape_as(given), "Link")
 
 
 def _dtype_hook() -> fx.GraphModule:

@@ -35,7 +35,7 @@ class PDESolution(Solution):
         points = points_of(x, box.dimension, self._device)
         periodic = torch.tensor(self._trial_form.periodic, device=self._device)
         # No point is outside along a periodic axis.
-        has_warned = warn_if_outside(torch.where(periodic, box.center, points), box, x)
+        has_warned = warn_if_outside(torch.where(periodic, box.center, points), box.pairs, x)
         pixels = self._record.path[0].layout.get("region")
         if pixels is not None and not has_warned:
             _warn_if_outside_region(box.to_reference(points.detach()), periodic, pixels)

@@ -1,7 +1,7 @@
 """The points and times at which a result is asked for: their checks, and their broadcasting."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import InputError, NeuralFlowWarning, warn
-from neuralflow.quadrature import Box
 
 #: Points are evaluated in chunks of so many, whose activations stay in the processor's cache.
 _CHUNK_POINTS = 8192
@@ -45,7 +44,7 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
     if isinstance(t, int | float) and low <= t <= high:
         return times
     room = slack(t, low, high)
-    if room > _MAX_TIME_ROUNDING * (high - low) > 0 and _is_single(t):
+    if room > _MAX_TIME_ROUNDING * (high - low) > 0 and is_single(t):
         warn(
             f"t is given in float32, which is too coarse for times between {low:.15g} and "
             f"{high:.15g}. Make it with dtype=torch.float64."
@@ -65,16 +64,25 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
     return clamped + (times - detached)  # with the derivative of t itself
 
 
-def warn_if_outside(points: Tensor, box: Box, given: Any, depth: int = 0) -> bool:
-    """Warn if a point lies outside the box, and return whether one does.
+def warn_if_outside(
+    points: Tensor,
+    pairs: list[list[float]],
+    given: Any,
+    depth: int = 0,
+    is_log: Sequence[bool] = (),
+) -> bool:
+    """Warn if a point lies outside the box with these ends, and return whether one does.
 
     `given` is the user's own argument, and `depth` the further calls between theirs and this one.
+    A logarithmic axis has a slack of its own at its low end.
     """
-    for (least, most), (low, high) in zip(_extremes(points.detach()) or [], box.pairs):
+    for axis, (least, most) in enumerate(_extremes(points.detach()) or []):
+        low, high = pairs[axis]
         room = slack(given, low, high)
-        if not (low - room <= least and most <= high + room):
+        low_room = slack(given, 0.0, low) if is_log and is_log[axis] else room
+        if not (low - low_room <= least and most <= high + room):
             warnings.warn(
-                f"Some points lie outside the trained domain {box.pairs}. Their values are "
+                f"Some points lie outside the trained domain {pairs}. Their values are "
                 "extrapolated, and the error bound does not cover them.",
                 NeuralFlowWarning,
                 stacklevel=5 + depth,
@@ -86,14 +94,14 @@ def warn_if_outside(points: Tensor, box: Box, given: Any, depth: int = 0) -> boo
 def slack(given: Any, low: float, high: float) -> float:
     """Return how far a number may miss an end of an interval, since either may be from float32."""
     size = max(abs(low), abs(high))
-    if _is_single(given):
+    if is_single(given):
         return _SINGLE_ROUNDING * size
     return (
         min(_SINGLE_ROUNDING * size, _MAX_SLACK_FRACTION * (high - low)) + _DOUBLE_ROUNDING * size
     )
 
 
-def _is_single(given: Any) -> bool:
+def is_single(given: Any) -> bool:
     return str(getattr(given, "dtype", "")).endswith(("float32", "f4"))
 
 

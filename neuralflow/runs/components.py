@@ -10,7 +10,7 @@ hardly moves, where the first condition would pass the initial values themselves
 together read eᵢ / scaleᵢ ≤ r, and that quotient is the component's *relative error*.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -30,6 +30,8 @@ class ComponentSizes:
     spread: Tensor  # positive
     change: Tensor  # the root mean square of y(t) − y(t_start), at the time at which it is largest
     magnitude: Tensor  # about the largest |y|, which tells the rounding
+    #: The part of the scale that an absolute tolerance grants, however small the change is.
+    granted: Tensor | float = field(default=0.0, kw_only=True)
 
     @property
     def moves(self) -> Tensor:
@@ -39,9 +41,8 @@ class ComponentSizes:
     def scale(self, rtol: float | None) -> Tensor:
         """Return what each component's error is divided by, to be compared with `rtol`."""
         change_factor = max(1.0, CHANGE_FRACTION / (rtol or DEFAULT_RTOL))
-        return torch.where(
-            self.moves, self.spread.minimum(change_factor * self.change), self.spread
-        )
+        by_change = change_factor * self.change + self.granted
+        return torch.where(self.moves, self.spread.minimum(by_change), self.spread)
 
     def doubt_about_change(
         self, errors: Tensor, max_fraction: float, is_measured: bool = True
@@ -50,7 +51,9 @@ class ComponentSizes:
 
         It serves a run without `rtol`. For its scale, an error of the whole change counts as 1%.
         """
-        hardly_moves = self.moves & (self.change < self.spread.reshape(-1, len(errors)).amin(0))
+        least_spread = self.spread.reshape(-1, len(errors)).amin(0)
+        hardly_moves = self.moves & (self.change < least_spread)
+        hardly_moves &= errors > DEFAULT_RTOL * self.granted
         fractions = torch.where(hardly_moves, errors / self.change, 0.0)
         worst = int(fractions.argmax())
         if not fractions[worst] > max_fraction:

@@ -1,10 +1,14 @@
 """A link and its frame, against their formulas; and chains of links that are known exactly."""
 
+from dataclasses import replace
+from itertools import pairwise
+
 import pytest
 import torch
 
 import neuralflow as nf
 from neuralflow.flowmap.chain import MAX_REPEATS, Application, Chain
+from neuralflow.flowmap.coordinates import Coordinates
 from neuralflow.flowmap.link import AffineFrame, Link
 from neuralflow.flowmap.standalone import standalone_chain
 from neuralflow.stepping.path import Segment
@@ -15,36 +19,49 @@ ONE_FOR_EACH_OUTPUT = torch.tensor([[0, 1], [1, 2], [2, 0]])
 WIDTH = 5
 
 
-def random_link(inputs, first_end=1.0, repeats=1):
+def random_link(inputs, first_end=1.0, repeats=1, widths=(WIDTH,), is_direct=False):
     networks, k = inputs.shape
     frame = AffineFrame.around(random(0, 50, 3), inputs, doubles(1, 1, 3), doubles(1.0, 0.5, 2.0))
-    link = Link(frame, random(1, networks, WIDTH, k + 1), None, first_end, repeats)
-    return link, 0.1 * random(2, 3 * (WIDTH + k + 1))
+    layers = [random(1, networks, after, before + 1) for before, after in pairwise([k, *widths])]
+    link = Link(frame, layers, None, first_end, repeats, is_direct)
+    return link, 0.1 * random(2, 3 * (widths[-1] + k + 1))
 
 
 def by_the_formula(link, theta, x):
     frame = link.frame
-    last_layers = theta.view(len(frame.inputs), WIDTH + link.hidden.shape[2], -1)
+    networks = len(frame.inputs)
     outputs = []
-    for n, last_layer in enumerate(last_layers):
+    for n, last_layer in enumerate(theta.view(networks, -1, 3 // networks)):
         z = (x[:, frame.inputs[n]] - frame.center[n].T) @ frame.axes[n].T
-        z_and_one = torch.cat([z, torch.ones_like(z[:, :1])], 1)
-        features = torch.cat([torch.tanh(z_and_one @ link.hidden[n].T), z_and_one], 1)
-        outputs.append(features @ last_layer)
-    return x + torch.cat(outputs, 1) * frame.scale.T
+        one = torch.ones_like(z[:, :1])
+        neurons = z
+        for layer in link.layers:
+            neurons = torch.tanh(torch.cat([neurons, one], 1) @ layer[n].T)
+        outputs.append(torch.cat([neurons, z, one], 1) @ last_layer)
+    return torch.cat([x[:, :3] + torch.cat(outputs, 1) * frame.scale.T, x[:, 3:]], 1)
 
 
+@pytest.mark.parametrize("widths", [(WIDTH,), (4, 6, WIDTH)])
 @pytest.mark.parametrize("inputs", [ONE_NETWORK, ONE_FOR_EACH_OUTPUT])
-def test_numpy_torch_and_the_standalone_module_all_follow_the_formula(inputs):
-    link, theta = random_link(inputs)
+def test_numpy_torch_and_the_standalone_module_all_follow_the_formula(inputs, widths):
+    link, theta = random_link(inputs, widths=widths)
     x = random(3, 7, 3)
     twice = by_the_formula(link, theta, by_the_formula(link, theta, x))
-    module = standalone_chain([Application(link, theta)] * 2)
+    plain = Coordinates(3, 0, torch.zeros(3).bool(), None, None, None)
+    module = standalone_chain([Application(link, theta)] * 2, plain, None)
     assert torch.allclose(link.repeated(theta, x, 2), twice, atol=1e-13)
     assert torch.allclose(link.repeated(theta, x.clone().requires_grad_(), 2), twice, atol=1e-13)
     assert torch.allclose(module(x), twice, atol=1e-13)
     assert module[0] is module[1]
     assert torch.equal(link.values(0 * theta, x), x)
+
+
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_a_link_reads_the_carried_inputs_and_leaves_them_alone(with_gradient):
+    link, theta = random_link(ONE_NETWORK)
+    link = replace(link, frame=replace(link.frame, inputs=torch.tensor([[0, 3, 4]])))
+    x = random(3, 7, 5).requires_grad_(with_gradient)
+    assert torch.allclose(link.values(theta, x), by_the_formula(link, theta, x), atol=1e-13)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -67,10 +84,14 @@ def test_a_frame_around_a_line_stays_well_conditioned():
 
 
 def test_a_link_is_read_from_its_stored_keys_and_needs_each():
-    link, theta = random_link(ONE_NETWORK)
+    link, theta = random_link(ONE_NETWORK, widths=(4, WIDTH))
     entries = link.frame.entries()
     assert set(entries) == {"link.inputs", "link.center", "link.axes", "link.scale"}
-    layout = entries | {"link.hidden": link.hidden, "link": {"turn": 1.0, "repeats": 1}}
+    layout = entries | {
+        "link.hidden": link.layers[0],
+        "link.hidden.1": link.layers[1],
+        "link": {"turn": 1.0, "repeats": 1, "depth": 2, "direct": False},
+    }
     x = random(3, 7, 3)
     assert torch.equal(Link.of(layout).values(theta, x), link.values(theta, x))
     for missing in layout:
@@ -104,11 +125,25 @@ def test_each_point_goes_through_its_own_number_of_applications():
     chain = once_then_thrice(1)
     x = random(3, 4, 3)
     counts = torch.tensor([3, 0, 1, 3])
-    for point, count, image in zip(x, counts, chain.apply_first(x, counts)):
+    for point, count, image in zip(x, counts, chain.entering(x, counts)):
         expected = point[None]
         for link, theta in chain.applications[:count]:
             expected = by_the_formula(link, theta, expected)
         assert torch.allclose(image, expected, atol=1e-13)
+
+
+def test_a_direct_link_needs_no_link_before_it():
+    kinds = [False, False, True, False, False, True]
+    links = [random_link(ONE_NETWORK, is_direct=kind)[0] for kind in kinds]
+    thetas = [0.1 * random(seed, 3 * (WIDTH + 4)) for seed in range(6)]
+    chain = Chain(links, [segment(k, k + 1, theta) for k, theta in enumerate(thetas)])
+    x = random(3, 1, 3)
+    needed = [[], [0], [], [2], [2, 3], []]
+    for indices, entering in zip(needed, chain.entering(x, torch.arange(6))):
+        expected = x
+        for index in indices:
+            expected = by_the_formula(links[index], thetas[index], expected)
+        assert torch.allclose(entering, expected, atol=1e-13)
 
 
 def test_a_chain_refuses_too_many_repeats():

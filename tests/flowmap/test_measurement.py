@@ -12,23 +12,25 @@ from neuralflow.flowmap.extreme_points import extreme_points
 from neuralflow.flowmap.measurement import measuring_times
 from neuralflow.quadrature import Box
 from neuralflow.runs.verdict import Assessment, Severity
-from tests.flowmap.closed_form import ClosedForm, measured, true_states
+from tests.flowmap.closed_form import ClosedForm, family_of, measured, true_states
 from tests.helpers import doubles
 
 
-def report_of(field, box, function, times, rtol=None):
-    _, errors = measured(field, box, ClosedForm(function), times)
+def report_of(field, box, function, times, rtol=None, **options):
+    family = family_of(field, box, times[-1], rtol=rtol, **options)
+    _, errors = measured(family, ClosedForm(function), times)
     report = {}
     assessment = Assessment()
-    report_errors(errors, box, rtol, report, assessment)
+    report_errors(errors, family, rtol, report, assessment)
     return report, assessment.texts(Severity.EXPLANATION)
 
 
 def doubts_about(field, box, function, expected_error=1e-4):
     flow = ClosedForm(function)
-    truth, errors = measured(field, box, flow, [0.5, 1.0])
+    family = family_of(field, box)
+    truth, errors = measured(family, flow, [0.5, 1.0])
     assessment = Assessment()
-    errors = check_extremes(flow, box, truth, errors, expected_error, assessment)
+    errors = check_extremes(flow, family, truth, errors, expected_error, assessment)
     return assessment.texts(Severity.DOUBT), float(errors.largest[-1])
 
 
@@ -131,7 +133,7 @@ def test_torchdiffeq_gives_the_true_states_unless_the_field_is_stiff(
     calls = []
     odeint = torchdiffeq.odeint
     monkeypatch.setattr(torchdiffeq, "odeint", lambda *a, **k: calls.append(1) or odeint(*a, **k))
-    truth = true_states(lambda t, y: -rate * y, Box([(1, 2)]), 1.0, count=32)
+    truth = true_states(family_of(lambda t, y: -rate * y, [(1, 2)]), count=32)
     for t in (0.3, 1.0, 0.0, 0.5):
         assert torch.allclose(truth.at(t), truth.x * math.exp(-rate * t), rtol=0, atol=1e-7)
     assert bool(calls) == by_torchdiffeq

@@ -264,7 +264,7 @@ def test_a_stiff_field_takes_twenty_times_fewer_implicit_steps():
     [
         ({"eps": 0}, "eps must be positive"),
         ({"h": float("nan")}, "h must be a finite"),
-        ({"domain": [(1, 1), (0, 1)]}, "empty"),
+        ({"domain": [(2, 1), (0, 1)]}, "empty"),
         ({"domain": []}, "pair for each axis"),
         ({"epsilon": 1e-3}, "epsilon"),
         ({"hidden": [1]}, "cannot carry"),

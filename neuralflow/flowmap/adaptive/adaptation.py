@@ -86,7 +86,7 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
             t,
             plan,
             seed=[self.seed, index],
-            warm_start=to_numpy(last.link.hidden) if index > 0 else None,
+            warm_start=to_numpy(last.link.layers[0]) if index > 0 else None,
             measure_repeated=partial(context.check.measure_repeated, index) if may_repeat else None,
             ranks=context.ranks,
         )

@@ -83,7 +83,7 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
         if result.error_ratio <= 1:
             # The bound will need these states, when `max_seconds` can no longer stop the step.
             with suppress(ReferenceFailure):
-                start.problem.context.check.solution.at(t)
+                start.problem.context.check.states(t)
         return result
 
     def _follow(
@@ -119,7 +119,7 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
         allowed = self.tuning.error_fraction * link_error
 
         secant = last_layers.solve(eps, (u[1.0] - u[0.0]) / h)
-        to_problem_norm = float(slab.scale.max() / problem.box.half.max())
+        to_problem_norm = problem.in_own_norm(slab.scale)
         return AnchoredResult(
             start=start,
             end=stage_solver.end_point(start, eps, t, theta[1.0]),

@@ -68,7 +68,7 @@ class Candidate:
         self.width = width
         self.ranks = ranks
         self.rounds = 0
-        self.work = problem.slab.pilot.solver.work_of(problem.slab.solution)
+        self.work = problem.slab.pilot.solver.work_of(problem.slab.solution.rows)
         self._random = np.random.default_rng(seed)
         self.hidden = self._initial_weights(warm_start)
         self._dampings = [problem.tuning.initial_damping] * problem.network_count
@@ -83,7 +83,7 @@ class Candidate:
     def link(self) -> Link:
         slab = self.problem.slab
         hidden = torch.from_numpy(self.hidden.copy()).to(slab.x.device)
-        return Link(self.problem.frame, hidden, None, slab.end, slab.repeats)
+        return Link(self.problem.frame, [hidden], None, slab.end, slab.repeats)
 
     @property
     def theta(self) -> Tensor:

@@ -14,8 +14,8 @@ from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.candidate import Candidate
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.adaptive.planner import RepeatMeasurement
-from neuralflow.flowmap.base import PushforwardSample
 from neuralflow.flowmap.classical_solver import solver_tolerance
+from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.reference.dense_reference import ReferenceFailure
 
 #: The bound is this many times the error that was measured.
@@ -53,7 +53,11 @@ class CheckPoints:
         self.tuning = tuning
         self.growth = float(pilot.error_growth(pilot.t_start).square().mean().sqrt())
         self.solver_tolerance = solver_tolerance(target / self.growth)
-        self.solution = pilot.solve(sample.x, self.solver_tolerance)
+        self.solution = pilot.solve(sample.inputs, self.solver_tolerance)
+
+    def states(self, t: float) -> Tensor:
+        """Return the true states (n, d), or raise `ReferenceFailure`."""
+        return self.pilot.family.states_of(self.solution.rows.at(t))
 
     def bound(self, t: float, images: Tensor) -> float:
         """Return a statistical bound on the root mean square error of the map at the time t.
@@ -66,9 +70,10 @@ class CheckPoints:
         """
         tuning = self.tuning
         try:
-            squares = (images - self.solution.at(t)).square().sum(1)
+            truth = self.states(t)
         except ReferenceFailure:
             return math.inf
+        squares = (images - truth).square().sum(1)[truth.isfinite().all(1)]
         sampling_error = tuning.standard_errors * squares.std() / len(squares) ** 0.5
         measured = float(squares.mean() + sampling_error) ** 0.5
         return BOUND_MARGIN * measured + self._solver_allowance(t)
@@ -79,7 +84,7 @@ class CheckPoints:
         slab = candidate.problem.slab
         link = candidate.link
         theta = candidate.theta
-        x = self.sample.entering(index)[: tuning.repeat_test_points]
+        x = self.sample.after(index)[: tuning.repeat_test_points]
         tests = tuning.repeat_test_times
         counts = {math.ceil(k * link.repeats / tests) for k in range(1, tests + 1)}
 
@@ -89,12 +94,13 @@ class CheckPoints:
             x = link.repeated(theta, x, count - applied)
             applied = count
             t = slab.start + count * (slab.end - slab.start)
-            scaled = (x - self.solution.at(t)[: len(x)]) / self.pilot.scale(t)
+            truth = self.solution.at(t)[: len(x)]
+            differences = (x - truth)[truth.isfinite().all(1), : len(slab.scale)]
+            scaled = differences / self.pilot.scale(t)
             errors.append(self.pilot.largest_relative_error(scaled.square().mean(0)))
 
-        solve_work = self.pilot.solver.fine_work(len(self.sample.x))
-        neurons = candidate.problem.network_count * candidate.width
-        link_work = link.repeats * work.of_values(len(x), neurons)
+        solve_work = self.pilot.solver.fine_work(len(self.sample.inputs))
+        link_work = link.repeats * work.of_values(len(x), link.neuron_count)
         return RepeatMeasurement(max(errors), solve_work + link_work)
 
     def _solver_allowance(self, t: float) -> float:
@@ -104,7 +110,7 @@ class CheckPoints:
         the solver's steps.
         """
         tuning = self.tuning
-        solution = self.solution
+        solution = self.solution.rows
         accumulated = solution.tol * max(1.0, solution.steps_to(t) / tuning.solver_steps)
         relative_error = max(accumulated, solution.ivp.noise_floor) * self.growth
-        return tuning.solver_margin * relative_error * float(self.pilot.spread(t).norm())
+        return tuning.solver_margin * relative_error * float(self.pilot.size(t).norm())

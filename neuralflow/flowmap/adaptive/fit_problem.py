@@ -100,7 +100,8 @@ class FitProblem:
     def node_count(self, width: int) -> int:
         """Return the number of states on which a round of Gauss–Newton runs, for each network."""
         tuning = self.tuning
-        states, dimension = self.slab.x.shape
+        states = len(self.slab.x)
+        dimension = len(self.slab.scale)
         outputs = dimension / self.network_count
         # For each neuron and output: one weight of the last layer, and a part of the hidden ones.
         parameters = (self.input_count + 1) * self.network_count / dimension + 1
@@ -114,14 +115,14 @@ class FitProblem:
         iterations = self.tuning.iterations_in(rounds) * per_iteration
         # The last layer is solved for after each round. The start and the steps count as 3 more.
         last_layers = (rounds + 3) * work.of_last_layer(len(slab.x), width)
-        solves = 2 * slab.pilot.solver.work_of(slab.solution)
+        solves = 2 * slab.pilot.solver.work_of(slab.solution.rows)
         return self.network_count * (iterations + last_layers) + solves
 
     def _interior_times(self) -> list[float]:
         """Return the snapshots before the end, spread as the classical solver's steps are."""
         tuning = self.tuning
         slab = self.slab
-        step_ends = slab.solution.taus
+        step_ends = slab.solution.rows.taus
         steps = len(step_ends) - 1
         count = max(tuning.snapshots_per_step * steps, tuning.min_snapshots)
         count = min(count, tuning.max_snapshots)

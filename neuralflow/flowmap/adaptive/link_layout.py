@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from neuralflow.flowmap.adaptive.planner import Plan
-from neuralflow.flowmap.link import AffineFrame, Link
-from neuralflow.quadrature import Box
+from neuralflow.flowmap.link import AffineFrame, Link, layer_key
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stored import from_stored, required, stored_as, to_stored
 
@@ -62,23 +62,23 @@ def link_entries(
 ) -> Layout:
     """Return a link's own part of its segment's layout."""
     scalars = to_stored(timing) | (to_stored(accuracy) if accuracy else {})
-    entries = {"link": scalars, "link.hidden": link.hidden, "plan": to_stored(plan)}
-    return link.frame.entries() | entries
+    scalars |= {"depth": len(link.layers), "direct": link.is_direct}
+    layers = {layer_key(index): layer for index, layer in enumerate(link.layers)}
+    return link.frame.entries() | layers | {"link": scalars, "plan": to_stored(plan)}
 
 
-def empty_link_entries(box: Box, t_start: float, horizon: float) -> Layout:
+def empty_link_entries(unit: Tensor, t_start: float, horizon: float) -> Layout:
     """Return the entries of a link without neurons or length, whose θ has 2d entries.
 
     A run starts with it, since choosing the first real link is long work that may be interrupted.
     """
-    half = box.half
     frame = AffineFrame(
-        inputs=torch.zeros(1, 1, dtype=torch.long, device=half.device),
-        center=half.new_zeros(1, 1, 1),
-        axes=half.new_zeros(1, 1, 1),
-        scale=half[:, None],
+        inputs=torch.zeros(1, 1, dtype=torch.long, device=unit.device),
+        center=unit.new_zeros(1, 1, 1),
+        axes=unit.new_zeros(1, 1, 1),
+        scale=unit[:, None],
     )
-    link = Link(frame, half.new_zeros(1, 0, 2), None, t_start, 1)
+    link = Link(frame, [unit.new_zeros(1, 0, 2)], None, t_start, 1)
     timing = LinkTiming(0, start=t_start, slab_end=t_start, end=t_start, repeats=1, horizon=horizon)
     return link_entries(link, timing, Plan())
 
@@ -86,17 +86,21 @@ def empty_link_entries(box: Box, t_start: float, horizon: float) -> Layout:
 def describe_link(segment: Segment) -> dict[str, Any]:
     """Return a link's entry in `report["chain"]`."""
     timing = LinkTiming.of(segment.layout)
-    networks, width, columns = segment.layout["link.hidden"].shape
+    link = Link.of(segment.layout)
+    networks, _, columns = link.layers[0].shape
+    widths = [layer.shape[1] for layer in link.layers]
     return {
         "t": timing.start,
         "length": abs(timing.period),
         "repeats": timing.repeats,
         "networks": networks,
         "inputs": columns - 1,
-        "width": width,
+        "width": widths[-1],
+        "hidden": widths,
+        "direct": link.is_direct,
     }
 
 
 def parameter_count(segment: Segment) -> int:
     """Return the weights of a link's hidden and last layers together."""
-    return segment.layout["link.hidden"].numel() + segment.thetas.shape[1]
+    return sum(layer.numel() for layer in Link.of(segment.layout).layers) + segment.thetas.shape[1]

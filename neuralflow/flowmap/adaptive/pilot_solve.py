@@ -6,6 +6,7 @@ A *link* is one of the small networks that the flow map composes. The pilot solv
 - where the states are at each time (`states`);
 - the norm in which errors are measured at each time (`scale`);
 - how much an error at each state and time will grow later (`error_growth`);
+- which entries of a chain state a link must read, and what the states obey (`constraints`);
 - where in the interval much happens, so that links must be short (`progress`).
 """
 
@@ -17,6 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.flowmap.adaptive.chain_solution import ChainSolution, ChainSolver
+from neuralflow.flowmap.adaptive.constraint_search import ConstraintSearch
+from neuralflow.flowmap.adaptive.error_growth import error_growth
 from neuralflow.flowmap.adaptive.point_sets import (
     PointCounts,
     affordable_count,
@@ -26,11 +30,10 @@ from neuralflow.flowmap.adaptive.point_sets import (
 )
 from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
-from neuralflow.flowmap.measurement import component_sizes
-from neuralflow.quadrature import Box
-from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure, StepLimitReached
-from neuralflow.reference.scaled_ivp import state_rounding
-from neuralflow.runs.components import DEFAULT_RTOL
+from neuralflow.flowmap.family import Family
+from neuralflow.flowmap.measurement import Moments, component_sizes
+from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
+from neuralflow.runs.components import DEFAULT_RTOL, mean_squares
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,9 @@ class PilotTuning:
     max_early_times: int = 60  # and at up to so many times within the first part,
     min_early_time: float = 1e-3  # down to this fraction of the solver's first step
     min_unit: float = 1e-4  # of the solver's tolerances, as a fraction of a component's magnitude
+    max_unit: float = 2.0  # and as a multiple of its scale at the start
 
     perturbation_times: int = 4  # growth is measured from so many evenly spaced times
-    min_perturbation: float = 1e-6
-    perturbation_over_noise: float = 1e3  # it stays this far above the field's noise and rounding
     min_growth_samples: int = 8  # the times in the whole interval at which growth is sampled
 
     # In `progress`, a solve of n steps gives them the weight max_step_weight · n / (n + few_steps).
@@ -69,15 +71,17 @@ class PilotSolve:
 
     def __init__(
         self,
+        family: Family,
         solver: ClassicalSolver,
-        box: Box,
         t_start: float,
         t_end: float,
         rtol_for: Callable[[Tensor], float] = lambda final_spread: DEFAULT_RTOL,
         tuning: PilotTuning = PilotTuning(),
     ) -> None:
+        self.family = family
         self.solver = solver
-        self.box = box
+        self.chain_solver = ChainSolver(family, solver)
+        self.box = family.box
         self._rtol_for = rtol_for
         self.tuning = tuning
         self.t_start = t_start
@@ -87,7 +91,9 @@ class PilotSolve:
         while True:
             try:
                 solver.calibrate(t_start, self.horizon)
-                self._explore_with_at_most(affordable_count(solver, tuning.points))
+                self._explore_with_at_most(
+                    affordable_count(solver, self.box.dimension, tuning.points)
+                )
                 return
             except ReferenceFailure as failure:
                 self.failure = failure
@@ -95,9 +101,9 @@ class PilotSolve:
                 if abs(self.horizon - t_start) < tuning.min_horizon * abs(t_end - t_start):
                     self.horizon = t_start
 
-    def solve(self, x: Tensor, tol: float) -> DenseReference:
-        """Return the solution from other initial states x, of shape (n, d), up to the horizon."""
-        return self.solver.solve(x, tol, self.t_start, self.horizon)
+    def solve(self, inputs: Tensor, tol: float) -> ChainSolution:
+        """Return the solutions for other inputs (n, m), up to the horizon."""
+        return self.chain_solver.from_inputs(inputs, tol, self.t_start, self.horizon)
 
     @property
     def work_limit(self) -> float:
@@ -114,11 +120,15 @@ class PilotSolve:
         return t >= self.horizon if self.t_end >= self.t_start else t <= self.horizon
 
     def spread(self, t: float) -> Tensor:
-        """Return (d,): each component's standard deviation at t, or at the start if larger."""
+        """Return the spread of each entry of the chain states at t, or at the start if larger."""
         return self._interpolate(self._table_fractions, self._log_spreads, t).exp()
 
+    def size(self, t: float) -> Tensor:
+        """Return (d,): the spreads in the user's units, or with `atol` the size of |y| + floor."""
+        return self._interpolate(self._table_fractions, self._log_sizes, t).exp()
+
     def scale(self, t: float) -> Tensor:
-        """Return (d,): what the components of an error e at t are divided by.
+        """Return (d,): what the components of an error e in the chain states at t are divided by.
 
         It is √m times the scale of the report, for m components that move. So ‖e / scale‖ is the
         root mean square of their relative errors.
@@ -194,53 +204,104 @@ class PilotSolve:
         unstable equilibrium, and is not to set the accuracy of all the rest.
         """
         tuning = self.tuning
-        x = self.box.from_reference(z)
+        inputs = self.family.inputs_at(z)
         times = np.linspace(self.t_start, self.horizon, tuning.slices + 1).tolist()
         #: The true states of the training points.
-        self.states = self.solver.solve_roughly(x, self.t_start, self.horizon)
-
-        early_fractions = self._early_fractions()
-        self._table_fractions = np.insert(np.linspace(0, 1, tuning.slices + 1), 1, early_fractions)
-        early_times = (self.t_start + early_fractions * (self.horizon - self.t_start)).tolist()
-
-        spreads = []
-        changes = []
-        states_to_perturb = {}
+        self.states = self.solve(inputs, self.solver.tuning.rough_tolerance)
+        self.constraints = ConstraintSearch(self.family, inputs)
         perturbed_slices = range(0, tuning.slices, tuning.slices // tuning.perturbation_times)
-        uniform = slice(len(x) // 2)  # of a box's points; the others favour its faces
-        for index, t in enumerate(times):
-            times_in_slice = [*early_times, t] if index == 1 else [t]
-            for each in times_in_slice:
-                y = self.states.at(each)
-                spreads.append(_standard_deviation(y[uniform]))
-                changes.append((y[uniform] - x[uniform]).square_().mean(0).sqrt_())
-            if index in perturbed_slices:
-                states_to_perturb[index] = y
-        #: (d,): how far each component moves.
-        self.change = torch.stack(changes).amax(0)
-        sizes = component_sizes(self.box, x, spreads[0], torch.stack(spreads), self.change)
-        self._moves = sizes.moves if sizes.moves.any() else ~sizes.moves
-        self.moving_count = int(self._moves.sum())
-        #: The relative tolerance to which the scales refer.
-        self.rtol = self._rtol_for(sizes.spread[-1])
-        scales = sizes.scale(self.rtol)
-        self._log_spreads = sizes.spread.log()
-        self._log_scales = (scales * self.moving_count**0.5).log()
-        # The solver must resolve a small change too, as far as the rounding of the states allows.
-        unit = self.box.half * (scales[0] / sizes.spread[0])
-        self.solver.unit = unit.maximum(tuning.min_unit * sizes.magnitude).minimum(self.box.half)
+        states_to_perturb = self._tabulate(times, [times[k] for k in perturbed_slices])
 
-        self.solver.remember_steps(self.states)
-        self._step_ends = np.array(self.states.taus)
+        self.solver.remember_steps(self.states.rows)
+        self._step_ends = np.array(self.states.rows.taus)
         count = len(self._step_ends)
         weight = tuning.max_step_weight * count / (count + tuning.few_steps)
         self._step_progress = (1 - weight) * self._step_ends + weight * np.linspace(0, 1, count)
 
         scales = torch.stack([self.scale(t) for t in times])
-        growth = [self._growth(y, times[k:], scales[k:]) for k, y in states_to_perturb.items()]
+        # Short steps may hide a peak, so there are as many samples as steps, or else as slices.
+        stride = max(1, tuning.slices // max(count, tuning.min_growth_samples))
+        noise = self.states.rows.ivp.noise_floor
+        growth = [
+            error_growth(self.chain_solver, x, times[k:], scales[k:], self.moves, stride, noise)
+            for k, x in zip(perturbed_slices, states_to_perturb)
+        ]
         growth.append(torch.ones_like(growth[0]))  # an error at the horizon has no time to grow
         log_growth = torch.stack(growth).log()
         self._log_growth = log_growth.minimum(log_growth[:, :ordinary].amax(1, keepdim=True))
+
+    def _tabulate(self, times: list[float], kept_times: list[float]) -> list[Tensor]:
+        """Tabulate the sizes, also before the second time. Return the kept times' chain states."""
+        family = self.family
+        floor = family.floor
+        early_fractions = self._early_fractions()
+        self._table_fractions = np.insert(np.linspace(0, 1, len(times)), 1, early_fractions)
+        early_times = (self.t_start + early_fractions * (self.horizon - self.t_start)).tolist()
+
+        # Half of a box's points are uniform. The others favour its faces.
+        all_starts = family.states_of(self.states.rows.at(self.t_start))
+        start = all_starts[: len(all_starts) // 2]
+        weights = torch.full_like(start[:, 0], 1 / len(start))
+        moments = []
+        magnitudes = []
+        kept = {}
+        for t in [times[0], *early_times, *times[1:]]:
+            rows = self.states.rows.at(t)
+            self.constraints.observe(t, rows)
+            y = family.states_of(rows)[: len(start)]
+            moments.append(Moments.of(weights, start, y, floor))
+            if floor is not None:
+                magnitudes.append(mean_squares(y.abs() + floor, weights).sqrt())
+            if t in kept_times:
+                kept[t] = self.states.chain_states(rows)
+
+        sizes = component_sizes(family, all_starts, moments)
+        #: (d,): how far each component moves, and whether it does.
+        self.change = sizes.change
+        self.moves = sizes.moves if sizes.moves.any() else ~sizes.moves
+        self.moving_count = int(self.moves.sum())
+        self._log_sizes = (sizes.spread if floor is None else torch.stack(magnitudes)).log()
+        #: The relative tolerance to which the scales refer.
+        self.rtol = self._rtol_for(self._log_sizes[-1].exp())
+        scales = sizes.scale(self.rtol)
+        #: (d,): the least scale of the report at any time.
+        self.least_scale = scales.amin(0)
+        self._log_scales = (scales * self.moving_count**0.5).log()
+        self._choose_inputs(sizes.spread)
+        if floor is None:
+            self._refine_solver_unit(scales[0] / sizes.spread[0], scales[0], sizes.magnitude)
+        return [kept[t] for t in kept_times]
+
+    def _choose_inputs(self, spreads: Tensor) -> None:
+        """Note the spreads of whole chain states, and which of their entries each link reads."""
+        family = self.family
+        d = family.state_count
+        x = self.states.x
+        varies = (x != x[0]).any(0)
+        carried_spreads = x.std(0).where(varies, 1.0)[d:]
+        self._log_spreads = torch.cat([spreads, carried_spreads.expand(len(spreads), -1)], 1).log()
+
+        direct = varies.clone()
+        composed = varies.clone()
+        if not family.coordinates.carried:
+            composed |= self.moves
+        else:
+            direct[:d] = False
+            composed[:d] = self.moves
+            if family.initial is None:  # an input that moves is read as the state that it is
+                composed[d:] &= ~self.moves
+        #: The indices of the entries that a direct link reads, and those that a composed one does.
+        self.direct_inputs = direct.nonzero().flatten()
+        self.composed_inputs = composed.nonzero().flatten()
+
+    def _refine_solver_unit(self, fraction: Tensor, scale: Tensor, magnitude: Tensor) -> None:
+        """The solver must resolve a small change too, as far as the states' rounding allows."""
+        tuning = self.tuning
+        unit = self.family.unit.clone()
+        of_states = self.family.states_of(unit)
+        finer = (of_states * fraction).minimum(tuning.max_unit * scale)
+        of_states.copy_(finer.maximum(tuning.min_unit * magnitude).minimum(of_states))
+        self.solver.unit = unit
 
     def _early_fractions(self) -> np.ndarray:
         """Return fractions of the interval that halve within its first slice, in rising order.
@@ -249,45 +310,8 @@ class PilotSolve:
         to well within the solver's first step.
         """
         tuning = self.tuning
-        self.states.at(self.t_start + (self.horizon - self.t_start) / tuning.slices)
-        first_step = self.states.taus[1] if len(self.states.taus) > 1 else 1.0
+        solution = self.states.rows
+        solution.at(self.t_start + (self.horizon - self.t_start) / tuning.slices)
+        first_step = solution.taus[1] if len(solution.taus) > 1 else 1.0
         fractions = 0.5 ** np.arange(tuning.max_early_times, 0, -1) / tuning.slices
         return fractions[fractions >= tuning.min_early_time * first_step]
-
-    def _growth(self, y: Tensor, times: list[float], scales: Tensor) -> Tensor:
-        """Return (n,): maxₜ ‖δy(t) / scale(t)‖ / ‖δy(t₀) / scale(t₀)‖, by finite differences.
-
-        Each of the states y, of shape (n, d), gets one perturbation δy in a random direction at
-        t₀ = times[0]. `scales` has one row for each time. Where the perturbations gather in a few
-        components, the squared norm at t is enlarged by m · maxᵢ qᵢ / Σᵢ qᵢ, where qᵢ is the mean
-        of (δyᵢ / scaleᵢ)² over the states, and m components move.
-        """
-        tuning = self.tuning
-        generator = torch.Generator().manual_seed(len(times))
-        noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
-        # It points inward, since the field may not be defined beyond the extreme states.
-        inward = torch.where(y > y.mean(0), -1, 1)
-        noise = noise.abs() * self._moves  # a link makes no error in a component that stays
-        direction = noise * inward / noise.norm(dim=1, keepdim=True)
-        noise_floor = max(self.states.ivp.noise_floor, state_rounding(y, scales[0]))
-        size = max(tuning.min_perturbation, tuning.perturbation_over_noise * noise_floor)
-        perturbed = y + size * direction * scales[0]
-        # In one batch both share their steps, so the solver's error cancels in the difference.
-        pairs = self.solver.solve_roughly(torch.cat([y, perturbed]), times[0], self.horizon)
-
-        # Short steps may hide a peak, so there are as many samples as steps, or else as slices.
-        stride = max(1, tuning.slices // max(len(self._step_ends), tuning.min_growth_samples))
-        weights = (size * scales).square().reciprocal().flip(0)[::stride]
-        largest_square = torch.ones_like(y[:, 0])
-        for t, weight in zip(times[:0:-stride], weights):
-            base, neighbour = pairs.at(t).split(len(y))
-            squares = (neighbour - base).square_().mul_(weight)
-            by_component = squares.mean(0)
-            concentration = self.moving_count * by_component.max() / by_component.sum()
-            largest_square = largest_square.fmax(squares.sum(1) * concentration)
-        return largest_square.sqrt()
-
-
-def _standard_deviation(states: Tensor) -> Tensor:
-    """Return `states.std(0)`, which torch's own routine takes five times as long for."""
-    return (states - states.mean(0)).square_().sum(0).div_(len(states) - 1).sqrt_()

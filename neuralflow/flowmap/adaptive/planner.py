@@ -240,7 +240,7 @@ class Planner:
             remaining=self.remaining,
             slab_count=slab_count,
             growth=slab.growth,
-            noise=slab.solution.ivp.noise_floor,
+            noise=slab.solution.rows.ivp.noise_floor,
         )
         inputs, sparsity_work = choose_inputs(slab, allowed.end)
         problem = FitProblem(slab, inputs, allowed)

@@ -33,13 +33,15 @@ class PointCounts:
         return self.max_train[min(dimension, len(self.max_train)) - 1]
 
 
-def affordable_count(solver: ClassicalSolver, counts: PointCounts = PointCounts()) -> int:
+def affordable_count(
+    solver: ClassicalSolver, dimension: int, counts: PointCounts = PointCounts()
+) -> int:
     """Return the number of training points. `solver.calibrate` must have been called.
 
     It is halved for each factor of four by which their solve exceeds its part of the budget. So a
     costly field gets both fewer points and more work.
     """
-    count = counts.max_train_in(len(solver.unit))
+    count = counts.max_train_in(dimension)
     overhead = solver.work(solver.rough_calls, 0)  # which fewer points would not save
     cost = solver.work(solver.rough_calls, count) - overhead
     while count > counts.min_train and cost > counts.budget_fraction * solver.work_limit:

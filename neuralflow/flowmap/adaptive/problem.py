@@ -19,8 +19,9 @@ from neuralflow.flowmap.adaptive.fit_problem import network_inputs
 from neuralflow.flowmap.adaptive.link_layout import LinkAccuracy, LinkTiming
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.adaptive.time_slab import TimeSlab
-from neuralflow.flowmap.base import PushforwardSample
+from neuralflow.flowmap.constraints import Constraints
 from neuralflow.flowmap.link import Link
+from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.intake.function import UserFunction
 from neuralflow.intake.probes import zero_nonfinite
 from neuralflow.linalg.arrays import to_numpy
@@ -63,7 +64,7 @@ class _Images(NamedTuple):
 
 
 class LinkProblem(Problem):
-    """Its elements are the weighted images of the check points, in the box's reference coordinates.
+    """Its elements are the weighted images of the check points, in units of the initial values.
 
     `slab` is the link's time slab, if that is at hand. Otherwise it is built when a step needs it.
     """
@@ -75,19 +76,23 @@ class LinkProblem(Problem):
         self.layout = layout
         self.link = Link.of(layout)
         self.timing = LinkTiming.of(layout)
-        self.box = context.pilot.box
-        self.field = context.pilot.solver.field
+        self.family = context.pilot.family
+        self.field = self.family.field
         self.last_layers = LastLayers(self._factorize)
         self._given_slab = slab
         self._root_weights = context.check.sample.weights.sqrt()[:, None]
         self._last_images: dict[PushforwardSample, _Images] = {}
 
-        self.unit = self.box.root_measure * float(self.box.half.max())
+        self._state_unit = self.family.states_of(self.family.start_unit)
+        self._center = self.family.coordinates.start(context.check.sample.inputs).mean(0)
+        self._constraints = Constraints.of(layout, self._center.device)
+
+        self.unit = self.family.box.root_measure * float(self._state_unit.max())
         self.noise = self.field.noise
         self.time_features = self.field.time_features
         self.ranks = context.ranks
         self.bound_data = BoundData(lipschitz=0.0, direct_bound=self._bound)
-        if context.conserved and self.link.hidden.numel() > 0:
+        if context.conserved and self.link.neuron_count > 0:
             self.invariants = Invariants(partial(self._integrals, context.conserved))
 
     @cached_property
@@ -113,41 +118,65 @@ class LinkProblem(Problem):
         # θ no longer moves after the first application, so later images can be carried further.
         known = self._last_images.get(sample)
         if known is None or not 1 < known.applications <= applications:
-            known = _Images(0, sample.entering(timing.index))
+            known = _Images(0, self._entering(sample))
         states = self.link.repeated(theta, known.states, applications - known.applications)
         self._last_images[sample] = _Images(applications, states)
-        return states
+        return self._states(sample, states)
+
+    def rows(self, sample: PushforwardSample, states: Tensor) -> Tensor:
+        """Return what the field takes, for the states (n, d) of a sample's points."""
+        return self.family.rows_with(states, sample.inputs)
+
+    def in_own_norm(self, scale: Tensor) -> float:
+        """Return the size, in the norm of the elements, of an error of one on a link's `scale`."""
+        if self.family.floor is not None:  # the scale is relative to the states
+            scale = scale * self.context.pilot.size(self.timing.slab_end)
+        return float(scale.max() / self._state_unit.max())
 
     def linearize(self, t: float, theta: Tensor) -> Linearization:
-        y = self.images(self.context.check.sample, t, theta)
+        sample = self.context.check.sample
+        y = self.images(sample, t, theta)
         rates = torch.zeros_like(y)
         with self.ranks.failing_together():
-            some_rates = zero_nonfinite(self.field(t, y[:_FINGERPRINT_STATES]))
-        rates[:_FINGERPRINT_STATES] = some_rates / self.box.half
+            some_rates = zero_nonfinite(self.field(t, self.rows(sample, y)[:_FINGERPRINT_STATES]))
+        rates[:_FINGERPRINT_STATES] = self.family.states_of(some_rates) / self._state_unit
         return Linearization(self._element(y), rates * self._root_weights, self.last_layers)
 
     def transfer(self, old: Problem, theta: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-        return self._element(self.context.check.sample.entering(self.timing.index)), errors
+        sample = self.context.check.sample
+        return self._element(self._states(sample, sample.after(self.timing.index))), errors
+
+    def _entering(self, sample: PushforwardSample) -> Tensor:
+        return sample.start if self.link.is_direct else sample.after(self.timing.index)
+
+    def _states(self, sample: PushforwardSample, chain_states: Tensor) -> Tensor:
+        """Return what the map gives for the chain states of a sample."""
+        coordinates = self.family.coordinates
+        states = coordinates.states(chain_states)
+        if self._constraints is None:
+            return states
+        return self._constraints.enforce(states, coordinates.start(sample.inputs))
 
     def _element(self, states: Tensor) -> Tensor:
-        return self.box.to_reference(states) * self._root_weights
+        return (states - self._center) / self._state_unit * self._root_weights
 
     def _factorize(self) -> list[Ridge]:
         """Factor each network's weighted features on the slab's states."""
         inputs = network_inputs(self.link.frame, self.slab.x)
         root_weights = to_numpy(self.slab.root_weights)
+        stacks = zip(*map(to_numpy, self.link.layers))
         return [
-            Ridge(features_of([hidden], z) * root_weights, self.accuracy.eps)
-            for hidden, z in zip(to_numpy(self.link.hidden), inputs)
+            Ridge(features_of(list(layers), z) * root_weights, self.accuracy.eps)
+            for layers, z in zip(stacks, inputs)
         ]
 
     def _integrals(self, conserved: ConservedIntegrals, theta: Tensor) -> Tensor:
         """Return this rank's part of the means. Each rank has all nodes, so the parts are equal."""
         nodes = conserved.nodes
-        states = self.link.values(theta, nodes.entering(self.timing.index))
+        states = self._states(nodes, self.link.values(theta, self._entering(nodes)))
         means = [nodes.weights @ function(0.0, states) for function in conserved.functions]
         return torch.stack(means) / self.ranks.count
 
     def _bound(self, t: float, element: Tensor) -> float:
-        images = self.box.from_reference(element / self._root_weights)
-        return self.context.check.bound(t, images) / float(self.box.half.max())
+        images = self._center + element / self._root_weights * self._state_unit
+        return self.context.check.bound(t, images) / float(self._state_unit.max())

@@ -26,7 +26,7 @@ class SparsityTuning:
 
 
 class InputChoice(NamedTuple):
-    inputs: Tensor  # the components that each network reads: (1, d), or (d, k) with 2k ≤ d
+    inputs: Tensor  # the components that each network reads: (1, k), or (d, k) with 2k ≤ d
     work: float  # that the choice took
 
 
@@ -35,8 +35,9 @@ def choose_inputs(
 ) -> InputChoice:
     """Return the inputs of the networks of a link for this slab."""
     dimension = len(slab.scale)
-    if dimension < tuning.min_dimension:
-        return InputChoice(torch.arange(dimension, device=slab.x.device)[None], 0.0)
+    inputs = slab.pilot.composed_inputs
+    if dimension < tuning.min_dimension or not len(inputs) == slab.x.shape[1] == dimension:
+        return InputChoice(inputs[None], 0.0)
     sensitivities, work = _squared_sensitivities(slab, tuning)
     inputs = strongest_inputs(sensitivities, tuning.neglected_fraction * allowed_error)
     return InputChoice(inputs, work)
@@ -81,4 +82,4 @@ def _squared_sensitivities(slab: TimeSlab, tuning: SparsityTuning) -> tuple[Tens
         differences = displacements[1:] - displacements[0]
         mean_squares.append(differences.square().mean(1).T)
     sensitivities = torch.stack(mean_squares).amax(0) / tuning.perturbation**2
-    return sensitivities, slab.pilot.solver.work_of(solution)
+    return sensitivities, slab.pilot.solver.work_of(solution.rows)

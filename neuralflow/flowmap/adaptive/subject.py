@@ -12,7 +12,6 @@ from typing import Any
 from torch import Tensor
 
 from neuralflow.errors import InputError, OutOfTime
-from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.adaptation import LinkAdaptation
 from neuralflow.flowmap.adaptive.anchored import AnchoredMethod, SlabDefect
 from neuralflow.flowmap.adaptive.check_points import BOUND_MARGIN, CheckPoints
@@ -31,12 +30,13 @@ from neuralflow.flowmap.adaptive.problem import (
     ConservedIntegrals,
     LinkProblem,
 )
-from neuralflow.flowmap.base import FlowSubject, PushforwardSample
-from neuralflow.flowmap.classical_solver import ClassicalSolver, solver_tolerance
+from neuralflow.flowmap.base import FlowSubject
+from neuralflow.flowmap.classical_solver import solver_tolerance
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.quadrature import Rule, gauss
 from neuralflow.reference.dense_reference import ReferenceFailure
@@ -47,6 +47,7 @@ from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, DefaultTolerance, Severity
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.trainer import Trainer
+from neuralflow.stored import to_stored
 
 #: The orders of the Gauss rules for conserved integrals, by the dimension of the box.
 _CONSERVATION_ORDERS = {1: 256, 2: 40, 3: 16}
@@ -99,7 +100,7 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         self._test_sample = PushforwardSample(self, pilot.points.test)
         self._test_truth = TrueStates(
             pilot.solver,
-            self._test_sample.x,
+            self._test_sample.rows,
             (pilot.t_start, pilot.horizon),
             solver_tolerance(check.solver_tolerance, TOLERANCES.reference_margin),
         )
@@ -107,7 +108,11 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         self.context = ChainContext(pilot, target, check, conserved, self.ranks)
         self.ranks.require_equal({"equation": [pilot.horizon, check.growth]})
 
-        empty_link = empty_link_entries(self.box, self.settings.t_start, pilot.horizon)
+        # A cut at zero would change the integrals of `conserve`.
+        constraints = pilot.constraints.found(pilot.least_scale, pilot.rtol, not self.conserve)
+        self.layout_entries["constraints"] = constraints and to_stored(constraints)
+        unit = self.family.states_of(self.family.unit)
+        empty_link = empty_link_entries(unit, self.settings.t_start, pilot.horizon)
         self.enter(stored or self.layout_entries | self.first_layout_entries | empty_link)
 
     def problem_for(self, layout: Layout) -> LinkProblem:
@@ -115,7 +120,7 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def first_fit(self) -> Tensor:
         """Return the θ of the empty link, which is the identity and needs no fit."""
-        return self.box.half.new_zeros(2 * self.box.dimension)
+        return self.box.half.new_zeros(2 * self.family.state_count)
 
     def first_fit_key(self) -> list[Any] | None:
         """A pilot solve that was cut short counts as a first fit: a resumed run makes it again."""
@@ -141,14 +146,17 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def test_images(self, t: float, theta: Tensor) -> Tensor:
         sample = self._test_sample
-        return sample.x if t == self.settings.t_start else self.problem.images(sample, t, theta)
+        if t == self.settings.t_start:
+            return self.family.states_of(sample.rows)
+        return self.problem.images(sample, t, theta)
 
     def test_truth(self) -> TrueStates:
         return self._test_truth
 
     def visit(self, problem: LinkProblem, theta: Tensor) -> Visit:
-        inputs = self.context.check.sample.entering(problem.timing.index)
-        return self.visit_at(problem.link.values(theta, inputs))
+        sample = self.context.check.sample
+        states = problem.images(sample, problem.timing.slab_end, theta)
+        return self.visit_at(problem.rows(sample, states))
 
     def assess(self, trainer: Trainer, record: Record) -> Assessment:
         report = record.report
@@ -162,20 +170,22 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         self, flow: FlowMap, errors: Errors, report: dict[str, Any], assessment: Assessment
     ) -> Errors:
         """Add thin layers to the errors and to the bound, and note components that have decayed."""
+        family = self.family
         box = self.box
         rtol = self.settings.rtol
         truth = self._test_truth
         assessment.default_tolerance = DefaultTolerance("rtol", DEFAULT_RTOL)
         if not isinstance(box, EmpiricalDomain):
-            layers = add_thin_layers(flow, box, truth, errors, rtol, self.context.target)
+            layers = add_thin_layers(flow, family, truth, errors, rtol, self.context.target)
             errors = layers.errors
             layer_bound = BOUND_MARGIN * layers.rms_at_end * box.root_measure
             report["error_bound"] = math.hypot(report["error_bound"], layer_bound)
             if layers.explanation:
                 assessment.add(Severity.EXPLANATION, layers.explanation)
-        sizes = mean_squares(truth.along(errors.times)[-1], self._test_sample.weights).sqrt()
-        on_decay = note_on_decay(box, sizes, errors.rms[-1], rtol or DEFAULT_RTOL)
-        if on_decay and self.settings.tol is None:
+        last_states = family.states_of(truth.along(errors.times)[-1]).nan_to_num(0.0)
+        sizes = mean_squares(last_states, self._test_sample.weights).sqrt()
+        on_decay = note_on_decay(family, sizes, errors.rms[-1], rtol or DEFAULT_RTOL)
+        if on_decay and self.settings.tol is None and family.floor is None:
             assessment.add(Severity.NOTE, on_decay)
         return errors
 
@@ -189,8 +199,8 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
             )
 
     def _pilot_solve(self, t_end: float) -> PilotSolve:
-        solver = ClassicalSolver(self.field, self.box.half, work.LIMITS.limit(self.settings))
-        return PilotSolve(solver, self.box, self.settings.t_start, t_end, self._rtol_for)
+        solver = self.family.solver()
+        return PilotSolve(self.family, solver, self.settings.t_start, t_end, self._rtol_for)
 
     def _rtol_for(self, final_spread: Tensor) -> float:
         final_norm = self.box.root_measure * float(final_spread.norm())
@@ -212,7 +222,7 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         t = trainer.point.t
         images = self.problem.images(check.sample, t, trainer.point.theta)
         try:
-            exact = check.solution.at(t) if trainer.steps else images
+            exact = check.states(t) if trainer.steps else images
         except ReferenceFailure:  # the bound is then infinite, which is a reason for doubt itself
             return []
         measured = self.errors(check.sample.rule, [t], images[None], exact[None])

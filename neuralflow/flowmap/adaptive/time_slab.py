@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralflow.flowmap.adaptive.chain_solution import ChainSolution
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.classical_solver import solver_tolerance
-from neuralflow.reference.dense_reference import DenseReference
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,12 @@ class TimeSlab:
     constant so that no state is neglected. This weighting is our own.
 
     Attributes:
-        x: (n, d), the states.
+        x: The n chain states.
         root_weights: (n,), the √wᵢ.
         growth: The root mean square of the error growth, over states and applications.
         scale: (d,), the smallest scale of errors at the end of any application. A link that
             exists already gives its own.
-        spread: (d,), the smallest spread at those times, which is the unit of the link's inputs.
+        spread: The smallest spread at those times, which is the unit of the link's inputs.
         solution: The classical solution from x over the slab, which the link is fitted to.
     """
 
@@ -70,20 +70,22 @@ class TimeSlab:
         self.growth = float(weights.sum() / (1 + tuning.min_weight**2)) ** 0.5
         self.root_weights = (weights / weights.sum()).sqrt()
 
-        noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
-        jitter = min(target, tuning.max_jitter) * self.scale / x.shape[1] ** 0.5
-        self.x = (x + noise * jitter).clamp(x.amin(0), x.amax(0))
+        u = x[:, : len(scale)]
+        noise = torch.randn(u.shape, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
+        jitter = min(target, tuning.max_jitter) * self.scale / len(scale) ** 0.5
+        u.copy_((u + noise * jitter).clamp(u.amin(0), u.amax(0)))
+        self.x = x
 
         self.solver_tolerance = solver_tolerance(target / (self.growth * repeats))
         self.solution = self.solve(self.x)
 
-    def solve(self, x: Tensor) -> DenseReference:
-        """Return the classical solution over the slab from any states x, of shape (n, d)."""
-        return self.pilot.solver.solve(x, self.solver_tolerance, self.start, self.end)
+    def solve(self, x: Tensor) -> ChainSolution:
+        """Return the classical solution over the slab from any chain states."""
+        return self.pilot.chain_solver.from_states(x, self.solver_tolerance, self.start, self.end)
 
     def displacement(self, t: float) -> Tensor:
-        """Return (n, d): (y(t) − x) / scale, which the link's network is to give at the time t."""
-        return (self.solution.at(t) - self.x) / self.scale
+        """Return (n, d): (u(t) − u) / scale, which the link's network is to give at the time t."""
+        return (self.solution.at(t) - self.x)[:, : len(self.scale)] / self.scale
 
     def scale_ratios(self, t: float) -> Tensor:
         """Return (d,): how many times larger errors are on the scale of t than on `scale`."""
@@ -99,7 +101,7 @@ class TimeSlab:
         """Return the states of all applications together, and their weights before normalizing."""
         pilot = self.pilot
         repeats = self.repeats
-        available = len(pilot.points.train.points)
+        available = len(pilot.states.x)
         # Half of the states are spread evenly over the applications. The other half favour the
         # early ones, like 1/n, since a transient soon leaves the region that it covered.
         harmonic = 1 / torch.arange(1, repeats + 1, dtype=torch.float64, device="cpu")

@@ -53,7 +53,8 @@ def affordable_width(
 
     `allowed_work` must pay for `fit_count` such fits, of so many `rounds` each.
     """
-    states, dimension = problem.slab.x.shape
+    states = len(problem.slab.x)
+    dimension = len(problem.slab.scale)
     inputs = problem.input_count
     width = min(
         desired,

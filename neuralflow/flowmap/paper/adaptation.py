@@ -10,9 +10,9 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.base import PushforwardSample
 from neuralflow.flowmap.link import AffineFrame
 from neuralflow.flowmap.paper.problem import FlowProblem
+from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.runs.adaptation import Adaptation, NextSegment
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.settings import Settings
@@ -66,7 +66,7 @@ class EqualLinks(Adaptation[FlowProblem]):
         elapsed = abs(t - settings.t_start)
         parts_done = int(self.count * elapsed / (settings.span or 1.0) + _START_SLACK)
         end = settings.t_start + (settings.t_end - settings.t_start) * (parts_done + 1) / self.count
-        x = self.nodes.entering(index)
+        x = self.nodes.after(index)
         scale = self.min_scale.maximum((x.amax(0) - x.amin(0)) / 2)
         all_components = torch.arange(x.shape[1], device=x.device)[None]
         frame = AffineFrame.around(x, all_components, scale, scale)

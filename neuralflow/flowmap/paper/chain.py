@@ -10,12 +10,12 @@ from typing import Any
 from torch import Tensor
 
 from neuralflow.errors import InputError
-from neuralflow.flowmap.base import PushforwardSample
 from neuralflow.flowmap.link import AffineFrame
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.paper.adaptation import EqualLinks
 from neuralflow.flowmap.paper.problem import FlowProblem
 from neuralflow.flowmap.paper.subject import PaperFlowMap
+from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.parametrizations.sample import Ansatz
 from neuralflow.quadrature import Rule
 from neuralflow.stepping.path import Layout, Segment
@@ -76,7 +76,7 @@ class PaperChain(PaperFlowMap):
         def link_ansatz(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """Return N's inputs, and the factor and offset of N in reference coordinates."""
             index = min(layout["link"]["index"], len(self.path))  # `attach_path` brings the path
-            y = self._pushforward(z).entering(index)
+            y = self._pushforward(z).after(index)
             factor = (frame.scale / box.half[:, None]).expand(-1, len(z))
             return frame.inward(y)[0].T, factor, box.to_reference(y).T
 

@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import InputError, OutOfTime
-from neuralflow.flowmap import work
 from neuralflow.flowmap.base import FlowSubject
-from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions
@@ -56,6 +54,8 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
         super().__init__(options, stored)
+        if self.family.coordinates.carried or self.box.dimension < self.family.state_count:
+            raise InputError("The paper's step takes a plain box or cloud. Leave its options out.")
         layout = self.first_layout() | self.layout_entries | self.first_layout_entries
         z = self._outlook_points()
         try:
@@ -136,7 +136,7 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
     def test_truth(self) -> TrueStates:
         x = self.box.from_reference(self.problem.test.points)
         if self._test_truth is None or not torch.equal(self._test_truth.x, x):
-            solver = ClassicalSolver(self.field, self.box.half, work.LIMITS.limit(self.settings))
+            solver = self.family.solver()
             interval = self.settings.t_start, self.settings.t_end
             self._test_truth = TrueStates(solver, x, interval, _REFERENCE_TOLERANCE)
         return self._test_truth
@@ -192,8 +192,8 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
     def _outlook_points(self) -> Tensor:
         """Return reference points for the rough solve. In a box, half of them are corners."""
         if isinstance(self.box, EmpiricalDomain):
-            return self.reference_points(_OUTLOOK_POINTS, _OUTLOOK_SEED)
-        inner = self.reference_points(_OUTLOOK_POINTS // 2, _OUTLOOK_SEED)
+            return self.family.reference_points(_OUTLOOK_POINTS, _OUTLOOK_SEED)
+        inner = self.family.reference_points(_OUTLOOK_POINTS // 2, _OUTLOOK_SEED)
         return torch.cat([inner, inner.sign()])
 
     def _images(self, sample: Sample, theta: Tensor) -> Tensor:

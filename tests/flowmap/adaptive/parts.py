@@ -17,6 +17,7 @@ from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box, sobol
 from neuralflow.runs.run import Run
+from tests.flowmap.closed_form import family_of
 
 FEW_POINTS = PilotTuning(points=PointCounts(max_train=(256,), min_train=64))
 UNIT = [(-1.0, 1.0)]
@@ -40,9 +41,11 @@ def solver_of(function, domain, t_end=1.0, work_limit=80.0, **tuning):
     return ClassicalSolver(field, box.half, work_limit, tuning=SolverTuning(**tuning))
 
 
-def pilot_of(function, domain, t_end=1.0, work_limit=80.0):
-    solver = solver_of(function, domain, t_end, work_limit)
-    return PilotSolve(solver, Box(domain), 0.0, t_end, tuning=FEW_POINTS)
+def pilot_of(function, domain, t_end=1.0, work_limit=80.0, **options):
+    family = family_of(function, domain, t_end, **options)
+    solver = family.solver()
+    solver.work_limit = work_limit
+    return PilotSolve(family, solver, 0.0, t_end, tuning=FEW_POINTS)
 
 
 def problem_of(pilot, inputs=None, allowed=_ALLOWED):
@@ -66,6 +69,8 @@ def enter_link(run, length, repeats=1):
     candidate = Candidate(fit, 8, [0])
     candidate.run_round()
     timing = LinkTiming(0, 0.0, length, repeats * length, repeats, context.pilot.horizon)
-    layout = link_entries(candidate.link, timing, Plan(), LinkAccuracy(fit.eps, 1e-6))
+    layout = run.subject.layout_entries | link_entries(
+        candidate.link, timing, Plan(), LinkAccuracy(fit.eps, 1e-6)
+    )
     run.trainer.start_segment(LinkProblem(context, layout), 0 * candidate.theta, layout)
     return candidate

@@ -31,7 +31,8 @@ def test_a_link_is_added_only_where_the_last_one_ends():
     enter_link(run, 0.25)
     assert next_segment(run) is None
     finish_link(run)
-    adaptation = LinkAdaptation(run.subject.context, {"all": 1}, {"first": 1}, 0)
+    common = run.subject.layout_entries | {"all": 1}
+    adaptation = LinkAdaptation(run.subject.context, common, {"first": 1}, 0)
     layout = next_segment(run, adaptation).layout
     assert LinkTiming.of(layout) == LinkTiming(1, 0.25, 1.0, 1.0, 1, 1.0)
     assert "all" in layout and "first" not in layout

@@ -17,7 +17,7 @@ from tests.helpers import random
 
 def check_points(pilot, target, count=64):
     x = pilot.box.from_reference(pilot.points.check.points[:count])
-    return CheckPoints(SimpleNamespace(x=x), pilot, target)
+    return CheckPoints(SimpleNamespace(inputs=x), pilot, target)
 
 
 def test_the_bound_is_twice_an_even_error_and_more_for_an_uneven_one(pendulum_pilot):
@@ -41,21 +41,21 @@ def test_a_map_that_has_learnt_the_solvers_error_is_still_within_the_bound(
     t_end = 2 * math.pi * periods
     check = check_points(pilot_of(field, UNIT * len(components), t_end), target)
     learnt = check.solution.at(t_end)
-    error = float((learnt - check.sample.x[:, components]).square().sum(1).mean().sqrt())
+    error = float((learnt - check.sample.inputs[:, components]).square().sum(1).mean().sqrt())
     assert error < check.bound(t_end, learnt) < 5 * target
 
 
 def test_the_bound_is_infinite_where_the_solver_fails():
     pilot = pilot_of(lambda t, y: y * y, [(0.1, 0.2)])
     x = random(0, 8, 1) + 10  # these blow up
-    assert CheckPoints(SimpleNamespace(x=x), pilot, 1e-2).bound(1.0, x) == math.inf
+    assert CheckPoints(SimpleNamespace(inputs=x), pilot, 1e-2).bound(1.0, x) == math.inf
 
 
 def test_a_repeated_link_is_judged_by_its_largest_error_on_the_way():
     run = run_of(lambda t, y: -(y**3), UNIT, t_end=2.0, rtol=1e-6)
     candidate = enter_link(run, 0.25, repeats=8)
     check = run.subject.context.check
-    x = check.sample.x
+    x = check.sample.inputs
     errors = []
     for count in range(1, 9):
         t = 0.25 * count

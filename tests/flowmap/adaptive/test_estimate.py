@@ -5,8 +5,7 @@ import torch
 
 from neuralflow.flowmap.adaptive.estimate import add_thin_layers, note_on_decay
 from neuralflow.flowmap.adaptive.subject import Tolerances
-from neuralflow.quadrature import Box
-from tests.flowmap.closed_form import ClosedForm, measured
+from tests.flowmap.closed_form import ClosedForm, family_of, measured
 from tests.helpers import doubles
 
 
@@ -19,10 +18,10 @@ def test_a_misplaced_edge_between_basins_is_added_to_its_component_and_named():
         u = u / (u**2 + (1 - u**2) * math.exp(-2 * t)).sqrt()
         return torch.stack([u, x[:, 1] * math.exp(-t)], -1)
 
-    box = Box([(-1, 2.2), (0, 1e6)])
+    family = family_of(field, [(-1, 2.2), (0, 1e6)], 20.0)
     flow = ClosedForm(shifted)
-    truth, errors = measured(field, box, flow, [4.0, 8.0, 12.0, 16.0, 20.0])
-    layers = add_thin_layers(flow, box, truth, errors, None, target=5e-5)
+    truth, errors = measured(family, flow, [4.0, 8.0, 12.0, 16.0, 20.0])
+    layers = add_thin_layers(flow, family, truth, errors, None, target=5e-5)
     expected = 2 * (1e-6 / 3.2) ** 0.5  # a jump of 2 is off by 1e-6
     assert float(layers.errors.rms[-1, 0]) == pytest.approx(expected, rel=0.25)
     assert float(layers.errors.relative(None)[-1, 1]) < 1e-8
@@ -32,11 +31,11 @@ def test_a_misplaced_edge_between_basins_is_added_to_its_component_and_named():
 
 
 def test_decay_is_noted_only_for_a_component_that_keeps_too_few_digits():
-    box = Box([(0, 1e6), (0, 1)])
+    family = family_of(lambda t, y: -y, [(0, 1e6), (0, 1)])
     decayed = doubles(5e5, 1e-5)
-    assert "Component 1 has shrunk" in note_on_decay(box, decayed, doubles(1, 1e-6), rtol=1e-4)
-    assert note_on_decay(box, decayed, doubles(1, 1e-10), rtol=1e-4) is None
-    assert note_on_decay(box, doubles(5e5, 0.3), doubles(1, 1e-2), rtol=1e-4) is None
+    assert "Component 1 has shrunk" in note_on_decay(family, decayed, doubles(1, 1e-6), rtol=1e-4)
+    assert note_on_decay(family, decayed, doubles(1, 1e-10), rtol=1e-4) is None
+    assert note_on_decay(family, doubles(5e5, 0.3), doubles(1, 1e-2), rtol=1e-4) is None
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
-from neuralflow.quadrature import Box
 from neuralflow.reference.dense_reference import StepLimitReached
-from tests.flowmap.adaptive.parts import FEW_POINTS, UNIT, pilot_of, solver_of
+from tests.flowmap.adaptive.parts import FEW_POINTS, UNIT, pilot_of
+from tests.flowmap.closed_form import family_of
 from tests.helpers import doubles
 
 
@@ -70,16 +70,17 @@ def test_the_horizon_stops_short_of_a_blow_up():
 
 
 def test_a_solver_that_runs_out_of_steps_gets_fewer_points_before_a_shorter_interval():
-    solver = solver_of(lambda t, y: -y, UNIT)
-    solve_roughly = solver.solve_roughly
+    family = family_of(lambda t, y: -y, UNIT)
+    solver = family.solver()
+    solve = solver.solve
 
-    def solve_only_few(x, start, end):
+    def solve_only_few(x, *arguments, **keywords):
         if len(x) > 200:
             raise StepLimitReached(0.5, 0.4, "It needs too many steps.")
-        return solve_roughly(x, start, end)
+        return solve(x, *arguments, **keywords)
 
-    solver.solve_roughly = solve_only_few
-    pilot = PilotSolve(solver, Box(UNIT), 0.0, 1.0, tuning=FEW_POINTS)
+    solver.solve = solve_only_few
+    pilot = PilotSolve(family, solver, 0.0, 1.0, tuning=FEW_POINTS)
     assert (pilot.horizon, pilot.failure) == (1.0, None)
     assert len(pilot.points.train.points) == 64
 

@@ -1,7 +1,6 @@
 import pytest
 import torch
 
-import neuralflow as nf
 from neuralflow.flowmap.adaptive.point_sets import PointCounts, affordable_count, point_sets
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.quadrature import Box
@@ -17,14 +16,14 @@ def test_the_points_are_halved_for_each_factor_of_four_in_their_cost(overrun, co
     solver.rough_calls = 100
     cost = solver.work(100, 2048) - solver.work(100, 0)
     solver.work_limit = cost / overrun / PointCounts().budget_fraction
-    assert affordable_count(solver) == count
+    assert affordable_count(solver, len(solver.unit)) == count
 
 
 @pytest.mark.parametrize("is_cloud", [False, True])
 def test_no_point_is_in_two_sets(is_cloud):
     box = Box(UNIT * 2)
     if is_cloud:
-        box = EmpiricalDomain(nf.Cloud(random(0, 1000, 2)), torch.device("cpu"))
+        box = EmpiricalDomain(random(0, 1000, 2), torch.device("cpu"))
     train, check, test = (rule.points for rule in point_sets(box, 64, 1024))
     assert len(train) == 64
     assert len(test) == (128 if is_cloud else 1024)
