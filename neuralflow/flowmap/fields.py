@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from neuralflow.flowmap.cloud import Cloud
 from neuralflow.quadrature import sobol
-from neuralflow.reference.dense_reference import DenseReference
-from neuralflow.reference.scaled_ivp import ScaledIVP
+from neuralflow.reference.scaled_ivp import FIRST_STEP, ScaledIVP
 from neuralflow.threads import threads
 
 #: A cloud on an attractor has so many states, and a rough solve is enough to get them there.
 _ATTRACTOR_POINTS = 8192
 _ATTRACTOR_SEED = 7
+_ATTRACTOR_RESTART_STEPS = 32
 _ATTRACTOR_TOLERANCE = 1e-3
 
 
@@ -101,4 +102,22 @@ def _attractor(
     x = half_width * sobol(d, _ATTRACTOR_POINTS, _ATTRACTOR_SEED).points
     ivp = ScaledIVP(lambda t, y: field(t, y, *args), x, x.new_tensor(half_width), (0.0, t_end))
     with threads(1):
-        return Cloud(DenseReference(ivp, _ATTRACTOR_TOLERANCE, stiff=False).at(t_end))
+        return Cloud(_end_states(ivp))
+
+
+def _end_states(ivp: ScaledIVP) -> Tensor:
+    """Solve by SciPy's DOP853, which is started anew after every few steps.
+
+    The flow is chaotic, so other steps would give another cloud than the one in stored runs.
+    """
+    tau = 0.0
+    w = None
+    step = FIRST_STEP
+    while True:
+        solvers = ivp.integrate(_ATTRACTOR_TOLERANCE, False, tau, w, step)
+        *_, solver = islice(solvers, _ATTRACTOR_RESTART_STEPS)
+        if solver.t == 1:
+            return ivp.states(solver.dense_output()(1.0), stiff=False)
+        tau = solver.t
+        w = solver.y
+        step = solver.t - solver.t_old

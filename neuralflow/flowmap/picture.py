@@ -12,7 +12,7 @@ from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.quadrature import Box
-from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
+from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.drawing import Panels, central_slice, error_line, heat
 from neuralflow.stepping.stages import Point
 
@@ -129,9 +129,10 @@ def _draw_trajectories(subject: "FlowSubject", flow: FlowMap, panels: Panels) ->
     states = to_numpy(flow.trajectory(x[:_TRAJECTORIES], times))
     truth = None
     with suppress(ReferenceFailure):
-        ivp = subject.ivp(flow.t_end, x[:_TRAJECTORIES])
-        reference = DenseReference(ivp, _TRUTH_TOLERANCE, stiff=True)
-        truth = np.stack([to_numpy(reference.at(t)) for t in times.tolist()])
+        family = subject.family
+        rows = family.rows_of(x[:_TRAJECTORIES])
+        reference = family.solver().solve(rows, _TRUTH_TOLERANCE, flow.t_start, flow.t_end)
+        truth = np.stack([to_numpy(family.states_of(reference.at(t))) for t in times.tolist()])
     trajectories = _Trajectories(times, states, truth)
 
     # The components that move the most are shown. Rounding lets the first of similar ones win.

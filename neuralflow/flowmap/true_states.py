@@ -1,7 +1,8 @@
 """The true states against which a flow map's errors are reported.
 
 A field that is not stiff is solved by torchdiffeq, which has no part in any fit. A stiff one, or
-one on which torchdiffeq does not get through, is solved by the run's classical solver.
+one on which torchdiffeq does not get through, is solved by the run's classical solver. The states
+of trajectories that have failed are then NaN, as far as that solver's `max_failed_fraction` allows.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.independent import independent_states
 
-#: torchdiffeq takes about so many times as long for each call of the field as SciPy does.
+#: torchdiffeq takes about so many times as long for each call of the field as our solver.
 _COST_OF_CALL = 3
 
 
@@ -68,10 +69,10 @@ class TrueStates:
     def _solve(self, start: float, states: Tensor, times: Sequence[float]) -> Tensor:
         self._calibrate()
         solver = self.solver
-        if not solver.stiff:
+        if not solver.stiff and states.isfinite().all():
             ivp = solver.ivp(states, start, times[-1])
             max_calls = solver.max_calls(self.tol, len(states)) / _COST_OF_CALL
-            found = independent_states(ivp, times, self.tol, max_calls)
+            found = independent_states(ivp, times, self.tol, max_calls, solver.floor is not None)
             if found is not None:
                 return found
         if self._classical is None:

@@ -20,8 +20,8 @@ class UnitCosts:
     flop: float = 2.5e-11  # one operation within a matrix product
     entry: float = 4e-9  # one entry of an array that is formed elementwise
     call: float = 6e-5  # the overhead of one call from Python
-    explicit_component: float = 1.2e-8  # one component of one state, in one call of the field
-    stiff_component: float = 6e-8  # the same, under the stiff solver
+    explicit_component: float = 6e-9  # one component of one state, in one call of the field
+    stiff_component: float = 1e-8  # the same, under the stiff solver
 
 
 COSTS = UnitCosts()
@@ -29,11 +29,13 @@ COSTS = UnitCosts()
 
 def of_solve(field: Field, stiff: bool, calls: int, states: int) -> float:
     """Return the work of a classical solve that calls the field `calls` times on `states` rows."""
-    dimension = field.probe.shape[1]
-    per_state = dimension * (COSTS.stiff_component if stiff else COSTS.explicit_component)
-    if field.slow:  # it takes one state at a time
-        per_state += COSTS.call
-    return calls * (COSTS.call + states * per_state)
+    return calls * (COSTS.call + states * of_rate(field, stiff))
+
+
+def of_rate(field: Field, stiff: bool) -> float:
+    """Return the work of one state in one call of the field, with the solver's part."""
+    work = field.state_count * (COSTS.stiff_component if stiff else COSTS.explicit_component)
+    return work + COSTS.call if field.slow else work  # a slow field takes one state at a time
 
 
 def of_last_layer(nodes: int, width: int) -> float:

@@ -93,7 +93,7 @@ class Field(UserFunction):
         d = state_count or probe.shape[1]
         m = probe.shape[1] - d
         self.state_count = d
-        self._takes_parameters = m > 0 and _takes_third_argument(function, args)
+        self.takes_parameters = m > 0 and _takes_third_argument(function, args)
         usage = _USAGE_WITH_PARAMETERS.format(d=d, m=m) if m else _USAGE.format(d=d)
         role = Role(name, usage, _in_shape_of_states, by_column=True)
         super().__init__(role, function, probe, scale, interval, args)
@@ -142,7 +142,7 @@ class Field(UserFunction):
         d = self.state_count
         if rows.shape[-1] == d:
             return [rows]
-        return [rows[..., :d], rows[..., d:]] if self._takes_parameters else [rows[..., :d]]
+        return [rows[..., :d], rows[..., d:]] if self.takes_parameters else [rows[..., :d]]
 
     def _examine(self) -> None:
         single = self._single_state_form()

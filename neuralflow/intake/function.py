@@ -217,42 +217,53 @@ class UserFunction:
     def _call_at_probe(self, convention: Convention, t: float, probe: Tensor) -> Tensor:
         return self._call(convention, t, self.inputs(probe))
 
-    @np.errstate(all="ignore")
     def _call(self, convention: Convention, t: float, inputs: Sequence[Any]) -> Tensor:
         """Call the function once. Any failure of it becomes a `UserError`."""
-        role = self.role
         device = self.probe.device
-        needs_grad = role.needs_autograd or convention.inputs_require_grad
+        needs_grad = self.role.needs_autograd or convention.inputs_require_grad
         if needs_grad != torch.is_grad_enabled():
             with torch.set_grad_enabled(needs_grad):
                 return UserFunction._call(self, convention, t, inputs)
 
         arguments = [copy_argument(value, convention) for value in inputs]
-        arguments += map(copy_argument, self.args)
-        if self.interval and convention.float_time:
-            arguments.insert(0, t)
-        elif self.interval:
-            arguments.insert(0, torch.scalar_tensor(t, dtype=torch.float64, device=device))
+        if self.interval:
+            arguments.insert(0, self.time_argument(convention, t))
+        has_time = self.interval and not isinstance(t, TimeSentinel)
+        values = self.checked(self.invoke(convention, arguments, t if has_time else None), inputs)
+        # Either branch makes a copy, since the function may reuse its buffer.
+        return values.clone() if values.device == device else values.to(device)
 
+    def time_argument(self, convention: Convention, t: float) -> Tensor | float:
+        if convention.float_time:
+            return t
+        return torch.scalar_tensor(t, dtype=torch.float64, device=self.probe.device)
+
+    @np.errstate(all="ignore")
+    def invoke(self, convention: Convention, arguments: Sequence[Any], t: float | None) -> Any:
+        """Return the function's own result for arguments that it may overwrite, and `args`.
+
+        An exception becomes a `UserError`, which names the time t if there is one.
+        """
+        further = [copy_argument(value) for value in self.args]
         try:
             threads = module_threads() if isinstance(self.function, nn.Module) else _NO_CONTEXT
             precision = Interception(in_float64) if convention.force_float64 else _NO_CONTEXT
             with threads, precision:
-                result = self.function(*arguments)
+                return self.function(*arguments, *further)
         except OutOfTime:  # from a built-in reference, which solves its equation
             raise
         except Exception as error:
-            has_time = self.interval and not isinstance(t, TimeSentinel)
-            raise as_user_error(role.name, error, t if has_time else None) from error
+            raise as_user_error(self.role.name, error, t) from error
 
+    def checked(self, result: Any, inputs: Sequence[Any]) -> Tensor:
+        """Return the function's result as a tensor of the right shape, or raise `UserError`."""
+        role = self.role
         try:
             values = as_tensor(result, role.axis)
             if not values.numel():
                 raise ValueError("it is empty")
             if values.dtype is not torch.float64 and not role.complex:
                 raise ValueError("it is complex; split it into real components")
-            values = role.check_shape(values if role.needs_autograd else values.detach(), *inputs)
+            return role.check_shape(values if role.needs_autograd else values.detach(), *inputs)
         except (TypeError, ValueError, RuntimeError) as error:
             raise UserError(f"{role.name} returned an unusable result: {error}") from None
-        # Either branch makes a copy, since the function may reuse its buffer.
-        return values.clone() if values.device == device else values.to(device)

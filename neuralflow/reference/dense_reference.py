@@ -1,222 +1,281 @@
 """The classical solution for a batch of states, at any time that is asked for.
 
-Where the solver cannot get that far, this file also says why: a blow-up, too many steps, or a field
-that fails.
+The trajectories are solved in *chunks* that fit the processor's cache. A chunk is solved to the end
+at once, unless its dense output grows too large. Then its interval is cut into *legs*. The start of
+each leg is kept, but the dense output only of those that were used last, and any other is solved
+again. So memory is bounded, and no result depends on what was asked for before.
 """
 
 import math
 from bisect import bisect_left
-from contextlib import closing
-from dataclasses import dataclass
-from itertools import islice
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from neuralflow.errors import DivergenceError, time_text
-from neuralflow.reference.scaled_ivp import ESCAPE_SIZE, FIRST_STEP, ScaledIVP
-from neuralflow.stepping.diagnosis import USERS_FUNCTION_REMEDY
+from neuralflow.reference.ensemble import ConstantMoves, Effort, Ensemble, Rates
+from neuralflow.reference.failures import (
+    Ending,
+    FailedTrajectory,
+    ReferenceFailure,
+    StepLimitReached,
+    too_many_failures,
+)
+from neuralflow.reference.front import Start
+from neuralflow.reference.leg import Leg
+from neuralflow.reference.march import Limits, March
+from neuralflow.reference.scaled_ivp import FIRST_STEP
 
-if TYPE_CHECKING:
-    from scipy.integrate import DenseOutput
-
-
-@dataclass(frozen=True)
-class LegSizes:
-    """How many steps make a leg, and how many legs are cached."""
-
-    explicit_steps: int = 32
-    stiff_steps: int = 400  # after a restart, LSODA needs dozens of steps to regain its order
-    max_cached_entries: int = 2**21  # the entries of w, summed over all cached steps
-    min_cached_legs: int = 2
+__all__ = ["DenseReference", "ReferenceFailure", "StepLimitReached"]
 
 
 @dataclass(frozen=True)
-class FailureThresholds:
-    """Our own rules for why a solve has ended early, and for how far a new one can safely go."""
+class Sizes:
+    """How large chunks and legs are."""
 
-    #: At a blow-up the last step is at most this fraction of the time so far, and |w| is large.
-    max_blow_up_step: float = 1e-6
-    min_blow_up_size: float = 1e3
-    #: Where the steps collapse, the field may be singular if it has grown by this factor.
-    min_singular_growth: float = 1e3
-    #: These fractions of the time are safe: up to a blow-up or an escape; up to the end of the
-    #: first steps of a solve that took too many; and up to a failure of the field.
-    safe_before_escape: float = 0.9
-    safe_before_step_limit: float = 0.9
-    safe_before_field_failure: float = 0.99
-    affordable_steps: float = 0.25  # the fraction of all steps that counts as those first ones
+    chunk_entries: int = 2**15  # trajectories times components,
+    min_chunk: int = 1024  # but at least so many trajectories,
+    max_jacobian_entries: int = 2**23  # unless their full Jacobians are larger than this
+    leg_entries: int = 2**25  # of the dense output of one leg of all chunks
+    cached_legs: int = 2
 
 
-_LEG_SIZES = LegSizes()
-_FAILURE_THRESHOLDS = FailureThresholds()
+def row_text(row: Tensor) -> str:
+    return "[" + ", ".join(f"{value:.6g}" for value in row.tolist()) + "]"
 
 
-def escape_message(t: float, sudden: bool) -> str:
-    """Return a message that goes on from "Solutions". With `sudden` they blow up, and else grow."""
-    fate = "blow up" if sudden else f"pass {ESCAPE_SIZE:g} times its width"
-    remedy = "Choose an earlier t_end or a smaller domain."
-    return f"from the domain {fate} near t = {time_text(t)}. {remedy}"
+@dataclass(frozen=True)
+class SolveOptions:
+    """How a solve starts, and when it gives up.
 
+    Attributes:
+        stiff: whether all trajectories start by the stiff method. Else each turns to it by itself.
+        first_step: in τ, or None for one from each trajectory's rate.
+        max_steps: of one trajectory.
+        max_failed_fraction: of the trajectories, up to which their states are NaN.
+        describe: it writes an initial row, of shape (d + m,), for a message.
+    """
 
-class ReferenceFailure(Exception):
-    """The solver did not get beyond the time `t`. A solve up to `safe_time` should succeed."""
-
-    def __init__(self, t: float, safe_time: float, cause: str) -> None:
-        super().__init__(cause)
-        self.t = t
-        self.safe_time = safe_time
-
-    def as_divergence(self, t: float) -> DivergenceError:
-        """Return the error with which a run that has reached t ends for this cause."""
-        return DivergenceError(f"The run stopped at t = {time_text(t)}. {self}")
-
-
-class StepLimitReached(ReferenceFailure):
-    """The solver has taken all the steps that it was allowed."""
+    stiff: bool = False
+    first_step: float | None = None
+    max_steps: float = math.inf
+    max_failed_fraction: float = 0.0
+    describe: Callable[[Tensor], str] = row_text
+    sizes: Sizes = Sizes()
 
 
 class DenseReference:
-    """The dense output of a `ScaledIVP`, computed on demand in bounded memory.
-
-    The solver is restarted after a fixed number of steps, which make one *leg*. The state at the
-    start of each leg is kept, but the interpolants only of the legs that were solved last. Any
-    other leg is solved again from its start. So no result depends on what was asked for before.
-
-    Args:
-        max_steps: no new leg is begun once the solver has taken this many steps.
-        first_step: the first step in τ.
+    """The solution of an `Ensemble`, which is computed when it is first asked for.
 
     Attributes:
-        taus: the scaled times τ at which the steps so far end, after a first 0.
+        effort: what it has taken so far, without the legs that were solved again.
     """
 
-    def __init__(
-        self,
-        ivp: ScaledIVP,
-        tol: float,
-        stiff: bool,
-        max_steps: float = math.inf,
-        first_step: float = FIRST_STEP,
-        sizes: LegSizes = _LEG_SIZES,
-    ) -> None:
+    def __init__(self, ivp: Ensemble, tol: float, options: SolveOptions = SolveOptions()) -> None:
         self.ivp = ivp
         self.tol = tol
-        self.stiff = stiff
-        self.max_steps = max_steps
-        self.first_step = first_step
-        self.taus = [0.0]
-        self._leg_steps = sizes.stiff_steps if stiff else sizes.explicit_steps
-        leg_entries = self._leg_steps * ivp.x.numel()
-        self._max_cached_legs = max(sizes.min_cached_legs, sizes.max_cached_entries // leg_entries)
-        self._leg_starts = [np.zeros(ivp.x.numel())]
-        self._cached_legs: dict[int, list[DenseOutput]] = {}
-        self._solver_stopped = False
+        self.options = options
+        self.effort = Effort()
+        self._rows = np.ascontiguousarray(ivp.x.numpy(force=True).T)
+
+        sizes = options.sizes
+        d = ivp.field.state_count
+        size = max(sizes.chunk_entries // d, sizes.min_chunk)
+        size = max(min(size, sizes.max_jacobian_entries // d**2), 1)
+        blocks = np.arange(len(ivp.x)).reshape(ivp.copies, -1)
+        count = max(1, min(math.ceil(len(ivp.x) / size), blocks.shape[1]))
+        limits = Limits(options.max_steps, sizes.leg_entries // count, options.max_failed_fraction)
+        self._chunks = [
+            _Chunk(self, part.ravel(), self._rows.take(part.ravel(), 1), limits)
+            for part in np.array_split(blocks, count, 1)
+        ]
+
+    @property
+    def noise_floor(self) -> float:
+        return self.ivp.noise_floor
+
+    @property
+    def taus(self) -> list[float]:
+        """0, and the scaled times at which a typical trajectory's steps end, as far as solved."""
+        pooled = sorted(tau for chunk in self._chunks for tau in chunk.taus)
+        return sorted({0.0, *pooled[:: -len(self._chunks)]})
+
+    @property
+    def stiff_fraction(self) -> float:
+        """The fraction of the trajectories that have taken the stiff method so far."""
+        return sum(int(chunk.turned_stiff.sum()) for chunk in self._chunks) / len(self.ivp.x)
 
     def at(self, t: float) -> Tensor:
-        """Return the states (n, d) at the time t, or raise `ReferenceFailure`."""
-        if t == self.ivp.t_start:
-            return self.ivp.x
+        """Return the rows (n, d + m) at the time t, with NaN for the states of those that failed.
+
+        Raises `ReferenceFailure` if more than `max_failed_fraction` have failed before t.
+        """
+        ivp = self.ivp
         tau = self._tau_at(t)
-        while self.taus[-1] < tau:
-            if self._solver_stopped or len(self.taus) > self.max_steps:
-                raise self._diagnose()
-            self._leg(len(self._leg_starts) - 1)
-        step = bisect_left(self.taus, tau, 1) - 1
-        leg, step_in_leg = divmod(step, self._leg_steps)
-        interpolant = self._leg(leg)[step_in_leg]
-        return self.ivp.states(interpolant(tau), self.stiff)
+        if tau <= 0:
+            return ivp.x
+        for chunk in self._chunks:
+            chunk.solve_to(tau)
+        allowed = int(self.options.max_failed_fraction * len(ivp.x))
+        if sum(int((chunk.last_tau < tau).sum()) for chunk in self._chunks) > allowed:
+            endings = self._endings_before(tau)
+            raise too_many_failures(endings, allowed, len(ivp.x), ivp.time_at, self._describe)
+        rows = self._rows.copy()
+        for chunk in self._chunks:
+            rows[: ivp.field.state_count, chunk.columns] = chunk.at(tau)
+        return torch.from_numpy(rows.T).to(ivp.x.device)
+
+    def failures(self) -> list[FailedTrajectory]:
+        """Return the trajectories that fail anywhere in the interval, the earliest first."""
+        for chunk in self._chunks:
+            chunk.solve_to(self._tau_at(self.ivp.t_end))
+        failures = []
+        for row, ending in self._endings_before(1.0):
+            t = self.ivp.time_at(ending.tau)
+            failures.append(FailedTrajectory(row, t, ending.sentences(t)))
+        return failures
 
     def steps_to(self, t: float) -> int:
-        """Return the number of steps up to a time that has been asked for already."""
+        """Return a typical trajectory's steps up to a time that has been asked for already."""
         return bisect_left(self.taus, self._tau_at(t))
 
     def _tau_at(self, t: float) -> float:
-        return min(1.0, (t - self.ivp.t_start) / (self.ivp.span or 1.0))
+        return min(1.0, (t - self.ivp.t_start) / self.ivp.span) if self.ivp.span else 0.0
 
-    def _time_at(self, tau: float) -> float:
-        return self.ivp.t_start + self.ivp.span * tau
+    def _describe(self, row: int) -> str:
+        return self.options.describe(self.ivp.x[row])
 
-    def _leg(self, index: int) -> list["DenseOutput"]:
-        """Return the interpolant of each step of a leg."""
-        if index not in self._cached_legs:
-            self._cached_legs[index] = self._solve_leg(index)
-            if len(self._cached_legs) > self._max_cached_legs:
-                oldest = next(iter(self._cached_legs))
-                del self._cached_legs[oldest]
-        return self._cached_legs[index]
+    def _endings_before(self, tau: float) -> list[tuple[int, Ending]]:
+        endings = [each for chunk in self._chunks for each in chunk.endings if each[1].tau < tau]
+        return sorted(endings, key=lambda each: (each[1].tau, each[0]))
 
-    def _solve_leg(self, index: int) -> list["DenseOutput"]:
-        """Solve a leg. If it is a new one, also record its steps and the start of the next."""
-        steps_before = index * self._leg_steps
-        tau = self.taus[steps_before]
-        step = tau - self.taus[steps_before - 1] if index else self.first_step
-        w = self._leg_starts[index]
-        interpolants = []
-        with closing(self.ivp.integrate(self.tol, self.stiff, tau, w, step)) as solvers:
-            for solver in islice(solvers, self._leg_steps):
-                interpolants.append(solver.dense_output())
-                w = solver.y
-        if index == len(self._leg_starts) - 1:
-            self.taus += [interpolant.t for interpolant in interpolants]
-            self._leg_starts.append(w.copy())
-            self._solver_stopped = (
-                len(interpolants) < self._leg_steps or np.abs(w).max() > ESCAPE_SIZE
-            )
-        return interpolants
 
-    def _diagnose(self) -> ReferenceFailure:
-        """Return the reason why the solve cannot go on."""
-        thresholds = _FAILURE_THRESHOLDS
-        tau = self.taus[-1]
-        t = self._time_at(tau)
-        size = np.abs(self._leg_starts[-1]).max()
-        last_step = tau - self.taus[-2] if len(self.taus) > 1 else 0.0
-        steps_collapsed = last_step <= thresholds.max_blow_up_step * tau
+class _Chunk:
+    """Some of a solution's trajectories, whose initial rows (d + m, n) have these `indices`.
 
-        if size > ESCAPE_SIZE or (steps_collapsed and size > thresholds.min_blow_up_size):
-            safe_time = self._time_at(thresholds.safe_before_escape * tau)
-            return ReferenceFailure(t, safe_time, f"Solutions {escape_message(t, steps_collapsed)}")
+    Attributes:
+        last_tau: (n,), up to where each is known, if it has failed.
+        endings: the row and the ending of each that has.
+    """
 
-        if not self._solver_stopped:
-            affordable_tau = self.taus[int(thresholds.affordable_steps * len(self.taus))]
-            safe_time = self._time_at(thresholds.safe_before_step_limit * affordable_tau)
-            steps = f"{self.max_steps:,.0f} steps"
-            cause = f"A classical solver needs over {steps} to pass t = {time_text(t)}."
-            return StepLimitReached(t, safe_time, f"{cause} {self._remedy_for_many_steps()}")
+    def __init__(
+        self, solution: DenseReference, indices: np.ndarray, rows: np.ndarray, limits: Limits
+    ) -> None:
+        self.ivp = solution.ivp
+        self.tol = solution.tol
+        self.options = solution.options
+        self.effort = solution.effort
+        self.indices = indices
+        self.columns = slice(indices[0], indices[-1] + 1) if self.ivp.copies == 1 else indices
+        self.rows = rows
+        self.limits = limits
+        self.taus: list[float] = []
+        self.last_tau = np.full(len(indices), math.inf)
+        self.turned_stiff = np.zeros(len(indices), bool)
+        self.endings: list[tuple[int, Ending]] = []
+        self._leg_ends = [0.0]
+        self._starts: list[Start] = []
+        self._cached: dict[int, tuple[Leg, np.ndarray]] = {}
 
-        error = self.ivp.failure
-        safe_time = self._time_at(thresholds.safe_before_field_failure * tau)
-        cause = f"{error}. {USERS_FUNCTION_REMEDY}" if error else self._why_no_step_succeeds(t)
-        failure = ReferenceFailure(t, safe_time, cause)
-        failure.__cause__ = None if error is None else error.__cause__
-        return failure
+    def solve_to(self, tau: float) -> None:
+        while self._leg_ends[-1] < tau:
+            if not self._starts:
+                self._starts.append(self._first_start())
+            index = len(self._leg_ends) - 1
+            effort = Effort()
+            march = self._march(index, effort)
+            self._note(march, self._keep(index, march))
+            self.effort.calls += effort.calls
+            self.effort.explicit_rows += effort.explicit_rows
+            self.effort.stiff_rows += effort.stiff_rows
 
-    def _why_no_step_succeeds(self, t: float) -> str:
+    def at(self, tau: float) -> np.ndarray:
+        """Return the states (d, n) at a time up to which the chunk has been solved."""
+        index = bisect_left(self._leg_ends, tau) - 1
+        if index not in self._cached:
+            self._keep(index, self._march(index, Effort()))
+        leg, moving = self._cached[index]
+        field = self.ivp.field
+        alive = self.last_tau >= tau
+        states = leg.at(tau, alive)
+        if len(moving) < field.state_count:
+            of_moving = states
+            states = self.rows[: field.state_count].copy()
+            states[moving] = of_moving
+        if field.nonnegative.any():  # they are below zero by no more than rounding
+            states[field.nonnegative] = states[field.nonnegative].clip(0)
+        if self.endings:
+            states[:, ~alive] = np.nan
+        return states
+
+    @np.errstate(all="ignore")
+    def _first_start(self) -> Start:
+        """Start with the given step, or with one that moves no component by more than its size."""
         ivp = self.ivp
-        where = f"near t = {time_text(t)}"
-        if ivp.last_nan_tau >= self.taus[-1]:
-            return f"The field is NaN or infinite {where}. {USERS_FUNCTION_REMEDY}"
-        last_states = ivp.states(self._leg_starts[-1], self.stiff)
-        first_speed = (ivp.rate(ivp.t_start, ivp.x) / ivp.scale).abs().max()
-        last_speed = (ivp.rate(t, last_states) / ivp.scale).abs().max()
-        growth = float(last_speed / first_speed)
-        if _FAILURE_THRESHOLDS.min_singular_growth < growth < math.inf:
-            return (
-                f"No step succeeds {where}, where the field has grown {growth:.2g} times. If it "
-                "is singular there, choose an interval and a domain that avoid that."
-            )
-        return (
-            f"A classical solver needs steps {where} that are too short for float64, beside an "
-            "interval of this length. Shorten the interval."
-        )
+        count = len(self.indices)
+        y = self.rows[: ivp.field.state_count]
+        tau = np.zeros(count)
+        h = np.full(count, self.options.first_step or FIRST_STEP)
+        if self.options.first_step is None or self.options.stiff:
+            rates = Rates(ivp, self.tol, self.rows, np.arange(len(y)), Effort())
+            speed = (np.abs(rates(tau, y)) / (rates.scale + np.abs(y))).max(0)
+            h = np.fmin(h, FIRST_STEP / (abs(ivp.span) * speed))
+            sharing = ivp.copies if ivp.field.own_times else count
+            h = np.tile(h.reshape(sharing, -1).min(0), sharing)
+        stiff = np.full(count, self.options.stiff)
+        return Start(np.arange(count), tau, h, y, np.zeros(count, int), tau, stiff)
 
-    def _remedy_for_many_steps(self) -> str:
-        last_leg_taus = self.taus[-self._leg_steps :]
-        if self.ivp.last_nan_tau >= last_leg_taus[0]:
-            return (
-                "The field is NaN or infinite just beyond some of the states there. Extend it, for "
-                "example with clamp, or shorten the interval."
-            )
-        return "Shorten the interval. If the field has a jump, smooth it."
+    def _march(self, index: int, effort: Effort) -> March:
+        """Solve a leg, without the constants unless one of them turns out to move."""
+        start = self._starts[index]
+        field = self.ivp.field
+        has_moved = (start.y != self.rows[: field.state_count, start.labels]).any(1)
+
+        def march_with(moving: np.ndarray) -> March:
+            rates = Rates(self.ivp, self.tol, self.rows, moving, effort)
+            march = March(rates, self._leg_ends[index], self.limits)
+            march.run(start)
+            return march
+
+        try:
+            return march_with(np.flatnonzero(~field.constant | has_moved))
+        except ConstantMoves:
+            return march_with(np.arange(field.state_count))
+
+    def _keep(self, index: int, march: March) -> Leg:
+        if len(self._cached) >= self.options.sizes.cached_legs:
+            del self._cached[next(iter(self._cached))]
+        leg = Leg(march.record, len(self.indices))
+        self._cached[index] = leg, march.rates.moving
+        return leg
+
+    def _note(self, march: March, leg: Leg) -> None:
+        """Record a new leg's failures and steps, and where the next one starts."""
+        start = self._starts[-1]
+        for label, ending in march.endings.items():
+            if ending.tau < march.end:  # a later one is met again in the next leg
+                self.last_tau[label] = max(ending.tau, march.begin)
+                noted = replace(ending, tau=float(self.last_tau[label]))
+                self.endings.append((int(self.indices[label]), noted))
+        self.turned_stiff |= march.switch_tau < march.end
+        goes_on = np.isinf(self.last_tau[start.labels])
+        end = march.end if goes_on.any() else 1.0
+        self.taus += leg.typical_ends(march.begin, end)
+        self._leg_ends.append(end)
+        if end == 1:
+            self.taus += [1.0] if goes_on.any() else []
+            return
+
+        # Each trajectory takes the step again in which it has passed the leg's end.
+        labels = start.labels[goes_on]
+        steps = leg.step_at(labels, end)
+        tau = leg.starts[steps]
+        y = start.y[:, goes_on]
+        y[march.rates.moving] = leg.first_states(steps)
+        taken = start.steps[goes_on] + steps - leg.step_at(labels, 0.0)
+        affordable_tau = np.minimum(march.affordable_tau[labels], end)
+        stiff = march.switch_tau[labels] <= tau
+        h = leg.ends[steps] - tau
+        self._starts.append(Start(labels, tau, h, y, taken, affordable_tau, stiff))

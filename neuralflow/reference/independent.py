@@ -1,7 +1,7 @@
 """The reference behind the reported error of a non-stiff flow map: torchdiffeq's Dormand–Prince.
 
-It shares no code with SciPy's solvers, to whose solutions a map may have been fitted, so it shows
-their error too. It runs on the device of the states. torchdiffeq is imported when it is first used.
+It shares no code with the ensemble solver, to whose solutions a map may have been fitted, so it
+shows that one's error too. It runs on the device of the states, and is imported when first used.
 """
 
 import math
@@ -31,6 +31,7 @@ def independent_states(
     times: Sequence[float],
     tol: float,
     max_calls: float = math.inf,
+    relative: bool = False,
 ) -> Tensor | None:
     """Return the states (times, n, d), or None if the solver does not get to the last time.
 
@@ -41,9 +42,10 @@ def independent_states(
         times: within the problem's interval, in its direction.
         tol: for the root mean square of each component's local error, in units of `ivp.scale`.
         max_calls: of f.
+        relative: whether errors refer to |y| + `ivp.scale` instead, however small y gets.
     """
-    rate = _ScaledRate(ivp, max_calls)
-    w = torch.zeros_like(rate.x)
+    rate = _ScaledRate(ivp, max_calls, relative)
+    w = (ivp.x.T.contiguous() - rate.origin) / rate.scale
     tau = 0.0
     states = []
     for t in times:
@@ -62,18 +64,20 @@ def independent_states(
 
 
 class _ScaledRate:
-    """dw/dτ for w of shape (d, n), with the callback that torchdiffeq calls before each step."""
+    """dw/dτ for w = (y − origin) / scale, (d, n), with a callback for the start of each step."""
 
-    def __init__(self, ivp: ScaledIVP, max_calls: float) -> None:
+    def __init__(self, ivp: ScaledIVP, max_calls: float, relative: bool) -> None:
         self.ivp = ivp
         self.max_calls = max_calls
-        self.x = ivp.x.T.contiguous()  # fields are faster with the states on the last axis
+        self.relative = relative
+        x = ivp.x.T.contiguous()  # fields are faster with the states on the last axis
+        self.origin = torch.zeros_like(x) if relative else x
         self.scale = ivp.scale[:, None]
         #: The step in τ that the solver last wanted to take.
         self.step = FIRST_STEP
 
     def states(self, w: Tensor) -> Tensor:
-        return torch.addcmul(self.x, self.scale, w).T
+        return torch.addcmul(self.origin, self.scale, w).T
 
     def __call__(self, tau: Tensor, w: Tensor) -> Tensor:
         ivp = self.ivp
@@ -99,6 +103,9 @@ def _advance(
 
     ivp = rate.ivp
     rtol, atol = ivp.tolerances(tol, _MIN_RTOL)
+    if rate.relative:
+        rtol = max(tol, ivp.noise, _MIN_RTOL)
+        atol = rtol
     needs_order_8 = max(tol, ivp.noise) < _MIN_ORDER_5_TOLERANCE and not ivp.has_corners
     taus = w.new_tensor([start, end])
     with torch.no_grad():

@@ -31,7 +31,7 @@ ESCAPE_SIZE = 1e12
 #: SciPy warns of a smaller relative tolerance.
 _MIN_RTOL = 3e-14
 #: A few units of float64's rounding.
-_STATE_ROUNDING = 1e-15
+STATE_ROUNDING = 1e-15
 
 #: f(t, y) for a batch y of shape (n, d), whose rows are independent.
 Rate = Callable[[float, Tensor], Tensor]
@@ -69,9 +69,22 @@ class UnitPiece(NamedTuple):
         return self.max_step / 2 if self.max_step < 1 else 1.0
 
 
+def unit_pieces(features: TimeFeatures | None, t_start: float, t_end: float) -> list[UnitPiece]:
+    """Return the parts of 0 ≤ τ ≤ 1 in order, each with its end and its longest step in τ."""
+    span = t_end - t_start
+    if not span:
+        return []
+    if features is None:
+        return [UnitPiece(1.0, 1.0)]
+    return [
+        UnitPiece((end - t_start) / span, min(1.0, max_step / abs(span)))
+        for _, end, max_step in features.between(t_start, t_end)
+    ]
+
+
 def state_rounding(x: Tensor, scale: Tensor) -> float:
     """Return the rounding error of the states x (n, d), in units of `scale` (d,)."""
-    return _STATE_ROUNDING * float((x.abs() / scale).max())
+    return STATE_ROUNDING * float((x.abs() / scale).max())
 
 
 class _Flattened(NamedTuple):
@@ -102,7 +115,6 @@ class ScaledIVP:
         rtol_factor: the relative tolerance, as a multiple of the absolute one. A caller may lower
             it, where the states travel far together.
         failure: the error that f has raised since the last successful step, if any.
-        last_nan_tau: the τ at which f was last NaN or infinite near the solution, or −1.
     """
 
     def __init__(
@@ -124,9 +136,7 @@ class ScaledIVP:
         self.rtol_factor = 1.0
         self.calls = 0
         self.failure: Breakdown | None = None
-        self.last_nan_tau = -1.0
-        self._last_w = np.zeros(x.numel())
-        self.pieces = self._pieces_of(time_features)
+        self.pieces = unit_pieces(time_features, self.t_start, self.t_end)
         self.has_corners = bool(time_features and time_features.corners)
         self._feels_rounding = bool(time_features and time_features.feels_rounding)
         self._flattened_by_solver: dict[bool, _Flattened] = {}
@@ -140,16 +150,6 @@ class ScaledIVP:
         """Return a solver's rtol and atol for w. Neither asks for more than rounding allows."""
         tol = max(tol, self.noise)
         return max(tol * self.rtol_factor, self.noise, min_rtol), max(tol, self.rounding)
-
-    def _pieces_of(self, time_features: TimeFeatures | None) -> list[UnitPiece]:
-        if not self.span:
-            return []
-        if time_features is None:
-            return [UnitPiece(1.0, 1.0)]
-        return [
-            UnitPiece((end - self.t_start) / self.span, min(1.0, max_step / abs(self.span)))
-            for _, end, max_step in time_features.between(self.t_start, self.t_end)
-        ]
 
     def end(
         self, max_calls: float = math.inf, limits: EndStateLimits = _END_STATE_LIMITS
@@ -247,7 +247,6 @@ class ScaledIVP:
         """
         if w is None:
             w = np.zeros(self.x.numel())
-        self._last_w = w
         rtol, atol = self.tolerances(tol)
         rate = self._scaled_rate(stiff)
         for piece in self.pieces:
@@ -265,7 +264,6 @@ class ScaledIVP:
                 for solver in solvers:
                     tau = solver.t
                     w = solver.y
-                    self._last_w = w
                     step = solver.step_size
                     self.failure = None
                     yield solver
@@ -275,7 +273,7 @@ class ScaledIVP:
                 return
 
     def _scaled_rate(self, stiff: bool) -> Callable[[float, np.ndarray], np.ndarray]:
-        """Return dw/dτ as a function of τ and the flat w. It notes where f fails or is NaN."""
+        """Return dw/dτ as a function of τ and the flat w. It notes where f fails."""
         _, scale, order = self._flattened(stiff)
         factor = (self.span / torch.from_numpy(scale)).numpy()
 
@@ -289,16 +287,6 @@ class ScaledIVP:
                 if stiff:
                     raise
                 return np.full_like(w, np.nan)  # an explicit solver then tries a shorter step
-            slope = rate.cpu().numpy().ravel(order) * factor
-            if not math.isfinite(slope.sum()) and self._is_near(w) and not rate.isfinite().all():
-                self.last_nan_tau = tau
-            return slope
+            return rate.cpu().numpy().ravel(order) * factor
 
         return scaled_rate
-
-    def _is_near(self, w: np.ndarray) -> bool:
-        """Return whether w is within about its own size of the last step's end.
-
-        A step that is far too long overflows by itself, whatever f is.
-        """
-        return bool((np.abs(w - self._last_w) <= 1 + np.abs(self._last_w)).all())

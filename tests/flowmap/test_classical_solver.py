@@ -17,8 +17,8 @@ def test_the_tolerance_lies_well_below_the_error_and_within_its_limits():
 
 
 @pytest.mark.parametrize(("rate", "stiff"), [(1.0, False), (100.0, False), (1e6, True)])
-def test_lsoda_is_taken_only_where_it_saves_many_calls(rate, stiff):
-    solver = solver_of(lambda t, y: -rate * y, UNIT, stiff_call_offset=600)
+def test_the_stiff_method_is_taken_only_where_it_saves_many_calls(rate, stiff):
+    solver = solver_of(lambda t, y: -rate * y, UNIT)
     solver.calibrate(0.0, 1.0)
     assert solver.stiff == stiff
     found = solver.solve(doubles(0.7)[None], 1e-9, 0.0, 1.0).at(1 / rate)
@@ -26,7 +26,7 @@ def test_lsoda_is_taken_only_where_it_saves_many_calls(rate, stiff):
 
 
 def test_many_steps_alone_do_not_make_a_field_stiff():
-    solver = solver_of(rotation, UNIT * 2, 60.0, stiff_call_offset=30)
+    solver = solver_of(rotation, UNIT * 2, 60.0)
     solver.calibrate(0.0, 60.0)
     assert not solver.stiff
     assert solver.rough_calls > 500

@@ -1,13 +1,12 @@
 from types import SimpleNamespace
 
 import pytest
-import torch
 
 from neuralflow.flowmap import work
 
 
 def field_of(dimension, slow=False):
-    return SimpleNamespace(probe=torch.zeros(4, dimension), slow=slow)
+    return SimpleNamespace(state_count=dimension, slow=slow)
 
 
 def test_a_solve_costs_more_if_it_is_stiff_and_most_if_each_state_takes_a_call():

@@ -43,9 +43,11 @@ class ChainSolver:
         rows = self.solver.solve(family.rows_of(inputs), tol, start, end)
         return ChainSolution(family, rows, family.coordinates.entering(inputs))
 
-    def from_states(self, x: Tensor, tol: float, start: float, end: float) -> ChainSolution:
+    def from_states(
+        self, x: Tensor, tol: float, start: float, end: float, copies: int = 1
+    ) -> ChainSolution:
         family = self.family
         rows = family.coordinates.states(x)
         if family.initial is not None:
             rows = family.rows_with(rows, family.coordinates.inputs(x))
-        return ChainSolution(family, self.solver.solve(rows, tol, start, end), x)
+        return ChainSolution(family, self.solver.solve(rows, tol, start, end, copies), x)

@@ -53,7 +53,7 @@ def error_growth(
     perturbed[:, :d] += size * direction * scales[0]
     # Both share their steps, so the solver's error cancels in the difference.
     tolerance = solver.solver.tuning.rough_tolerance
-    pairs = solver.from_states(torch.cat([x, perturbed]), tolerance, times[0], times[-1])
+    pairs = solver.from_states(torch.cat([x, perturbed]), tolerance, times[0], times[-1], copies=2)
 
     weights = (size * scales).square().reciprocal().flip(0)[::stride]
     largest_square = torch.ones_like(u[:, 0])

@@ -74,7 +74,7 @@ def _squared_sensitivities(slab: TimeSlab, tuning: SparsityTuning) -> tuple[Tens
     inward = torch.where(x > slab.x.mean(0), -tuning.perturbation, tuning.perturbation)
     steps = torch.diag_embed(inward * slab.x.std(0)).transpose(0, 1)
     starts = torch.cat([x[None], x + steps])  # (1 + d, states, d)
-    solution = slab.solve(starts.flatten(0, 1))
+    solution = slab.solve(starts.flatten(0, 1), copies=len(starts))
 
     mean_squares = []
     for t in ((slab.start + slab.end) / 2, slab.end):

@@ -79,9 +79,11 @@ class TimeSlab:
         self.solver_tolerance = solver_tolerance(target / (self.growth * repeats))
         self.solution = self.solve(self.x)
 
-    def solve(self, x: Tensor) -> ChainSolution:
+    def solve(self, x: Tensor, copies: int = 1) -> ChainSolution:
         """Return the classical solution over the slab from any chain states."""
-        return self.pilot.chain_solver.from_states(x, self.solver_tolerance, self.start, self.end)
+        return self.pilot.chain_solver.from_states(
+            x, self.solver_tolerance, self.start, self.end, copies
+        )
 
     def displacement(self, t: float) -> Tensor:
         """Return (n, d): (u(t) − u) / scale, which the link's network is to give at the time t."""

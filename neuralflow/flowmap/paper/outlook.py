@@ -12,7 +12,7 @@ from torch import Tensor
 
 from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box, sobol
-from neuralflow.reference.dense_reference import escape_message
+from neuralflow.reference.failures import escape_message
 from neuralflow.reference.scaled_ivp import ESCAPE_SIZE, ScaledIVP
 
 

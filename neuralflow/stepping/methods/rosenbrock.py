@@ -66,6 +66,21 @@ _DENSE_WEIGHTS = [
 ]
 # fmt: on
 
+
+class Tableau(NamedTuple):
+    """The coefficients above, for a solver that takes the stages in its own way."""
+
+    gamma: float
+    a: list[list[float]]
+    c: list[list[float]]
+    alpha: list[float]
+    d: list[float]
+    b: list[float]
+    dense_weights: list[list[float]]
+
+
+RODAS5P = Tableau(GAMMA, _A, _C, _ALPHA, _D, _B, _DENSE_WEIGHTS)
+
 #: The spacing of the finite difference for ∂F/∂t, as a fraction of the step.
 _DIFFERENCE_FRACTION = 1e-4
 #: The rounding of t may widen it to so many units in the last place.

@@ -99,7 +99,7 @@ def test_states_that_decay_are_pointed_out_and_tol_resolves_them():
 def test_a_solver_that_stalls_at_the_edge_of_the_fields_domain_names_the_nan(monkeypatch):
     monkeypatch.setattr(work, "LIMITS", WorkLimits(5.0, 5.0))
     with pytest.raises(nf.DivergenceError, match="NaN"):
-        nf.train_flow_map(lambda t, y: -y.sqrt(), [(0.1, 1)], 1.0)
+        nf.train_flow_map(lambda t, y: -(y - 1).sqrt(), [(1.1, 2)], 1.0)
 
 
 def test_a_lazily_negated_tensor_gives_the_same_values(periodic):
