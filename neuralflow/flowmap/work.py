@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from neuralflow.intake.field import Field
+from neuralflow.linalg.tanh_stack import layer_sizes
+from neuralflow.linalg.variable_projection import NO_ACCELERATION, Acceleration
 from neuralflow.runs.budget import WorkLimits
 
 LIMITS = WorkLimits(without_tolerance=80.0, with_tolerance=80.0)
@@ -43,22 +45,38 @@ def of_last_layer(nodes: int, width: int) -> float:
     return 2 * COSTS.call + nodes * width * (3 * COSTS.entry + 8 * width * COSTS.flop)
 
 
-def of_iteration(nodes: int, widths: Sequence[int], inputs: int) -> float:
+def of_fit(nodes: int, widths: Sequence[int], inputs: int, outputs: int) -> float:
+    """Return the work of a stack's best last layer, with its residual and the cost's gradient."""
+    features = widths[-1] + inputs + 1
+    flops = features * (5 * features + 6 * outputs) + 6 * sum(layer_sizes(inputs, widths))
+    entries = 0.8 * (sum(widths) + features + outputs)
+    return 3 * COSTS.call + nodes * (flops * COSTS.flop + entries * COSTS.entry)
+
+
+def of_iteration(
+    nodes: int,
+    widths: Sequence[int],
+    inputs: int,
+    outputs: int = 1,
+    acceleration: Acceleration = NO_ACCELERATION,
+) -> float:
     """Return the work of one Gauss–Newton iteration on hidden layers of these widths.
 
     It forms the Gauss–Newton matrix, factors it, and solves for the last layer once or, after a
-    rejected step, again.
+    rejected step, again. Then come the corrections.
     """
     width = widths[-1]
-    sizes = [after * (before + 1) for before, after in zip([inputs, *widths], widths)]
+    sizes = layer_sizes(inputs, widths)
     last = sizes[-1]
     columns = sum(sizes)
     inner = columns - last
-    flops = nodes * last * (last + 4 * width) + columns**3 / 2
-    flops += nodes * inner * (columns + last + 2 * width * (width + inputs))
-    entries = columns * (nodes + columns)
+    rows = nodes // acceleration.stride
+    flops = rows * last * (last + 4 * width) + columns**3 / 2
+    flops += rows * inner * (columns + last + 2 * min(outputs, width) * (width + inputs))
+    entries = columns * (rows + columns)
     last_layers = 1.3 * of_last_layer(nodes, width)
-    return 2 * COSTS.call + flops * COSTS.flop + entries * COSTS.entry + last_layers
+    corrections = acceleration.corrections * of_fit(nodes, widths, inputs, outputs)
+    return 2 * COSTS.call + flops * COSTS.flop + entries * COSTS.entry + last_layers + corrections
 
 
 def of_values(points: int, neurons: int) -> float:

@@ -9,7 +9,7 @@ The hidden weights are ordered as the layers are, each flattened by rows.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,17 @@ class StackFit:
         return [
             layer + step[span].reshape(layer.shape) for layer, span in zip(self.layers, self._spans)
         ]
+
+    def thinned(self, first: int, stride: int) -> "StackFit":
+        """Return the same network on every `stride`-th node, for an estimate of JᵀJ alone."""
+        if stride == 1:
+            return self
+        z = np.ascontiguousarray(self.nodes.z[:, first::stride])
+        roots = self.nodes.roots[first::stride] * stride**0.5
+        nodes = replace(self.nodes, z=z, roots=roots, weighted_targets=np.zeros((len(roots), 1)))
+        sample = StackFit(self.layers, nodes)
+        sample.neuron_weights = self.neuron_weights
+        return sample
 
     def descent(self) -> np.ndarray:
         """Return −Jᵀr by backpropagation. It is exactly minus half the gradient of the cost."""

@@ -24,3 +24,38 @@ def activations_of(layers: Sequence[np.ndarray], z: np.ndarray) -> list[np.ndarr
         np.tanh(neurons, out=neurons)
         activations.append(output)
     return activations
+
+
+def layer_sizes(inputs: int, widths: Sequence[int]) -> list[int]:
+    """Return how many weights and biases each layer has."""
+    return [width * (before + 1) for before, width in zip([inputs, *widths], widths)]
+
+
+def random_stack(
+    inputs: int, widths: Sequence[int], weight: float, bias: float, random: np.random.Generator
+) -> list[np.ndarray]:
+    """Return normal layers, in which a neuron's weights have a norm of about `weight`.
+
+    `bias` is the standard deviation of the biases, and `inputs` does not count the row of ones.
+    """
+    layers = []
+    for before, width in zip([inputs, *widths], widths):
+        layer = random.normal(size=(width, before + 1))
+        layer[:, :-1] *= weight / before**0.5
+        layer[:, -1] *= bias
+        layers.append(layer)
+    return layers
+
+
+def widened(layers: Sequence[np.ndarray], wider: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return `wider` with the neurons of `layers` in place of its first ones.
+
+    Those read none of the new neurons, so every feature of `layers` remains one of the result.
+    """
+    merged = [layer.copy() for layer in wider]
+    for old, new in zip(layers, merged, strict=True):
+        width, columns = old.shape
+        new[:width] = 0.0
+        new[:width, : columns - 1] = old[:, :-1]
+        new[:width, -1] = old[:, -1]
+    return merged

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from neuralflow.linalg import kernels
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
@@ -35,7 +36,22 @@ class DampingRule:
     max_trials: int = 12  # of one step, after which the fit ends
 
 
+@dataclass(frozen=True)
+class Acceleration:
+    """How the cost of JᵀJ is spread. For a stack it is that of some 30 values and gradients.
+
+    JᵀJ is estimated from every `stride`-th node, while the cost and its gradient use all. After
+    each step, its factor serves for `corrections` more trials, as the first inverse Hessian of
+    limited-memory BFGS. These make up for the estimate, and for the curvature that JᵀJ omits.
+    """
+
+    stride: int = 1
+    corrections: int = 0
+    backtrack_factor: float = 0.3  # on a correction that has not lowered the cost
+
+
 _DAMPING_RULE = DampingRule()
+NO_ACCELERATION = Acceleration()
 
 
 def variable_projection(
@@ -46,6 +62,7 @@ def variable_projection(
     iterations: int,
     ranks: Ranks = SINGLE_RANK,
     rule: DampingRule = _DAMPING_RULE,
+    acceleration: Acceleration = NO_ACCELERATION,
 ) -> tuple[list[np.ndarray], float]:
     """Improve the hidden layers by at most `iterations` Levenberg–Marquardt steps.
 
@@ -66,13 +83,14 @@ def variable_projection(
     if not fit.cost:
         return fit.layers, damping
     shift = damping * fit.cost
-    for _ in range(iterations):
-        normal_matrix = torch.from_numpy(fit.normal_matrix())
+    for iteration in range(iterations):
+        sample = fit.thinned(iteration % acceleration.stride, acceleration.stride)
+        normal_matrix = torch.from_numpy(sample.normal_matrix())
         descent = fit.descent()
         for _ in range(rule.max_trials):
             upper = kernels.cholesky(normal_matrix, shift)
             if upper is not None:
-                step = kernels.solve_upper(upper, torch.from_numpy(descent), normal=True).numpy()
+                step = _quasi_newton_step(upper, [], descent)
                 trial = StackFit(fit.moved(step), nodes)
                 if trial.cost < fit.cost:
                     break
@@ -82,5 +100,45 @@ def variable_projection(
         predicted_reduction = step @ descent + (shift * step) @ step
         gain_ratio = min(1.0, (fit.cost - trial.cost) / predicted_reduction)
         shift = shift * max(rule.min_factor, 1 - (2 * gain_ratio - 1) ** 3)
-        fit = trial
+        fit = _corrected(trial, step, descent, upper, acceleration)
     return fit.layers, (shift / fit.cost if fit.cost else damping)
+
+
+def _corrected(
+    fit: StackFit, step: np.ndarray, descent: np.ndarray, upper: Tensor, acceleration: Acceleration
+) -> StackFit:
+    """Go on by quasi-Newton steps. `step` has led to `fit`, from a point with this `descent`."""
+    secants = []
+    moved = True
+    for _ in range(acceleration.corrections):
+        if moved:
+            previous_descent = descent
+            descent = fit.descent()
+            change = previous_descent - descent
+            if step @ change > 0:
+                secants.append((step, change))
+            step = _quasi_newton_step(upper, secants, descent)
+        else:
+            step = acceleration.backtrack_factor * step
+        trial = StackFit(fit.moved(step), fit.nodes)
+        moved = trial.cost < fit.cost
+        if moved:
+            fit = trial
+    return fit
+
+
+def _quasi_newton_step(
+    upper: Tensor, secants: list[tuple[np.ndarray, np.ndarray]], descent: np.ndarray
+) -> np.ndarray:
+    """Return H times `descent`, by the two-loop recursion of limited-memory BFGS.
+
+    H is (RᵀR)⁻¹ for R = `upper`, updated by each pair of a step and the gradient's change over it.
+    """
+    coefficients = []
+    for step, change in reversed(secants):
+        coefficients.append(step @ descent / (step @ change))
+        descent = descent - coefficients[-1] * change
+    direction = kernels.solve_upper(upper, torch.from_numpy(descent), normal=True).numpy()
+    for (step, change), coefficient in zip(secants, reversed(coefficients)):
+        direction = direction + (coefficient - change @ direction / (step @ change)) * step
+    return direction

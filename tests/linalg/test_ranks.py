@@ -11,7 +11,7 @@ import torch.distributed as dist
 from neuralflow.errors import Breakdown, InputError, NeuralFlowError, OutOfTime
 from neuralflow.linalg.ranks import Ranks
 from neuralflow.linalg.separable import Ridge
-from neuralflow.linalg.variable_projection import variable_projection
+from neuralflow.linalg.variable_projection import Acceleration, variable_projection
 from tests.helpers import doubles
 
 
@@ -99,14 +99,17 @@ def test_a_ridge_regression_over_two_ranks_is_that_of_all_nodes(on_two_ranks):
     assert all(np.allclose(found, exact) for found in on_two_ranks(job))
 
 
-def test_two_ranks_fit_a_stack_as_one_does(on_two_ranks):
+@pytest.mark.parametrize("acceleration", [Acceleration(), Acceleration(2, 3)])
+def test_two_ranks_fit_a_stack_as_one_does(on_two_ranks, acceleration):
     random = np.random.default_rng(0)
     layers = [random.normal(size=shape) for shape in [(3, 3), (4, 4), (5, 5)]]
     z = np.vstack([random.uniform(-1, 1, (2, 101)), np.ones(101)])
     rows = (z, np.full(101, 0.1), np.sin(3 * z[:2].T))
 
     def job(ranks):
-        found, _ = variable_projection(layers, 10.0, rows, 1e-3, 3, ranks)
+        found, _ = variable_projection(
+            layers, 10.0, rows, 1e-3, 3, ranks, acceleration=acceleration
+        )
         return np.concatenate([layer.ravel() for layer in found])
 
     first, second = on_two_ranks(job)

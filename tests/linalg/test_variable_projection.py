@@ -5,7 +5,9 @@ import pytest
 import torch
 
 from neuralflow.linalg.separable import features_of
-from neuralflow.linalg.variable_projection import DampingRule, variable_projection
+from neuralflow.linalg.stack_jacobian import Nodes, StackFit
+from neuralflow.linalg.tanh_stack import random_stack
+from neuralflow.linalg.variable_projection import Acceleration, DampingRule, variable_projection
 
 NODES = 200
 
@@ -51,3 +53,18 @@ def test_without_a_successful_trial_nothing_changes():
     rule = DampingRule(max_trials=0)
     (found,), damping = variable_projection([start], 3.0, rows, 1e-6, 5, rule=rule)
     assert np.array_equal(found, start) and damping == 3.0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_corrections_do_more_with_half_of_the_matrix_than_plain_steps_with_all(seed):
+    random = np.random.default_rng(seed)
+    z = np.vstack([random.uniform(-1, 1, (2, NODES)), np.ones(NODES)])
+    fronts = np.tanh(3 * (z[0] + z[1] ** 2)[:, None] - np.arange(3))
+    rows = (z, np.ones(NODES), fronts)
+    start = random_stack(2, (3, 5), 0.7, 0.4, random)
+
+    def cost(acceleration):
+        found, _ = variable_projection(start, 10.0, rows, 1e-6, 6, acceleration=acceleration)
+        return StackFit(found, Nodes(*rows, 1e-6)).cost
+
+    assert cost(Acceleration(stride=2, corrections=5)) < 0.5 * cost(Acceleration())
