@@ -30,7 +30,8 @@ def option(
             "target": the value has a `_target_`, which names the object.
             "member": the option is the attribute of its own name in such a target.
             "names": the value is a list of dotted names.
-            "either": the value is a target, a target's dotted name, or a plain value.
+            "either": the value is a target, a target's dotted name, or a plain value. A domain may
+            also be the path of a cloud's file.
             "nested": the value may hold such names and targets at any depth, and a name may start
             with the key of an earlier target.
     """

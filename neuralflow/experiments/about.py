@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from neuralflow.errors import time_text
-from neuralflow.experiments.keys import TARGET_KEYS
+from neuralflow.experiments.keys import TARGET_KEYS, is_target
 from neuralflow.experiments.sweeps import shell_safe
 
 _MAX_FACT_CHARACTERS = 90
@@ -26,7 +27,7 @@ def facts(config: Mapping[str, Any]) -> dict[str, str]:
         dimension = len(start) if isinstance(start, list) else 1
         found["domain"] = f"R^{dimension}"
     elif domain:
-        found["domain"] = _box_text(domain) if isinstance(domain, list) else target_text(domain)
+        found["domain"] = _domain_text(domain)
     if "t_end" in config:
         ends = config.get("t_start", 0), config["t_end"]
         texts = [time_text(t) if isinstance(t, float) else t for t in ends]
@@ -59,6 +60,8 @@ def folder_suffix(configs: Sequence[Mapping[str, Any]]) -> str:
 def _folder_words(config: Mapping[str, Any]) -> list[str]:
     about = facts(config)
     domain = _without_brackets(about.get("domain", "")).replace("R^", "R").replace("^", "_in_")
+    if isinstance(config.get("domain"), dict) and not is_target(config["domain"]):
+        domain = "-".join(map(str, config["domain"]))  # the ranges too would be cut off
     interval = _without_brackets(about.get("interval", ""))
     return [str(config["name"]), domain, f"t{interval}" if interval else ""]
 
@@ -86,9 +89,21 @@ def target_text(spec: Any) -> str:
     return f"{name}({', '.join(arguments)})" if arguments else name
 
 
+def _domain_text(domain: Any) -> str:
+    if isinstance(domain, list):
+        return _box_text(domain)
+    if isinstance(domain, dict) and not is_target(domain):
+        return ", ".join(_axis_text(name, axis) for name, axis in domain.items())
+    return PurePath(domain).name if isinstance(domain, str) else target_text(domain)
+
+
+def _axis_text(name: str, axis: Any) -> str:
+    return f"{name} {'in' if isinstance(axis, list | dict) else '='} {_value_text(axis)}"
+
+
 def _box_text(domain: list[Any]) -> str:
     """Write a box as a product of intervals, or a cube of three or more axes as a power."""
-    intervals = domain if isinstance(domain[0], list) else [domain]
+    intervals = domain if any(isinstance(axis, list | dict) for axis in domain) else [domain]
     axes = [_value_text(interval) for interval in intervals]
     if len(axes) > 2 and len(set(axes)) == 1:
         return f"{axes[0]}^{len(axes)}"
@@ -96,6 +111,8 @@ def _box_text(domain: list[Any]) -> str:
 
 
 def _value_text(value: object) -> str:
+    if isinstance(value, dict) and list(value) == ["log"]:
+        return f"log {_value_text(value['log'])}"
     if isinstance(value, list):
         return f"[{', '.join(map(_value_text, value))}]"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -19,7 +19,12 @@ from omegaconf.errors import OmegaConfBaseException
 from neuralflow.errors import InputError, NeuralFlowError, NeuralFlowWarning
 from neuralflow.experiments import about, config_files, launching, run_folder, schema, sweeps
 from neuralflow.experiments.arguments import Request, parse_arguments
-from neuralflow.experiments.composing import checked_job, compose, parse_overrides
+from neuralflow.experiments.composing import (
+    checked_job,
+    compose,
+    overrides_to_show,
+    parse_overrides,
+)
 from neuralflow.experiments.console import EXIT_BAD_INPUT
 from neuralflow.experiments.job import Job
 from neuralflow.experiments.messages import explain
@@ -59,7 +64,7 @@ def _dispatch(request: Request, command_line: str) -> int:
     jobs = sweeps.expand(parsed)
     first = compose(primary, jobs[0])
     if request.queries:
-        launching.run_hydra(primary, [*jobs[0], *request.queries], print)
+        launching.run_hydra(primary, [*overrides_to_show(first, jobs[0]), *request.queries], print)
         return 0
     multirun = request.multirun or first.hydra.mode == RunMode.MULTIRUN
     _print_notices(_unused_folder_notices(parsed, multirun))

@@ -7,14 +7,17 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.experiments import schema
 from neuralflow.experiments.config_files import PACKAGED, UserFolders
+from neuralflow.experiments.edits import edit_of, typed_key
 from neuralflow.experiments.keys import flat
 from neuralflow.experiments.main_job import with_the_papers_network
+from neuralflow.experiments.named_values import apply_edits
+from neuralflow.experiments.overrides import as_override_value
 from neuralflow.experiments.own_equation import adjusted_to_own_equation
 from neuralflow.experiments.sweeps import override_key
 from neuralflow.experiments.typed_input import plain_config, unresolved
@@ -32,6 +35,32 @@ def parse_overrides(overrides: list[str]) -> list[Override]:
 
 def compose(primary: str, overrides: list[str]) -> DictConfig:
     """Return the config of one job, with Hydra's own settings under `hydra`."""
+    UserFolders.edits = {}
+    composed = _composed_by_hydra(primary, overrides)
+    typed_keys = {override_key(override) for override in overrides}
+    in_files = [edit for edits in reversed(UserFolders.edits.values()) for edit in edits]
+    edits = [edit for edit in in_files if not typed_keys & {edit.key, f"~{edit.key}"}]
+    stand_ins = [str(key) for key in composed if typed_key(str(key)) != key]
+    with open_dict(composed):
+        for key, value in unresolved(OmegaConf.masked_copy(composed, stand_ins)).items():
+            edits += filter(None, [edit_of(key, value)])
+            del composed[key]
+    apply_edits(composed, edits)
+    return composed
+
+
+def overrides_to_show(composed: DictConfig, overrides: list[str]) -> list[str]:
+    """Return overrides for which Hydra itself, as for --cfg, arrives at the edited values."""
+    in_files = [edit.key for edits in UserFolders.edits.values() for edit in edits]
+    typed = {each: edit_of(override_key(each)) for each in overrides}
+    shown = [each for each, edit in typed.items() if edit is None]
+    edited = {*in_files, *(edit.key for edit in typed.values() if edit)}
+    for key, value in unresolved(OmegaConf.masked_copy(composed, sorted(edited))).items():
+        shown += [f"{key}=null", f"++{key}={as_override_value(value)}"]
+    return shown
+
+
+def _composed_by_hydra(primary: str, overrides: list[str]) -> DictConfig:
     with hydra.initialize_config_dir(str(PACKAGED), version_base="1.3"):
         try:
             return hydra.compose(primary, overrides, return_hydra_config=True)
@@ -54,15 +83,18 @@ def checked_job(composed: DictConfig) -> CheckedJob:
     config = plain_config(OmegaConf.masked_copy(composed, own_keys))
     _check_keys(config)
 
-    typed_keys = [override_key(override) for override in composed.hydra.overrides.task]
+    typed_keys = [
+        override_key(override) for override in unresolved(composed.hydra.overrides)["task"]
+    ]
     experiment = composed.hydra.runtime.choices.get("experiment")
     adjusted = adjusted_to_own_equation(config, experiment, set(typed_keys), UserFolders.given_keys)
     config = with_the_papers_network(adjusted.config)
 
     values = flat(config)
+    entries = [key for key in values if edit_of(key) and key.rpartition(".")[0] in typed_keys]
     labels = {
         key: values[key]
-        for key in ("name", "seed", *typed_keys)
+        for key in ("name", "seed", *typed_keys, *entries)
         if key in values and not key.startswith(("cache", "monitor"))
     }
     given_keys = {*typed_keys, *UserFolders.given_keys}

@@ -5,7 +5,6 @@ experiment/kdv.yaml, that the file's `defaults` list names. Users need not know 
 put their folders on Hydra's search path, and give each of their files the list that it lacks.
 """
 
-import json
 import re
 from pathlib import Path
 from typing import Any, ClassVar
@@ -19,7 +18,10 @@ from omegaconf import OmegaConf
 
 from neuralflow.errors import InputError
 from neuralflow.experiments import yaml_files
+from neuralflow.experiments.edits import Edit, edit_of, file_edits, for_hydra
 from neuralflow.experiments.keys import flat, normalized_file
+from neuralflow.experiments.yaml_writing import escaped
+from neuralflow.flowmap.cloud_files import is_file_name
 
 #: The packaged primary config, and its groups.
 PRIMARY = "neuralflow"
@@ -122,6 +124,8 @@ class UserFolders(SearchPathPlugin):
     primary: ClassVar[str] = PRIMARY
     #: The dotted keys that the user's files have set.
     given_keys: ClassVar[set[str]] = set()
+    #: Each file's entries for the named keys. Hydra reads the files in the reverse of their order.
+    edits: ClassVar[dict[Path, list[Edit]]] = {}
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         for folder in self.folders:
@@ -147,7 +151,8 @@ class UserFiles(ConfigSource):
         if group in GROUPS and not header["package"]:
             header["package"] = "_global_"  # its keys stand at the top, and not below the group
         if is_primary or header["package"] == "_global_":
-            data = normalized_file(data)
+            data = normalized_file(_without_edits(data, path))
+            _use_stand_ins_in_sweep(data)
             UserFolders.given_keys |= set(flat(data))
 
         if "defaults" in data:
@@ -184,15 +189,18 @@ def _with_self(defaults: list[Any]) -> list[Any]:
     """Add `_self_` to a primary file's list, or Hydra would warn. Overrides must stay last."""
     if "_self_" in defaults:
         return defaults
-    overrides = [entry for entry in defaults if str(entry).startswith("{'override ")]
+    overrides = [entry for entry in defaults if _is_override(entry)]
     others = [entry for entry in defaults if entry not in overrides]
     return [*others, "_self_", *overrides]
+
+
+def _is_override(entry: Any) -> bool:
+    return str(entry).startswith("{'override ")
 
 
 def _as_experiment(data: dict[str, Any], path: Path) -> dict[str, Any]:
     if path.stem == DEFAULT_EXPERIMENT:
         raise InputError(f"{path} replaces the default experiment. Give it another name.")
-    data = _with_mergeable_domain(data, DEFAULT_EXPERIMENT)
     return data | {"defaults": [DEFAULT_EXPERIMENT, "_self_"]}
 
 
@@ -213,16 +221,33 @@ def _as_primary(data: dict[str, Any], path: Path) -> dict[str, Any]:
         if name
     }
     overrides = [{f"override {group}": name} for group, name in chosen.items()]
-    data = _with_mergeable_domain(data, chosen.get("experiment", DEFAULT_EXPERIMENT))
     return data | {"defaults": [PRIMARY, "_self_", *overrides]}
 
 
-def _with_mergeable_domain(data: dict[str, Any], experiment: str) -> dict[str, Any]:
-    """Turn the file's domain into text if it is a list and the experiment's a dict, or vice versa.
+def _without_edits(data: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Note the file's entries for the named keys in `UserFolders`, and return the others."""
+    defaults = data.get("defaults")
+    names_itself = isinstance(defaults, list) and "_self_" in defaults
+    later = data["defaults"][data["defaults"].index("_self_") + 1 :] if names_itself else []
+    if not all(map(_is_override, later)):
+        return data  # other files come after this one, so Hydra must keep the order
+    edits = [_with_file_beside(edit, path.parent) for edit in file_edits(data)]
+    UserFolders.edits[path] = edits
+    UserFolders.given_keys |= {edit.dotted_key for edit in edits}
+    others = {key: value for key, value in data.items() if edit_of(str(key)) is None}
+    # ??? changes no value, but makes Hydra refuse a key that the subject lacks.
+    return others | {edit.key: "???" for edit in edits}
 
-    OmegaConf cannot merge those two, but text can take the place of either.
-    """
-    kinds = {type(packaged_experiment(experiment).get("domain")), type(data.get("domain"))}
-    if kinds == {list, dict}:
-        return data | {"domain": json.dumps(data["domain"])}
-    return data
+
+def _with_file_beside(edit: Edit, folder: Path) -> Edit:
+    """Look for a cloud's file beside the config that names it, before the working folder."""
+    is_text = edit.dotted_key == "domain" and isinstance(edit.value, str)
+    if is_text and is_file_name(edit.value) and (folder / edit.value).is_file():
+        return edit._replace(value=escaped({"path": str(folder / edit.value)})["path"])
+    return edit
+
+
+def _use_stand_ins_in_sweep(data: dict[str, Any]) -> None:
+    sweeper = data["hydra"].get("sweeper") if isinstance(data.get("hydra"), dict) else None
+    if isinstance(sweeper, dict) and isinstance(sweeper.get("params"), dict):
+        sweeper["params"] = {for_hydra(str(key)): each for key, each in sweeper["params"].items()}

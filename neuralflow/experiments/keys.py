@@ -10,12 +10,14 @@ PATH_KEYS = ("resume", "cache", "hydra.run.dir", "hydra.sweep.dir")
 TEXT_KEYS = (*PATH_KEYS, "name")
 #: Keys that name a function or a class by its `_target_`. The other keys below are its arguments.
 TARGET_KEYS = ("field", "equation", "potential", "drift", "energy", "target", "model.module")
+#: Keys whose value may be a dict with the user's own names, in an order that matters.
+NAMED_KEYS = ("domain", "initial", "atol")
 #: Keys that hold further keys, and never a value.
 _GROUP_KEYS = ("model", "monitor", "quadrature", "first_fit", "hydra")
 #: What lies below these keys is the user's or Hydra's to spell.
-_CASE_SENSITIVE_BELOW = (*TARGET_KEYS, "domain", "boundary", "hydra")
+_CASE_SENSITIVE_BELOW = (*TARGET_KEYS, *NAMED_KEYS, "boundary", "hydra")
 #: A file's dicts under these keys are values, whose own keys stay as they are written.
-_DICT_VALUE_KEYS = (*TARGET_KEYS, "domain", "boundary", "method", "hydra.sweeper.params")
+_DICT_VALUE_KEYS = (*TARGET_KEYS, *NAMED_KEYS, "boundary", "method", "hydra.sweeper.params")
 
 
 def flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -27,6 +29,19 @@ def flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
             leaves |= flat(value, f"{key}.")
         else:
             leaves[key] = value
+    return leaves
+
+
+def is_target(value: Any) -> bool:
+    return isinstance(value, dict) and "_target_" in value
+
+
+def comparable(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the leaves by their dotted keys, and the order of the names where that matters."""
+    leaves = flat(config)
+    for key in ("domain", "initial"):
+        if isinstance(config.get(key), dict) and not is_target(config[key]):
+            leaves[f"the order of {key}"] = list(config[key])
     return leaves
 
 

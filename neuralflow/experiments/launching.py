@@ -150,12 +150,10 @@ def _run_planned_job(folder: Path, changes: dict[str, Any] | None, composed: Dic
     """Run one job of a sweep, in whichever process the launcher has chosen."""
     plan = Plan.read_cached(folder)
     if changes is None:
-        hydra_state = HydraConfig.get()
-        planned = deepcopy(plan.jobs[int(hydra_state.job.num)])
-        path = Path(hydra_state.runtime.output_dir)
+        planned = deepcopy(plan.jobs[int(HydraConfig.get().job.num)])
     else:
         planned = deepcopy(plan.jobs[int(composed.job)])
-        path = folder / planned.folder
+    path = folder / planned.folder
     try:
         job = _job_in(path, planned, changes)
     except NeuralFlowError as error:

@@ -4,16 +4,23 @@ For example, `Double-Well` becomes `experiment=double_well`, `field=my.f` become
 `++field._target_=my.f`, and `h=π/8` gets the quotes without which Hydra would refuse it.
 """
 
+import json
 import re
 from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 
 from neuralflow.errors import InputError
 from neuralflow.experiments import condition_calls, config_files
+from neuralflow.experiments.edits import edit_of, for_hydra
 from neuralflow.experiments.formulas import is_formula
-from neuralflow.experiments.keys import PATH_KEYS, TARGET_KEYS, normalized_key
+from neuralflow.experiments.keys import NAMED_KEYS, PATH_KEYS, TARGET_KEYS, normalized_key
 from neuralflow.experiments.typed_input import decimal_comma_error
 from neuralflow.experiments.yaml_files import NO_BREAK_SPACE
 from neuralflow.experiments.yaml_limits import MAX_DEPTH, too_deep
+from neuralflow.flowmap.cloud_files import is_file_name
 from neuralflow.spelling import did_you_mean
 
 _NULL_WORDS = ("null", "none")
@@ -23,6 +30,7 @@ _COUNT_ENDINGS = ("steps", "sobol", "nodes")
 #: Keys that cannot be 0, so that 0,5 is no sweep over 0 and 5.
 _POSITIVE_KEYS = ("eps", "h", "tol", "rtol")
 _WITH_LEADING_ZERO = re.compile(r"0\d+(?:[eE][-+]?\d+)?")
+_HYDRA_NAME = re.compile(r"(?!(?:null|true|false|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)
 _QUOTED_TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
 
 
@@ -32,7 +40,9 @@ def to_overrides(settings: list[str], multirun: bool) -> list[str]:
     Words without a value name experiments or sweeps, unless they start with Hydra's `~`.
     """
     names = [word for word in settings if "=" not in word and not word.startswith("~")]
-    overrides = [_override(word, multirun) for word in settings if word not in names]
+    overrides = [
+        _with_stand_in(_override(word, multirun)) for word in settings if word not in names
+    ]
     if names:
         overrides.insert(0, _group_override(",".join(names)))
     return overrides
@@ -51,6 +61,17 @@ def quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", escape, text) + "'"
 
 
+def as_override_value(value: Any) -> str:
+    """Write plain data in Hydra's grammar. A dict whose keys that lacks is written as text."""
+    if isinstance(value, list):
+        return f"[{','.join(map(as_override_value, value))}]"
+    if not isinstance(value, dict):
+        return quoted(value) if isinstance(value, str) else json.dumps(value)
+    if not all(_HYDRA_NAME.fullmatch(str(name)) for name in value):
+        return quoted(json.dumps(value, ensure_ascii=False))
+    return "{" + ",".join(f"{name}:{as_override_value(item)}" for name, item in value.items()) + "}"
+
+
 def bracket_depths(text: str) -> list[int]:
     """Return the number of open brackets before each character, and at the end of the text.
 
@@ -66,6 +87,17 @@ def bracket_depths(text: str) -> list[int]:
             depth -= 1
         depths.append(depth)
     return depths
+
+
+def _with_stand_in(override: str) -> str:
+    """Rewrite an override of one entry of a named value, as `edits.py` describes."""
+    key, equals, value = override.partition("=")
+    edit = edit_of(key.lstrip("+~"))
+    if edit is None or edit.path is None:
+        return override
+    if key.startswith("~"):
+        return f"++{edit.stand_in}=null"
+    return f"{for_hydra(key)}{equals}{value}"
 
 
 def _override(word: str, multirun: bool) -> str:
@@ -93,6 +125,8 @@ def _override(word: str, multirun: bool) -> str:
     if key in TARGET_KEYS and re.fullmatch(r"[\w.,:]+", value) and value.lower() not in _NULL_WORDS:
         dotted_name = value.replace(".py:", ".").replace(":", ".")  # also my_file.py:my_field
         return f"++{key}._target_={dotted_name}"
+    if key == "initial" and re.fullmatch(r"[\w.]+:\w+", value):
+        items = [value.replace(".py:", ".").replace(":", ".")]
     if not multirun and _is_list_without_brackets(key, items):
         items = [f"[{value}]"]
     return f"{prefix}{key}={','.join(_item(key, item) for item in items)}"
@@ -118,7 +152,11 @@ def _is_list_without_brackets(key: str, items: list[str]) -> bool:
     """Return whether the items are one value, as in model.hidden=8,8 or domain=(0,1),(0,2)."""
     if len(items) == 1:
         return False
-    return key == "model.hidden" or (key == "domain" and not items[0].startswith("[["))
+    if key == "domain":
+        return not items[0].startswith(("[[", "{")) and not is_file_name(items[0])
+    if key == "initial":
+        return not items[0].startswith(("[", "(", "{"))
+    return key == "model.hidden"
 
 
 def _item(key: str, item: str) -> str:
@@ -127,8 +165,10 @@ def _item(key: str, item: str) -> str:
         return config_files.matching_choice(key, item) or item
     if key in ("hydra/launcher", "hydra/sweeper"):
         return config_files.matching_choice(key, item) or item.lower()
-    if key == "domain" and item.startswith(("(", "[", "{")):
+    if key in NAMED_KEYS and (item.startswith(("(", "[", "{")) or is_file_name(item)):
         return quoted(item)  # as text it can take the place of a list or a dict alike
+    if key.partition(".")[0] in NAMED_KEYS and not item.startswith("(") and not _is_for_hydra(item):
+        return quoted(item)
     if key == "boundary" and condition_calls.has_call(item):
         return quoted(item)
     if key == "model.hidden" and item.isdecimal():
@@ -145,6 +185,15 @@ def _item(key: str, item: str) -> str:
     if item.startswith(("(", "[")):
         item = item.replace("(", "[").replace(")", "]").replace(",]", "]")
     return "".join(map(_quoted_if_formula, re.split(r"([\[\],])", item)))
+
+
+def _is_for_hydra(item: str) -> bool:
+    """Return whether Hydra's grammar has this value, which a name such as µ or Log(1,9) is not."""
+    try:
+        OverridesParser.create().parse_overrides([f"key={item}"])
+    except HydraException:
+        return False
+    return True
 
 
 def _name_needs_quotes(name: str) -> bool:

@@ -8,8 +8,10 @@ from omegaconf import OmegaConf
 
 from neuralflow.errors import InputError
 from neuralflow.experiments import run_folder
+from neuralflow.experiments.edits import edit_of
 from neuralflow.experiments.job import Job
-from neuralflow.experiments.keys import flat
+from neuralflow.experiments.keys import comparable
+from neuralflow.experiments.named_values import apply_edits
 from neuralflow.experiments.notes import read_notes
 from neuralflow.experiments.schema import merged_into_schema
 from neuralflow.experiments.typed_input import plain_config
@@ -57,8 +59,8 @@ def restarted_job(config: dict[str, Any], folder: Path) -> Job | None:
     """
     if not (folder / run_folder.CONFIG).exists():
         return None
-    stored = flat(run_folder.read_config(folder))
-    for key, value in flat(config).items():
+    stored = comparable(run_folder.read_config(folder))
+    for key, value in comparable(config).items():
         if not _is_changeable(key) and stored.get(key) != value:
             return None
     return resumed_job(folder, {"max_seconds": config["max_seconds"]})
@@ -71,12 +73,17 @@ def changed_config(stored: dict[str, Any], changes: Mapping[str, Any]) -> dict[s
     """
     config = merged_into_schema(escaped(stored))
     config.max_seconds = None  # it holds for one command
-    old = flat(plain_config(config))
+    old = comparable(plain_config(config))
+    edits = []
     for key, value in changes.items():
-        if not key.startswith("hydra"):
+        edit = edit_of(key, value)
+        if edit and edit.path is not None:
+            edits.append(edit)
+        elif not key.startswith("hydra"):
             OmegaConf.update(config, key, value)
+    apply_edits(config, edits)
     changed = plain_config(config)
-    new = flat(changed)
+    new = comparable(changed)
 
     differing = [key for key in old | new if old.get(key) != new.get(key)]
     refused = [key for key in differing if not _is_changeable(key)]

@@ -9,6 +9,7 @@ from hydra.core.override_parser.types import Override, RangeSweep
 from omegaconf import OmegaConf
 
 from neuralflow.errors import InputError
+from neuralflow.experiments.edits import typed_key
 
 MAX_JOBS = 10_000
 #: A larger count is not rounded, since it may be infinite. It is far beyond the limit anyway.
@@ -42,7 +43,9 @@ def _value_count(override: Override) -> float:
     if not override.is_sweep_override():
         return 1
     if not override.is_discrete_sweep():
-        raise InputError(f"{override.key_or_group} must be swept over a list or a range(...).")
+        raise InputError(
+            f"{typed_key(override.key_or_group)} must be swept over a list or a range(...)."
+        )
     values = override.value()
     if isinstance(values, RangeSweep):
         assert values.start is not None and values.stop is not None
@@ -56,7 +59,7 @@ def _value_count(override: Override) -> float:
 
 def override_key(override: str) -> str:
     """Return the key of an override such as `++field.K=2`."""
-    return override.partition("=")[0].lstrip("+")
+    return typed_key(override.partition("=")[0].lstrip("+"))
 
 
 def swept_keys(jobs: list[list[str]]) -> list[str]:

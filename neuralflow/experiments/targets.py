@@ -11,11 +11,15 @@ from collections.abc import Iterable
 from dataclasses import MISSING, Field, dataclass
 from functools import partial, reduce
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from hydra.utils import instantiate
 
 from neuralflow.errors import InputError
+from neuralflow.experiments.keys import is_target
+from neuralflow.flowmap.cloud import Cloud
+from neuralflow.flowmap.cloud_files import is_file_name
 from neuralflow.spelling import did_you_mean
 
 
@@ -46,9 +50,13 @@ class OptionLoader:
         if not way or value is None:
             return value
         if way == "either":
+            if key in self.loaded:
+                return self.loaded[key]
+            if key == "domain" and isinstance(value, str) and names_a_file(value):
+                return Cloud(value)
             if isinstance(value, str):  # unlike a dict, text can override a list
                 value = {"_target_": value}
-            if not isinstance(value, dict):
+            if not is_target(value):
                 return value
         if key not in self.loaded:
             self.loaded[key] = load_target(key, value)
@@ -95,6 +103,18 @@ def _is_dotted_name(value: object) -> bool:
     if not isinstance(value, str) or "." not in value:
         return False
     return all(part.isidentifier() for part in value.split("."))
+
+
+def names_a_file(text: str) -> bool:
+    """Return whether text such as data.csv is a path, and not a member of the module `data`."""
+    if not is_file_name(text) or not _is_dotted_name(text) or os.path.exists(text):
+        return is_file_name(text)
+    search_targets_in(os.getcwd())
+    try:
+        module = find_spec(text.partition(".")[0])
+    except ValueError:  # it is loaded, but was made without a file
+        return False
+    return module is None or (module.origin is None and text.count(".") == 1)  # a mere folder
 
 
 def search_targets_in(folder: str) -> None:

@@ -1,33 +1,86 @@
 """Reads a config's values as people type them: formulas, round brackets and any letter case."""
 
+import json
 import re
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
 from neuralflow.errors import InputError
 from neuralflow.experiments import condition_calls, formulas, yaml_files
-from neuralflow.experiments.keys import TEXT_KEYS
+from neuralflow.experiments.keys import NAMED_KEYS, TEXT_KEYS, is_target
+from neuralflow.experiments.targets import names_a_file
 from neuralflow.experiments.yaml_limits import LimitExceeded
 
 #: A whole number that fits into 64 bits. A longer one is read as a float.
 _INTEGER = re.compile(r"-?[0-9]{1,18}")
 _WITH_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+(?:[eE][-+]?\d+)?\s*")
+_QUOTED_OR_REFERENCE = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^']|'')*'|\$\{[^{}]*\})""")
+_LOG_CALL = re.compile(r"(?:\b(?:nf|neuralflow)\.)?\b[Ll]og\s*\(([^(),]*,[^(),]*)\)")
 
 
 def plain_config(config: DictConfig) -> dict[str, Any]:
     """Return the config as plain data, with text such as 1/100, 2**-3 or 2pi read as numbers."""
     data: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    return {
-        key: value if key in TEXT_KEYS else _read_value(key, value, is_argument=False)
-        for key, value in data.items()
-    }
+    is_flow_map = data.get("subject") == "flow_map"
+    for key, value in data.items():
+        if key in NAMED_KEYS and is_flow_map and not is_target(value):
+            data[key] = _read_named(key, value, data["domain"])
+        elif key not in TEXT_KEYS:
+            data[key] = _read_value(key, value, is_argument=False)
+    return data
+
+
+def read_named_text(key: str, text: str) -> Any:
+    """Read text such as {k: Log(1, 9), 'a (b)': (0, 1)} as a dict or a list. Other text stays.
+
+    What stands in quotes is left as it is, and references stay for OmegaConf to resolve.
+    """
+    is_entry_of_initial = key.startswith("initial.")  # a name, such as [A]
+    has_brackets = text.lstrip().startswith(("(", "[", "{")) or _LOG_CALL.match(text)
+    if not has_brackets or is_entry_of_initial or names_a_file(text):
+        return text
+    pieces = _QUOTED_OR_REFERENCE.split(text)
+    pieces[::2] = [_as_yaml(_LOG_CALL.sub(r"{log: [\1]}", piece)) for piece in pieces[::2]]
+    pieces[1::2] = [json.dumps(piece) if piece[0] == "$" else piece for piece in pieces[1::2]]
+    return _parsed_items(key, "".join(pieces), text)
 
 
 def unresolved(config: DictConfig) -> dict[str, Any]:
     """Return the config as plain data, with its values and interpolations as they are written."""
     data: Any = OmegaConf.to_container(config)
     return data
+
+
+def _read_named(key: str, value: Any, domain: Any) -> Any:
+    """Read a flow map's `domain`, `initial` or `atol`. Names keep their spelling.
+
+    A file's path becomes absolute, so that it holds in whatever folder the job runs.
+    """
+    if isinstance(value, str):
+        if key == "domain" and names_a_file(value):
+            return str(Path(value).expanduser().absolute())
+        return _read_value(key, value, is_argument=key == "initial")
+    if not isinstance(value, dict | list) or (key == "domain" and _has_split_brackets(value)):
+        return _read_value(key, value, is_argument=False)
+
+    def read_entry(name: object, entry: Any) -> Any:
+        if key != "initial" and isinstance(entry, str):
+            entry = read_named_text(f"{key}.{name}", entry)
+        if key != "initial" or not isinstance(entry, str):
+            return _read_value(f"{key}.{name}", entry, is_argument=False)
+        is_axis = isinstance(domain, dict) and entry in domain
+        return entry if is_axis else _read_text(f"{key}.{name}", entry, is_argument=True)
+
+    if isinstance(value, list):
+        return [read_entry(index, entry) for index, entry in enumerate(value)]
+    return {name: read_entry(name, entry) for name, entry in value.items()}
+
+
+def _has_split_brackets(value: Any) -> bool:
+    """YAML knows no round brackets, and has split [(0, 1)] into "(0" and "1)"."""
+    return isinstance(value, list) and any(str(item).startswith("(") for item in value)
 
 
 def _read_value(key: str, value: Any, is_argument: bool) -> Any:
@@ -37,8 +90,7 @@ def _read_value(key: str, value: Any, is_argument: bool) -> Any:
     elif not is_argument:
         if isinstance(value, str) and value.lstrip().startswith(("(", "[", "{")):
             value = _read_brackets(key, value)
-        elif isinstance(value, list) and any(str(item).startswith("(") for item in value):
-            # YAML knows no round brackets, and has split [(0, 1)] into "(0" and "1)".
+        elif _has_split_brackets(value):
             value = _read_brackets(key, str(value).replace("'", ""))
     if isinstance(value, dict):
         is_argument = is_argument or "_target_" in value
@@ -80,15 +132,25 @@ def _read_conditions(key: str, value: Any) -> Any:
 
 def _read_brackets(key: str, text: str) -> Any:
     """Read text such as [(0, 1), (2, 3)], (0,1),(2,3), [0,1]x[2,3] or {a:1} as lists and dicts."""
+    return _parsed_items(key, _as_yaml(text), _as_yaml(text))
+
+
+def _as_yaml(text: str) -> str:
     text = text.replace("(", "[").replace(")", "]")
-    text = re.sub(r":(?=\S)", ": ", text)  # YAML needs a space after a colon
-    text = re.sub(r"\]\s*[x×]\s*\[", "], [", text)  # a product of intervals
+    text = re.sub(r":(?!\s)", ": ", text)  # YAML needs a space after a colon
+    return re.sub(r"\]\s*[x×]\s*\[", "], [", text)  # a product of intervals
+
+
+def _parsed_items(key: str, yaml_text: str, text: str) -> Any:
+    """Return the one value in the text, or a list of several. An error quotes `text`."""
+    name = key if key in NAMED_KEYS else "value"  # under which the reader keeps names as text
     try:
-        items = yaml_files.parse(f"value: [{text}]", key)["value"]
+        items = yaml_files.parse(f"{name}: [{yaml_text}]", key)[name]
     except LimitExceeded:
         raise
     except InputError:
-        raise InputError(f"The brackets or commas of {key}={text} do not match.") from None
+        cause = ", or a name is given twice" if "{" in text else ""
+        raise InputError(f"The brackets or commas of {key}={text} do not match{cause}.") from None
     return items[0] if len(items) == 1 else items
 
 

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from neuralflow.errors import InputError
-from neuralflow.experiments.keys import TEXT_KEYS
+from neuralflow.experiments.keys import NAMED_KEYS, TEXT_KEYS
 from neuralflow.experiments.yaml_limits import (
     LARGE_DATA_REMEDY,
     MAX_BYTES,
@@ -33,6 +34,9 @@ _QUOTED_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|#.*""")
 #: YAML reads 010 as 8, and 1:30 as 90.
 _BASE_8_OR_60 = re.compile(r"[-+]?(0\d+|\d+(:\d+)+)")
 _DIGITS_AND_SIGNS = re.compile(r"[-+.:_eE\d]+")
+#: Names that YAML would take for a truth value, or as keys also for null or a number.
+_LIKE_A_TRUTH_VALUE = re.compile(r"yes|no|on|off", re.IGNORECASE)
+_LIKE_NO_TEXT = re.compile(r"yes|no|on|off|true|false|null|~|=|[-+.\d][-+.:\w]*", re.IGNORECASE)
 #: What the parser's complaints mean, by some of their words.
 _CAUSES = {
     "duplicate key": "a key is given twice. Remove one",
@@ -89,7 +93,7 @@ def parse(text: str, source: object) -> dict[str, Any]:
     data: Any
     try:
         _check_events(text, source)
-        data = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+        data = OmegaConf.to_container(OmegaConf.load(io.StringIO(_with_quoted_names(text))))
     except yaml.YAMLError as error:
         raise InputError(f"{source} is not valid: {_cause(error, text)}.") from None
     except OmegaConfBaseException as error:
@@ -123,6 +127,38 @@ def _with_quoted_text(text: str, source: object) -> str:
                 position = event.end_mark.index
         previous_value = value
     return "".join(pieces) + text[position:]
+
+
+def _with_quoted_names(text: str) -> str:
+    """Quote the names of axes and states, such as NO or 1e3, that YAML would not read as text."""
+    has_names = re.search("|".join(NAMED_KEYS), text, re.IGNORECASE)
+    root = yaml.compose(text, yaml.SafeLoader) if has_names else None
+    if not isinstance(root, yaml.MappingNode):
+        return text
+    names = set()
+    for key, value in root.value:
+        name = str(key.value).lower().partition(".")[0]
+        if name in NAMED_KEYS:
+            names |= set(_misread_names(value, values_too=name == "initial"))
+    for node in sorted(names, key=lambda node: -node.end_mark.index):
+        end = node.end_mark.index
+        text = f"{text[: end - len(node.value)]}'{node.value}'{text[end:]}"
+    return text
+
+
+def _misread_names(node: Any, values_too: bool) -> Iterator[Any]:
+    if isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            yield from _misread_names(item, values_too)
+    elif isinstance(node, yaml.ScalarNode):
+        if values_too and not node.style and _LIKE_A_TRUTH_VALUE.fullmatch(node.value):
+            yield node
+    elif all(key.value != "_target_" for key, _ in node.value):
+        for key, value in node.value:
+            is_plain = isinstance(key, yaml.ScalarNode) and not key.style
+            if is_plain and _LIKE_NO_TEXT.fullmatch(key.value):
+                yield key
+            yield from _misread_names(value, values_too)
 
 
 def _has_entries(data: Any, text: str) -> bool:

@@ -96,7 +96,9 @@ class Board:
         """Write the errors against the reference, and the singular values of the Jacobian."""
         self._write_scalars("measured", {"error": errors["error"]})
         self._write_scalars("errors", _logarithms(errors, _MEASURED_ERRORS))
-        by_component = {f"{k:02d}": error for k, error in enumerate(components.errors_of(errors))}
+        by_component = {
+            _component_tag(errors, k): error for k, error in enumerate(components.errors_of(errors))
+        }
         if 1 < len(by_component) <= _MAX_COMPONENT_CURVES:
             self._write_scalars(
                 "errors_by_component", _logarithms(by_component, list(by_component))
@@ -120,6 +122,9 @@ class Board:
             for key, value in labels.items()
         }
         settings |= {key: report[key] for key in _HPARAM_FIELDS if report[key] is not None}
+        if report.get("outputs") and report["status"] != "diverged":
+            worst = components.label_of(report, components.worst_of(report))
+            settings |= {"worst_output": worst} if worst else {}
         results = {name: report.get(name) for name in _RESULT_FIELDS}
         results["worst_component"] = components.worst_of(report)
         if report["status"] == "diverged":  # its errors belong to an earlier time than the others'
@@ -161,6 +166,12 @@ def _remove_hparams(path: Path) -> None:
             holds_hparams = b"_hparams_/" in events.read(_HPARAMS_PREFIX_BYTES)
         if holds_hparams:
             file.unlink()
+
+
+def _component_tag(report: Mapping[str, Any], index: int) -> str:
+    """The index comes first, since TensorBoard sorts the tags. A slash would begin a group."""
+    name = f"_{report['outputs'][index]}" if report.get("outputs") else ""
+    return f"{index:02d}{name}".replace("/", "_")
 
 
 def _logarithms(values: Mapping[str, Any], names: Sequence[str]) -> dict[str, float]:

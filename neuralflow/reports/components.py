@@ -16,3 +16,9 @@ def worst_of(report: Mapping[str, Any]) -> int | None:
     """Return the index of the worst component, or None unless several have been measured."""
     errors = errors_of(report)
     return worst_component(errors) if len(errors) > 1 else None
+
+
+def label_of(report: Mapping[str, Any], index: int | None) -> str | int | None:
+    """Return a component's name, or its index if the report has no `outputs`."""
+    names = report.get("outputs")
+    return names[index] if names and index is not None else index

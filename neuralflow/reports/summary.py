@@ -9,6 +9,7 @@ from typing import Any
 from neuralflow.errors import time_text
 from neuralflow.reports import components
 from neuralflow.reports.shell import command_line
+from neuralflow.reports.sweep_table import cell_text
 from neuralflow.runs.record import CHECKPOINT
 
 #: The numbers of a report that are printed where it has them, in order, with their labels.
@@ -121,10 +122,12 @@ def _components_sentence(report: Mapping[str, Any]) -> str | None:
         return None
     errors = components.errors_of(report)
     others = sorted(set(range(len(errors))) - {worst}, key=lambda k: (-errors[k], k))
-    further = ", ".join(f"{k} has {errors[k]:.2e}" for k in others[:_FURTHER_COMPONENTS])
+    labels = [cell_text(components.label_of(report, k)) for k in range(len(errors))]
+    further = ", ".join(f"{labels[k]} has {errors[k]:.2e}" for k in others[:_FURTHER_COMPONENTS])
+    among = "" if report.get("outputs") else f" (of 0 to {len(errors) - 1})"
     kind = "a" if report.get("relative_error") is not None else "an estimated"
     return (
-        f"The worst component is {worst} (of 0 to {len(errors) - 1}), with {kind} relative error "
+        f"The worst component is {labels[worst]}{among}, with {kind} relative error "
         f"of {errors[worst]:.2e}. Next, {further}."
     )
 

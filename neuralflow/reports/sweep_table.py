@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -64,7 +65,8 @@ class SweepTable:
     """One row for each run, of which there is at least one.
 
     The CSV has every column. The page and the console leave out those that are empty and the
-    list of `component_errors`, and give a fact that all runs share once, above the table.
+    lists of `component_errors` and `outputs`, and give a fact that all runs share once, above
+    the table.
     """
 
     def __init__(self, runs: Sequence[SweepRun]) -> None:
@@ -76,6 +78,7 @@ class SweepTable:
             if any(run.result.get(name) is not None for run in runs)
         ]
         self._has_components = any(components.worst_of(run.result) is not None for run in runs)
+        self._has_names = any(run.result.get("outputs") for run in runs)
         if self._has_components:
             optional.append("worst_component")
         self._result_columns = ["status", "t", *_ERROR_FIELDS, *optional, *_COST_FIELDS]
@@ -95,8 +98,12 @@ class SweepTable:
         row |= {name: run.description[name] for name in _WHAT_RAN if name in run.description}
         if self._has_components:
             errors = components.errors_of(run.result)
-            row["worst_component"] = components.worst_of(run.result)
+            row["worst_component"] = components.label_of(
+                run.result, components.worst_of(run.result)
+            )
             row["component_errors"] = " ".join(f"{error:.3e}" for error in errors)
+        if self._has_names:
+            row["outputs"] = json.dumps(run.result.get("outputs"), ensure_ascii=False)
         return row
 
     def shared_facts(self) -> dict[str, str]:

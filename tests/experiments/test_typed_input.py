@@ -8,31 +8,12 @@ from pathlib import Path
 
 import pytest
 
-from neuralflow.experiments import launching
 from neuralflow.experiments.keys import flat
 
 RAW = (
     r"(?i)hydra|omegaconf|full_key|object_type|traceback|LexerNo|while (parsing|scanning)|struct\b"
 )
-OWN = "def field(t, y, K=1):\n    return -K * y\nother = field\n"
-OWN += "def well(x):\n    return x[:, 0] ** 2\n"
 SQUARE = [[0, 1], [-1, 2]]
-
-
-@pytest.fixture
-def typed(command, monkeypatch):
-    """The job that a command would run."""
-    jobs = []
-    monkeypatch.setattr(launching, "launch_job", lambda job, *_: jobs.append(job) or 0)
-    Path("own_ode.py").write_text(OWN)
-
-    def job(*words):
-        outcome = command(*words)
-        assert outcome.status == 0, outcome.text
-        jobs[-1].text = outcome.text
-        return jobs[-1]
-
-    return job
 
 
 @pytest.mark.parametrize(
