@@ -6,6 +6,7 @@ put their folders on Hydra's search path, and give each of their files the list 
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -243,7 +244,7 @@ def _with_file_beside(edit: Edit, folder: Path) -> Edit:
     """Look for a cloud's file beside the config that names it, before the working folder."""
     is_text = edit.dotted_key == "domain" and isinstance(edit.value, str)
     if is_text and is_file_name(edit.value) and (folder / edit.value).is_file():
-        return edit._replace(value=escaped({"path": str(folder / edit.value)})["path"])
+        return replace(edit, value=escaped({"path": str(folder / edit.value)})["path"])
     return edit
 
 

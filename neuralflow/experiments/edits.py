@@ -8,7 +8,8 @@ stand-in key `set-domain-k1`. `named_values.py` applies both to the config that 
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 from urllib.parse import quote, unquote
 
 from neuralflow.errors import InputError
@@ -17,7 +18,8 @@ from neuralflow.experiments.keys import NAMED_KEYS, normalized_key
 _STAND_IN = re.compile(rf"(set|add)-({'|'.join(NAMED_KEYS)})-(.*)")
 
 
-class Edit(NamedTuple):
+@dataclass(frozen=True)
+class Edit:
     key: str  # one of NAMED_KEYS
     path: str | None  # the dotted rest, such as "k1.log", or None for the whole value
     value: Any

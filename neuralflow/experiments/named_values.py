@@ -6,6 +6,7 @@ arguments of a `_target_` are merged, as they are under every other key.
 
 from collections.abc import Iterable
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
@@ -38,7 +39,7 @@ def apply_edits(config: DictConfig, edits: Iterable[Edit]) -> None:
         old = _editable(edit, values, config)
         if old == {}:
             begun.add(key)
-        values[key] = _edited(old, edit.path, edit._replace(may_add=edit.may_add or key in begun))
+        values[key] = _edited(old, edit.path, replace(edit, may_add=edit.may_add or key in begun))
 
     if isinstance(values.get("domain"), dict) and "initial" in values:
         values["initial"] = _with_plain_names(values["initial"], list(values["domain"]))
@@ -101,7 +102,7 @@ def _edited(old: Any, path: str, edit: Edit) -> Any:
     if not isinstance(old, dict):
         raise InputError(f"There is no {edit.dotted_key}: that part of {edit.key} is {old}.")
     if is_target(old):  # its loader knows the arguments
-        edit = edit._replace(may_add=True)
+        edit = replace(edit, may_add=True)
     if name not in old and not edit.may_add and name != "_target_":
         raise InputError(
             f"There is no {edit.dotted_key}.{did_you_mean(name, list(map(str, old)))} The names "

@@ -162,7 +162,9 @@ def _header(above: list[_Row], body: list[_Row], width: int) -> _Row | None:
         if len(row.cells) == width or (len(row.cells) > width and not row.is_comment):
             candidates.append(row)
         elif len(row.cells) == width - 1 and not row.is_comment and _starts_with_labels(body):
-            candidates.append(row._replace(cells=["", *row.cells]))  # R has no cell for its index
+            candidates.append(
+                _Row(row.line, ["", *row.cells], False)
+            )  # R has no cell for the index
     return min(
         candidates,
         key=lambda row: (row.is_comment, any(map(_UNIT.fullmatch, row.cells))),
