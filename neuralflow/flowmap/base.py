@@ -148,7 +148,9 @@ class FlowSubject(NetworkSubject[P]):
             return dict.fromkeys(ERROR_FIELDS)
         errors = self.errors(rule, [t], images[None], truth[None])
         no_change = torch.zeros_like(errors.sizes.change)
-        return errors.with_change(no_change).report_fields(self.box, self.settings.rtol)
+        fields = errors.with_change(no_change).report_fields(self.box, self.settings.rtol)
+        names = self.family.outputs.names
+        return fields | {"outputs": names} if names else fields
 
     def errors(self, rule: Rule, times: list[float], images: Tensor, truth: Tensor) -> Errors:
         """Return the errors of the images (times, n, d) of a rule's points."""
