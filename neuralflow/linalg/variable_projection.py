@@ -10,7 +10,7 @@ Levenberg–Marquardt steps lower it. The method is that of Golub and Pereyra, S
 layers of its links in this way.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +63,7 @@ def variable_projection(
     ranks: Ranks = SINGLE_RANK,
     rule: DampingRule = _DAMPING_RULE,
     acceleration: Acceleration = NO_ACCELERATION,
+    before_iteration: Callable[[], None] = lambda: None,
 ) -> tuple[list[np.ndarray], float]:
     """Improve the hidden layers by at most `iterations` Levenberg–Marquardt steps.
 
@@ -71,6 +72,7 @@ def variable_projection(
         damping: the first shift μ, as a multiple of the cost.
         rows: the inputs z (k, nodes), whose last row is 1; the square roots of the nodes' weights
             (nodes,); and the targets (nodes, outputs). Every rank passes all nodes.
+        before_iteration: it may end the fit by raising, as `check_time` does.
 
     Returns:
         The new layers, and the damping with which to go on.
@@ -84,6 +86,7 @@ def variable_projection(
         return fit.layers, damping
     shift = damping * fit.cost
     for iteration in range(iterations):
+        before_iteration()
         sample = fit.thinned(iteration % acceleration.stride, acceleration.stride)
         normal_matrix = torch.from_numpy(sample.normal_matrix())
         descent = fit.descent()

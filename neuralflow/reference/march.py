@@ -17,6 +17,7 @@ from neuralflow.reference.failures import Cause, Ending
 from neuralflow.reference.front import RULE, Front, Start, ending_of, faces_jump
 from neuralflow.reference.leg import StepRecord
 from neuralflow.reference.rodas import Rodas
+from neuralflow.stepping.clock import check_time
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,7 @@ class March:
         for attempt in count(1):
             if not len(places):
                 return
+            check_time(f"solving {len(places):,} trajectories, step {attempt:,}")
             step, failed = self._attempt(method, rates, front)
             if attempt % control.watch_interval == 0:
                 failed |= self._sliding(rates, front)

@@ -47,6 +47,8 @@ def test_the_bar_is_there_before_the_field_is_called_and_tells_each_task(frames,
     fractions = [fraction for fraction, _ in frames]
     assert fractions == sorted(fractions) and fractions[0] == 0 and fractions[-1] == 1
     assert frames[-1][1].startswith("measuring the error")
+    for start in ("setting up: solving", "fitting link 1: ", "t=", "measuring the error: solving"):
+        assert any(text.startswith(start) for _, text in frames)
 
 
 def test_the_bar_of_refused_input_is_wiped_out(capsys):
@@ -81,7 +83,7 @@ def test_ctrl_c_ends_long_work_at_once_and_the_run_resumes_to_the_same_bits(
     monkeypatch.setattr(Bar, "advance", advance)
     assert command(*RUN, "hydra.run.dir=whole").status == 0
     words = [*RUN, "hydra.run.dir=cut"]
-    for task in ("setting up", "measuring"):
+    for task in ("setting up", "fitting link", "measuring"):
         stop_at.append(task)
         assert command(*words).status == 128 + signal.SIGINT
         assert len(heard) <= 1

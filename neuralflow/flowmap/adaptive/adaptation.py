@@ -16,6 +16,7 @@ from neuralflow.flowmap.adaptive.slab_ends import end_of_repeats
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.adaptation import Adaptation, NextSegment
+from neuralflow.stepping.clock import announce
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.stages import Point
 from neuralflow.stored import from_stored, required
@@ -54,6 +55,7 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
 
         # A link without steps is replaced, as the empty one at the start is.
         index = last.timing.index + 1 if path[-1].steps else last.timing.index
+        announce(f"fitting link {index + 1}")
         planner = self._planner(last, index, t)
         try:
             with self.context.ranks.failing_together():

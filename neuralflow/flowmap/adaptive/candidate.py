@@ -25,6 +25,7 @@ from neuralflow.flowmap.link import Link
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.linalg.separable import Ridge, features_of
 from neuralflow.linalg.variable_projection import variable_projection
+from neuralflow.stepping.clock import check_time
 
 #: This is added to each squared residual, so that those of an exact fit can be normalized.
 _TINY_SQUARE = 1e-200
@@ -172,7 +173,13 @@ class Candidate:
         rows = (problem.z[network][:, nodes], root_weights, problem.targets[network][nodes])
         layers = [self.hidden[network]]
         (self.hidden[network],), self._dampings[network] = variable_projection(
-            layers, self._dampings[network], rows, problem.eps, iterations, self.ranks
+            layers,
+            self._dampings[network],
+            rows,
+            problem.eps,
+            iterations,
+            self.ranks,
+            before_iteration=check_time,
         )
         self.work += iterations * work.of_iteration(len(nodes), [self.width], problem.input_count)
         self._evaluations[network] = self._evaluate(network)

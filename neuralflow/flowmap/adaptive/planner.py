@@ -307,7 +307,7 @@ class Planner:
         """Run one round of the fit, charge for it, and bring the trial's error ratio up to date."""
         tuning = self.tuning
         candidate = trial.candidate
-        check_time()
+        check_time(f"error {max(candidate.errors):.0e}" if candidate.rounds else "first round")
         work_before = candidate.work
         candidate.run_round(abandon)
         self.budget.charge(candidate.work - work_before)
