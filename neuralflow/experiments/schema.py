@@ -7,6 +7,7 @@ against which Hydra checks the keys and values of a config.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import MISSING, Field, dataclass, field, fields, make_dataclass
+from functools import cache
 from typing import Any, NamedTuple, get_args
 
 import omegaconf
@@ -86,17 +87,33 @@ def options_of(config: dict[str, Any], cloud: Cloud | None = None) -> RunOptions
 
 def merged_into_schema(config: dict[str, Any]) -> DictConfig:
     """Check a config against its subject's schema, and give the keys it lacks their defaults."""
-    merged = OmegaConf.merge(OmegaConf.structured(SCHEMAS[config["subject"]]), config)
+    merged = OmegaConf.merge(_defaults_of(config["subject"]), config)  # which makes a copy
     assert isinstance(merged, DictConfig)
     return merged
+
+
+class _SharedStore(dict[str, Any]):
+    """The contents of Hydra's store, which each composition would otherwise copy in full.
+
+    Sharing is safe, since the store hands out a copy of whatever config is loaded from it.
+    """
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_SharedStore":
+        return self
 
 
 def register() -> None:
     """Offer the schemas to Hydra, as the choices of the group `schema`. Each is built once."""
     store = ConfigStore.instance()
+    store.repo = _SharedStore(store.repo)
     for name, schema in SCHEMAS.items():
         if f"{name}.yaml" not in store.repo.get("schema", {}):
             store.store(group="schema", name=name, node=schema, package="_global_")
+
+
+@cache
+def _defaults_of(subject: str) -> Any:
+    return OmegaConf.structured(SCHEMAS[subject])
 
 
 def _has_key(declared: Field) -> bool:
