@@ -29,7 +29,7 @@ from neuralflow.files import write_text
 from neuralflow.flowmap.cloud import Cloud
 from neuralflow.linalg.ranks import process_group
 from neuralflow.reports.board import tick_for
-from neuralflow.reports.summary import one_line, summary
+from neuralflow.reports.summary import one_line, resume_line, summary
 from neuralflow.runs.bar import Bar, progress_bar
 from neuralflow.runs.conclusion import result_of
 from neuralflow.runs.record import Record
@@ -103,7 +103,7 @@ class Job:
         except KeyboardInterrupt:  # a subject may begin with a long solve
             if self.fresh and self.stored is None:
                 with self._claimed_folder(options) as folder:
-                    self._note_early_stop(folder, start_time, None)
+                    self._note_early_stop(folder, start_time, None, bar)
             raise
         # A stored run that does not suit the config is refused here, before its folder is touched.
         run = None if stored is None else Run(subject, stored)
@@ -148,18 +148,20 @@ class Job:
                 fit = fit_cache.first_fit(subject, self._cache_folder(), self.config["device"])
             run = Run(subject, fit.theta)
         except KeyboardInterrupt:
-            self._note_early_stop(folder, start_time, subject)
+            self._note_early_stop(folder, start_time, subject, bar)
             raise
         run.seconds = time.perf_counter() - start_time
         return run, fit.reused
 
     def _note_early_stop(
-        self, folder: RunFolder | None, start_time: float, subject: Subject | None
+        self, folder: RunFolder | None, start_time: float, subject: Subject | None, bar: Bar
     ) -> None:
         if folder:
             known = {"scheme": subject.scheme, "method": subject.method_name} if subject else {}
             seconds = time.perf_counter() - start_time
             folder.write_result(_REPORT_WITHOUT_STEPS | known | {"seconds": seconds})
+            if not self.sweep:
+                bar.print(resume_line(self.path))
 
     def _cache_folder(self) -> Path | None:
         # Several ranks make their first fit together, so none of them may take it from a cache.

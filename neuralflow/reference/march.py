@@ -121,7 +121,7 @@ class March:
         for attempt in count(1):
             if not len(places):
                 return
-            check_time(f"solving {len(places):,} trajectories, step {attempt:,}")
+            check_time(f"solving {len(self.rates.labels):,} trajectories, step {attempt:,}")
             step, failed = self._attempt(method, rates, front)
             if attempt % control.watch_interval == 0:
                 failed |= self._sliding(rates, front)

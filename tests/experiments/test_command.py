@@ -131,7 +131,7 @@ def test_a_users_pde_with_its_conditions_runs_and_is_extended(command, result, t
         (["eps=-1e-3"], "eps must be positive"),
         (["h=nan"], "h must be a finite"),
         (["h=1/0"], "not a finite"),
-        (["domain=[[1,1],[0,1]]"], "empty"),
+        (["domain=[[1,1],[0,0]]"], "empty"),
         (["epss=1e-3"], "Did you mean eps"),
         (["+model.hiden=[4]"], "Did you mean model.hidden"),
         (["seed=abc"], "abc"),

@@ -85,7 +85,8 @@ def test_ctrl_c_ends_long_work_at_once_and_the_run_resumes_to_the_same_bits(
     words = [*RUN, "hydra.run.dir=cut"]
     for task in ("setting up", "fitting link", "measuring"):
         stop_at.append(task)
-        assert command(*words).status == 128 + signal.SIGINT
+        outcome = command(*words)
+        assert outcome.status == 128 + signal.SIGINT and "neuralflow resume=" in outcome.text
         assert len(heard) <= 1
         assert result(Path("cut"))["status"] == "interrupted"
         assert not result(Path("cut")).get("reasons")
