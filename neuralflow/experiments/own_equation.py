@@ -64,14 +64,15 @@ def _without_unknown_arguments(
 def _inheritance_notices(
     config: dict[str, Any], given_keys: set[str], experiment: str, own_name: str
 ) -> list[str]:
-    """Point out a domain or an interval that is still the experiment's."""
+    """Point out a domain, an interval or a flow map's start that is still the experiment's."""
     settled = {key.partition(".")[0] for key in given_keys}
     if "position" in config:
         settled.add("domain")  # a wave lives on all of space, and its domain is only a grid
-    facts = about.facts(config)
+    facts = about.facts(config) | {key: str(config.get(key)) for key in ("initial", "atol")}
+    named = {"domain": "domain", "t_end": "interval", "initial": "initial", "atol": "atol"}
     return [
         f"The {fact} {facts[fact]} is taken over from the experiment {experiment}. Set `{key}` if "
         f"it does not suit {own_name}."
-        for key, fact in (("domain", "domain"), ("t_end", "interval"))
-        if key in config and key not in settled
+        for key, fact in named.items()
+        if config.get(key) is not None and key not in settled
     ]

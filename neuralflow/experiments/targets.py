@@ -11,7 +11,6 @@ from collections.abc import Iterable
 from dataclasses import MISSING, Field, dataclass
 from functools import partial, reduce
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from hydra.utils import instantiate
@@ -109,12 +108,11 @@ def names_a_file(text: str) -> bool:
     """Return whether text such as data.csv is a path, and not a member of the module `data`."""
     if not is_file_name(text) or not _is_dotted_name(text) or os.path.exists(text):
         return is_file_name(text)
-    search_targets_in(os.getcwd())
     try:
-        module = find_spec(text.partition(".")[0])
-    except ValueError:  # it is loaded, but was made without a file
-        return False
-    return module is None or (module.origin is None and text.count(".") == 1)  # a mere folder
+        found_target("domain", text)
+    except InputError:
+        return True
+    return False
 
 
 def search_targets_in(folder: str) -> None:

@@ -179,7 +179,7 @@ def test_a_clouds_file_is_found_beside_its_config_and_not_needed_to_resume(comma
     Path("data/study.yaml").write_text(STUDY.replace("domain: {", "domain: My (1).csv\n# {"))
     job = typed("data/study.yaml", "t_end=0.1", "rtol=1e-2", *QUIET, "hydra.run.dir=run")
     assert typed("domain=data/My (1).csv").config["domain"] == job.config["domain"]
-    assert "Cannot read" in command("domain=states.csv").text
+    assert "Cannot read" in command("domain=two_pools.csv").text
     assert job.run() == 0
     Path("data/My (1).csv").unlink()
     outcome = command("resume=run", "t_end=0.2")
