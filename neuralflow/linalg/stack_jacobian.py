@@ -11,6 +11,7 @@ The hidden weights are ordered as the layers are, each flattened by rows.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -75,11 +76,10 @@ class StackFit:
     def descent(self) -> np.ndarray:
         """Return −Jᵀr by backpropagation. It is exactly minus half the gradient of the cost."""
         by_neurons = self.neuron_weights @ self.residual.T
-        by_neurons *= self.nodes.roots
         parts = []
         for depth in reversed(range(len(self.layers))):
-            by_sums = by_neurons * self._slopes[depth]
-            parts.append((by_sums @ self.activations[depth].T).ravel())
+            by_sums = np.multiply(by_neurons, self._slopes[depth], out=by_neurons)
+            parts.append((by_sums @ self._weighted_inputs[depth].T).ravel())
             if depth:
                 by_neurons = self.layers[depth][:, :-1].T @ by_sums
         return self.ridge.sum_over_ranks(np.concatenate(parts[::-1]))
@@ -110,7 +110,7 @@ class StackFit:
     @cached_property
     def _spans(self) -> list[slice]:
         """Where each layer lies among the hidden weights."""
-        ends = np.cumsum([layer.size for layer in self.layers]).tolist()
+        ends = accumulate(layer.size for layer in self.layers)
         return [slice(end - layer.size, end) for layer, end in zip(self.layers, ends)]
 
     @cached_property
@@ -118,6 +118,11 @@ class StackFit:
         """The derivative of tanh, (width, nodes) for each layer."""
         outputs = self.activations[1:]
         return [1 - output[: len(layer)] ** 2 for layer, output in zip(self.layers, outputs)]
+
+    @cached_property
+    def _weighted_inputs(self) -> list[np.ndarray]:
+        """What each layer reads, times the square roots of the nodes' weights."""
+        return [each * self.nodes.roots for each in self.activations[:-1]]
 
     def _chunks(self) -> list[slice]:
         starts = range(0, len(self.nodes.roots), _CHUNK_NODES)
@@ -135,9 +140,9 @@ class StackFit:
         q = ridge.stacked_q
         m, k = self.layers[-1].shape
         roots = self.nodes.roots
-        workspace = kernels.scratch((m, k, len(q)), torch.from_numpy(q)).numpy()
-        weighted_inputs = self.activations[-2] * roots
-        np.multiply(self._slopes[-1][:, None], weighted_inputs, out=workspace[..., : len(roots)])
+        workspace = np.empty((m, k, len(q)))
+        at_nodes = workspace[..., : len(roots)]
+        np.multiply(self._slopes[-1][:, None], self._weighted_inputs[-1], out=at_nodes)
         workspace[..., len(roots) :] = 0.0  # the penalty's rows do not depend on the hidden weights
         derivatives = workspace.reshape(m * k, -1).T
 
@@ -145,8 +150,9 @@ class StackFit:
         coefficients = ridge.sum_over_ranks(blas_product(q.T, derivatives))
         projected = blas.dgemm(-1.0, q, coefficients, 1.0, derivatives, overwrite_c=True)
         block = ridge.sum_over_ranks(kernels.gram(torch.from_numpy(projected)).numpy())
-        block *= (self.neuron_weights @ self.neuron_weights.T).repeat(k, 0).repeat(k, 1).T
-        return block, coefficients.T.reshape(m, k, -1)
+        by_neuron = np.asfortranarray(block).T.reshape(m, k, m * k)
+        by_neuron *= (self.neuron_weights @ self.neuron_weights.T).repeat(k, 1)[:, None]
+        return by_neuron.reshape(m * k, m * k).T, coefficients.T.reshape(m, k, -1)
 
     def _unprojected_rows(self) -> np.ndarray:
         """Return this rank's part of DᵀD, in the rows of all layers but the last.
@@ -161,7 +167,7 @@ class StackFit:
         sums: dict[tuple[int, int], np.ndarray] = {}
         for chunk in self._chunks():
             slopes = [each[:, chunk] for each in self._slopes]
-            inputs = [each[:, chunk] * self.nodes.roots[chunk] for each in self.activations[:-1]]
+            inputs = [each[:, chunk] for each in self._weighted_inputs]
             for column in range(last, -1, -1):
                 # GₗᵀGₖ is backpropagated in l. It starts from the transpose of the column before.
                 if column == last:
