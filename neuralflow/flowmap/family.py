@@ -6,7 +6,7 @@ Without `initial`, the inputs p are the initial state. Solvers and the field wor
 with `initial`, and else y.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -46,7 +46,9 @@ _ZERO_UNIT = 1e-6
 _TRIAL_FRACTIONS = np.union1d(np.geomspace(1e-12, 1, 13), np.linspace(0, 1, 9)[1:])
 
 
-def axes_and_box(domain: Any, device: torch.device, stored: Layout | None) -> tuple[Axes, Box]:
+def axes_and_box(
+    domain: Any, device: torch.device, stored: Layout | None, kept_linear: Collection[int] = ()
+) -> tuple[Axes, Box]:
     """Read the user's domain. A `stored` run keeps the logarithmic axes that it had."""
     if isinstance(domain, Cloud):
         points = domain.points
@@ -54,6 +56,7 @@ def axes_and_box(domain: Any, device: torch.device, stored: Layout | None) -> tu
         axes = Axes(list(domain.names) if domain.names else None, ranges, wide_columns(points))
     else:
         axes = Axes.of_box(domain).with_wide_ones_logarithmic()
+    axes = replace(axes, is_log=[log and k not in kept_linear for k, log in enumerate(axes.is_log)])
     if stored is not None:
         was_log = axes_and_outputs(stored)[0].is_log
         axes = replace(axes, is_log=[now and then for now, then in zip(axes.is_log, was_log)])

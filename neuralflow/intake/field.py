@@ -111,16 +111,25 @@ class Field(UserFunction):
             warn(f"{message} {role.usage}")
 
     def jacobian(
-        self, t: float, y: Tensor, scale: Tensor, rule: DifferenceSteps = _DIFFERENCE_STEPS
+        self,
+        t: float,
+        y: Tensor,
+        scale: Tensor,
+        components: Tensor | slice = slice(None),
+        rule: DifferenceSteps = _DIFFERENCE_STEPS,
     ) -> Tensor:
-        """Return the derivative of f/scale by y/scale, (n, d, d), from central differences."""
-        d = y.shape[1]
+        """Return the derivative of f/scale by y/scale, (n, d, d), from central differences.
+
+        It concerns the d `components` of the rows y, to which `scale` (d,) belongs.
+        """
+        d = len(scale)
         a = max(rule.min_a, self.noise ** (1 / 3))
         b = max(rule.min_b, rule.b_per_noise * self.noise)
-        steps = a * scale + b * y.abs()
-        offsets = torch.diag_embed(steps).transpose(0, 1)  # (d, n, d): one axis at a time
-        neighbours = torch.cat([y + offsets, y - offsets]).view(-1, d)
-        ahead, behind = self(t, neighbours).view(2, d, -1, d)
+        steps = a * scale + b * y[:, components].abs()
+        offsets = y.new_zeros(d, *y.shape)
+        offsets[..., components] = torch.diag_embed(steps).transpose(0, 1)  # one axis at a time
+        neighbours = torch.cat([y + offsets, y - offsets]).flatten(0, 1)
+        ahead, behind = self(t, neighbours).view(2, *offsets.shape)[..., components]
         return (ahead - behind).permute(1, 2, 0) * (scale / (2 * steps))[:, None] / scale[:, None]
 
     def _call(self, convention: Convention, t: float, inputs: Sequence[Any]) -> Tensor:
