@@ -63,6 +63,8 @@ def _describe_flow_map(header: Header) -> None:
         layout["constraints"] = None
         if "horizon" in layout.get("link", {}):
             layout["link"] |= {"depth": 1, "direct": False}
+        else:
+            layout["states"] = None
 
 
 def _weigh_pde_components_alike(header: Header, tensors: Tensors) -> None:

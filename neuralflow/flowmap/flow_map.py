@@ -2,7 +2,7 @@
 
 The inputs are the initial state, or the parameters from which `initial` has made it.
 
-The map has one of two forms. A single network acts on the reference box [-1, 1]^d, with parameters
+The map has one of two forms. A single network acts on the reference box [-1, 1]^k, with parameters
 θ(t) that the run's path holds; `refine` may add a better θ for the last time alone. Or else the map
 is a chain of links, each a residual network for a part of the interval.
 """
@@ -10,6 +10,7 @@ is a chain of links, each a residual network for a part of the interval.
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,7 +24,8 @@ from neuralflow.flowmap.cloud import Landmarks
 from neuralflow.flowmap.constraints import Constraints
 from neuralflow.flowmap.coordinates import Coordinates, axes_and_outputs
 from neuralflow.flowmap.link import Link
-from neuralflow.flowmap.standalone import standalone, standalone_chain
+from neuralflow.flowmap.standalone import standalone, standalone_chain, standalone_framed
+from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.parametrizations.layouts import restore_network
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
@@ -107,7 +109,10 @@ class FlowMap(Solution):
                 return standalone_chain(applications, self._coordinates, self._constraints)
             if "refined" in self._record.state and self._is_end(t):
                 theta = self._record.state["refined"]
-            return standalone(network, theta, self._box)
+            if self._frame is None:
+                return standalone(network, theta, self._box)
+            module = network.module_at(theta)
+            return standalone_framed(module, self._axes, self._box, self._coordinates, self._frame)
 
     def _applications_until(self, chain: Chain, t: Tensor) -> list[Application]:
         """Return the links whose composition is the map at one time."""
@@ -186,6 +191,11 @@ class FlowMap(Solution):
             # An extended run may have found other constraints, so the last layout counts.
             self._axes, self._outputs = axes_and_outputs(record.path[-1].layout)
             self._coordinates = Coordinates.of(self._axes, self._outputs, self._device)
+            self._frame = None
+            if "model" in layout:  # the paper's scheme, in which `atol` changes no coordinate
+                self._coordinates = replace(self._coordinates, floor=None)
+                if required(layout, "states") is not None:
+                    self._frame = StateFrame.of(layout, self._box)
             self._constraints = Constraints.of(record.path[-1].layout, self._device)
             self._chain = Chain(self._forms, record.path) if "link" in layout else None
 
@@ -198,6 +208,9 @@ class FlowMap(Solution):
     def _values(self, form: Network | Link, theta: Tensor, points: Tensor) -> Tensor:
         if isinstance(form, Link):
             return form.values(theta, points)
+        if self._frame is not None:
+            outputs = form.values(theta, self._box.to_reference(self._axes.in_box(points)))
+            return self._frame.states(outputs.T, self._coordinates.start(points))
         center = self._box.center[:, None]
         half = self._box.half[:, None]
         z = (points.T.contiguous() - center) / half

@@ -12,15 +12,17 @@ from typing import TypeVar
 import torch
 from torch import Tensor, fx, nn
 
+from neuralflow.flowmap.axes import Axes
 from neuralflow.flowmap.chain import Application
 from neuralflow.flowmap.constraints import Constraints
 from neuralflow.flowmap.coordinates import Coordinates, Traceable
 from neuralflow.flowmap.link import AffineFrame, Link, SigmoidLayers
+from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.parametrizations.mlp import linear
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
 
-_Described = TypeVar("_Described", Coordinates, Constraints)
+_Described = TypeVar("_Described", Coordinates, Constraints, StateFrame)
 
 
 def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
@@ -48,6 +50,21 @@ def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
     return module
 
 
+def standalone_framed(
+    network: nn.Module, axes: Axes, box: Box, coordinates: Coordinates, frame: StateFrame
+) -> nn.Module:
+    """Return the map of one network, from the reference box of the free axes to this frame."""
+    recorder = _Recorder()
+    recorder.root.network = network
+    x = recorder.inputs(coordinates)
+    center = recorder.buffer("box_center", box.center)
+    z = (axes.in_box(x) - center) / recorder.buffer("box_half", box.half)
+    outputs = recorder.call("network", z).reshape(-1, coordinates.state_count)
+    start = recorder.with_buffers(coordinates, "coordinates").start(x)
+    states = recorder.with_buffers(frame, "states").states(outputs, start)
+    return recorder.flow_map(states, coordinates)
+
+
 def standalone_chain(
     applications: Sequence[Application], coordinates: Coordinates, constraints: Constraints | None
 ) -> nn.Module:
@@ -62,12 +79,7 @@ def standalone_chain(
 
     recorder = _Recorder()
     root = recorder.root
-    root.register_buffer("like", applications[0].theta.new_zeros(()))
-    x = recorder.given.type_as(recorder.attribute("like"))
-    input_count = len(coordinates.is_log)
-    if input_count > 1:  # this refuses a last axis of another length
-        x = x.unflatten(-1, (1, input_count))
-    x = x.reshape(-1, input_count)
+    x = recorder.inputs(coordinates)
     recorded = recorder.with_buffers(coordinates, "coordinates")
     states = recorded.entering(x)
     for index, link in enumerate(links):
@@ -77,11 +89,7 @@ def standalone_chain(
     if constraints is not None:
         rules = recorder.with_buffers(constraints, "constraints")
         states = rules.enforce(states, recorded.start(x))
-    if coordinates.matrix is None:
-        return recorder.module(states.reshape_as(recorder.given), "FlowMap").eval()
-    batch = recorder.given[..., :1]
-    shaped = states.reshape_as(batch + batch.new_zeros(coordinates.state_count))
-    return recorder.module(shaped, "FlowMap").eval()
+    return recorder.flow_map(states, coordinates)
 
 
 class _Recorder:
@@ -92,6 +100,23 @@ class _Recorder:
         self.graph = fx.Graph()
         self.tracer = fx.proxy.GraphAppendingTracer(self.graph)
         self.given: Traceable = fx.Proxy(self.graph.placeholder("x"), self.tracer)
+
+    def inputs(self, coordinates: Coordinates) -> Traceable:
+        """Return a flow map's argument as (n, m), in the dtype of the module."""
+        like = self.buffer("like", coordinates.is_log.new_zeros((), dtype=torch.float64))
+        x = self.given.type_as(like)
+        count = len(coordinates.is_log)
+        if count > 1:  # this refuses a last axis of another length
+            x = x.unflatten(-1, (1, count))
+        return x.reshape(-1, count)
+
+    def flow_map(self, states: Traceable, coordinates: Coordinates) -> nn.Module:
+        """Return the module that gives the states (n, d) in the batch shape of its argument."""
+        like = self.given
+        if coordinates.matrix is not None:
+            batch = like[..., :1]
+            like = batch + batch.new_zeros(coordinates.state_count)
+        return self.module(states.reshape_as(like), "FlowMap").eval()
 
     def attribute(self, name: str) -> Traceable:
         return fx.Proxy(self.graph.get_attr(name), self.tracer)

@@ -7,6 +7,7 @@ import torch
 
 from neuralflow.flowmap.paper.outlook import Outlook, look_ahead
 from neuralflow.flowmap.paper.problem import balance, mean_amplification
+from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.intake.field import Field
 from neuralflow.quadrature import Box
 from tests.helpers import doubles, random
@@ -16,7 +17,8 @@ def outlook_of(function, domain, t_end):
     box = Box(domain)
     z = random(0, 16, box.dimension).sign()
     probe = box.from_reference(random(1, 34, box.dimension).tanh())
-    return look_ahead(Field(function, probe, box.half, (0.0, t_end), ()), box, z, 0.0, t_end)
+    field = Field(function, probe, box.half, (0.0, t_end), ())
+    return look_ahead(field, StateFrame.of_box(box), z, (0.0, t_end))
 
 
 def test_the_outlook_of_a_linear_field():

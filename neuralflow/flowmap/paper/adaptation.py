@@ -13,6 +13,7 @@ from torch import Tensor
 from neuralflow.flowmap.link import AffineFrame
 from neuralflow.flowmap.paper.problem import FlowProblem
 from neuralflow.flowmap.pushforward import PushforwardSample
+from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.runs.adaptation import Adaptation, NextSegment
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.settings import Settings
@@ -29,7 +30,8 @@ class EqualLinks(Adaptation[FlowProblem]):
 
     Args:
         nodes: the nodes, which give the states that enter each link.
-        min_scale: (d,), the least scale of a link's outputs.
+        states: the states' frame, whose half widths are the least scale of a link's outputs.
+        reads: the entries of a chain state that a link reads.
         identity_theta: the parameters with which a link's network is zero.
         first_only: the keys of the first layout that later ones leave out.
     """
@@ -39,14 +41,16 @@ class EqualLinks(Adaptation[FlowProblem]):
         count: int,
         settings: Settings,
         nodes: PushforwardSample,
-        min_scale: Tensor,
+        states: StateFrame,
+        reads: Tensor,
         identity_theta: Tensor,
         first_only: Collection[str],
     ) -> None:
         self.count = count
         self.settings = settings
         self.nodes = nodes
-        self.min_scale = min_scale
+        self.states = states
+        self.reads = reads
         self.identity_theta = identity_theta
         self.first_only = first_only
 
@@ -67,7 +71,10 @@ class EqualLinks(Adaptation[FlowProblem]):
         parts_done = int(self.count * elapsed / (settings.span or 1.0) + _START_SLACK)
         end = settings.t_start + (settings.t_end - settings.t_start) * (parts_done + 1) / self.count
         x = self.nodes.after(index)
-        scale = self.min_scale.maximum((x.amax(0) - x.amin(0)) / 2)
-        all_components = torch.arange(x.shape[1], device=x.device)[None]
-        frame = AffineFrame.around(x, all_components, scale, scale)
+        half_widths = (x.amax(0) - x.amin(0)) / 2
+        d = len(self.states.half)
+        scale = self.states.half.maximum(half_widths[:d])
+        of_inputs = half_widths[d:]
+        unit = torch.cat([scale, of_inputs.where(of_inputs > 0, 1.0)])
+        frame = AffineFrame.around(x, self.reads[None], unit, scale * ~self.states.is_copied)
         return frame.entries() | {"link": {"index": index, "turn": end, "repeats": 1}}

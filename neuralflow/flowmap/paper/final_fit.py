@@ -49,10 +49,10 @@ def final_fit(
         theta = network.all_parameters(theta)
         nodes = nodes.on(network.whole)
         check = check.on(network.whole)
-    misfit = Misfit(nodes, problem.box.to_reference(at_nodes).T)
+    misfit = Misfit(nodes, problem.frame.to_reference(at_nodes).T)
     _, fitted = descend(misfit, theta, Settings(max_steps=_MAX_STEPS, threads=threads), seed)
 
-    truth = problem.box.to_reference(at_check).T
+    truth = problem.frame.to_reference(at_check).T
     error_before = (check.values(theta) - truth) * check.sqrt_weights
     error_after = (check.values(fitted) - truth) * check.sqrt_weights
     if not check.norm(error_after) < check.norm(error_before):

@@ -2,7 +2,7 @@
 
 It tells how wide the image of the domain gets and how far it travels, which sets the weights in
 the norms; how fast neighbouring solutions separate, which turns a tolerance into a defect; and
-whether solutions blow up. Lengths are in reference coordinates, in which the domain is [-1, 1]^d.
+whether solutions blow up. Lengths are in the coordinates of a `StateFrame`.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.intake.field import Field
-from neuralflow.quadrature import Box, sobol
+from neuralflow.quadrature import sobol
 from neuralflow.reference.failures import escape_message
 from neuralflow.reference.scaled_ivp import ESCAPE_SIZE, ScaledIVP
 
@@ -22,7 +23,7 @@ class RoughSolve:
 
     tolerance: float = 1e-7
     max_steps: int = 2000
-    #: Each start has a neighbour, which is nearer to the centre by up to this share on each axis.
+    #: Each start has a neighbour, which is moved by up to this share of its direction.
     perturbation: float = 1e-4
     perturbation_seed: int = 4
     #: A blow-up makes the second half of its growth, in digits, within this share of the time.
@@ -45,22 +46,34 @@ class Outlook:
 
 def look_ahead(
     field: Field,
-    box: Box,
-    z: Tensor,
-    t_start: float,
-    t_end: float,
+    frame: StateFrame,
+    v: Tensor,
+    interval: tuple[float, float],
+    directions: Tensor | None = None,
+    parameters: Tensor | None = None,
     constants: RoughSolve = ROUGH_SOLVE,
 ) -> Outlook:
-    """Follow the solutions from the reference points z (n, d), and from a neighbour of each."""
-    count = len(z)
+    """Follow the solutions from the states v (n, d) of this frame, and from a neighbour of each.
+
+    Args:
+        directions: (n, d), where the neighbours lie. By default that is towards the centre.
+        parameters: (n, m), those of the field.
+    """
+    count, d = v.shape
+    t_start, t_end = interval
     span = t_end - t_start
-    shares = sobol(box.dimension, count, constants.perturbation_seed).points.to(z.device).abs()
-    perturbations = -constants.perturbation * z * shares
-    starts = torch.cat([z, z + perturbations])
-    x = box.from_reference(starts)
-    ivp = ScaledIVP(field, x, box.half, (t_start, t_end), field.time_features, field.noise)
+    shares = sobol(d, count, constants.perturbation_seed).points.to(v.device).abs()
+    perturbations = constants.perturbation * (-v if directions is None else directions) * shares
+    starts = torch.cat([v, v + perturbations])
+    x = frame.from_reference(starts)
+    scale = frame.half
+    if parameters is not None:
+        x = torch.cat([x, parameters.repeat(2, 1)], 1)
+        magnitudes = parameters.abs().amax(0)
+        scale = torch.cat([scale, magnitudes.where(magnitudes > 0, 1.0)])
+    ivp = ScaledIVP(field, x, scale, interval, field.time_features, field.noise)
     # Each step gives τ, the share of the interval that is done, and the displacements so far.
-    steps = list(ivp.steps(constants.tolerance, constants.max_steps))
+    steps = [(tau, w[:, :d]) for tau, w in ivp.steps(constants.tolerance, constants.max_steps)]
     last_tau, last_displacements = steps[-1]
 
     obstacle = None

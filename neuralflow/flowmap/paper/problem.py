@@ -1,10 +1,11 @@
 """The flow map's equation as a problem for the paper's step (section 10.1).
 
-The flow map φ of y' = f(t, y) solves φ' = f(t, φ) in L²(domain)^d, starting from the identity. A
-network Φ(θ) stands for φ, and the norm is a quadrature over the nodes. Inputs and values are in
-reference coordinates, in which the domain is [-1, 1]^d: with the box's centre c and half widths r,
+The flow map φ of y' = f(t, y, p) solves φ' = f(t, φ, p) in L²(domain)^d, starting from the initial
+states, which in the paper are the identity. A network Φ(θ) stands for φ, and the norm is a
+quadrature over the nodes. Inputs are in reference coordinates, in which the domain is [-1, 1]^k.
+Values are in those of a `StateFrame`, with its centre c and half widths r:
 
-    u' = f(t, c + r·u) / r.
+    u' = f(t, c + r·u, p) / r.
 
 The problem also supplies what the a posteriori bound (section 3.1) needs: the rate at which errors
 grow, and the defect on a second set of points.
@@ -17,8 +18,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.paper.outlook import Outlook
-from neuralflow.intake.field import Field
+from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.intake.function import UserFunction
 from neuralflow.linalg.kernels import largest_eigenvalues
 from neuralflow.linalg.least_squares import Metric
@@ -27,7 +29,6 @@ from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.node_problem import NodeProblem
 from neuralflow.parametrizations.sample import BETWEEN_NODES_FACTOR, Sample
 from neuralflow.parametrizations.subset_network import SubsetNetwork
-from neuralflow.quadrature import Box
 from neuralflow.stepping.problem import BoundData, Hints, Invariants, Problem
 
 _SMALL_MODEL_REMEDY = (
@@ -81,6 +82,18 @@ def mean_amplification(separation: Tensor, constants: FlowConstants = CONSTANTS)
     return 1.0
 
 
+def starts_as_identity(family: Family) -> bool:
+    """Return whether this is the paper's own case, in which the box is the states' frame too."""
+    return not family.coordinates.carried and family.box.dimension == family.state_count
+
+
+def start_values(family: Family, frame: StateFrame, z: Tensor) -> Tensor:
+    """Return the initial states (d, n) in this frame, at the reference points z (n, k)."""
+    if starts_as_identity(family):
+        return z.T
+    return frame.to_reference(family.states_of(family.rows_of(family.inputs_at(z)))).T
+
+
 class FlowProblem(NodeProblem):
     """u' = f(t, u) for a network u on the reference box. Values have shape (d, nodes).
 
@@ -93,8 +106,8 @@ class FlowProblem(NodeProblem):
 
     def __init__(
         self,
-        field: Field,
-        box: Box,
+        family: Family,
+        frame: StateFrame,
         samples: Sequence[Sample],
         outlook: Outlook,
         norm_weights: Tensor,
@@ -103,20 +116,29 @@ class FlowProblem(NodeProblem):
     ) -> None:
         nodes, self.check, self.test = samples
         super().__init__(nodes)
+        field = family.field
+        self.family = family
         self.field = field
-        self.box = box
+        self.frame = frame
         self.conserve = conserve
         self.constants = constants
         self.component_weights = norm_weights[0]
-        self._center = box.center[:, None]
-        self._half = box.half[:, None]
+        self._center = frame.center[:, None]
+        self._half = frame.half[:, None]
+        #: The states that the network gives. The others are copied, and have no error.
+        self._learned: Tensor | slice = slice(family.state_count)
+        if frame.is_copied.any():
+            self._learned = (~frame.is_copied).nonzero()[:, 0]
+        #: The norm of one of the reference box's coordinates.
+        self._coordinate_norm = (2.0**family.box.dimension / 3) ** 0.5
 
         self.time_features = field.time_features
         self.noise = field.noise
         self.metric = _metric(nodes.network, norm_weights)
-        self.unit = box.root_volume * float((box.half / self.component_weights).max())
+        self._lengths = frame.half / self.component_weights
+        self.unit = family.box.root_volume * float(self._lengths[self._learned].max())
         # A box far from zero loses digits to its centre.
-        offset = float((self.component_weights * box.center / box.half).abs().max())
+        offset = float((self.component_weights * frame.center / frame.half).abs().max())
         self.precision = MACHINE_EPSILON * max(1.0, offset)
         self.bound_data = BoundData(
             self._growth, self._initial_error, self._check_defect, BETWEEN_NODES_FACTOR
@@ -125,6 +147,7 @@ class FlowProblem(NodeProblem):
         separation = outlook.separation * self.component_weights
         self.hints = Hints(
             accuracy=constants.default_accuracy,
+            min_norm=0.0 if starts_as_identity(family) else self._coordinate_norm,
             amplification=mean_amplification(separation, constants),
             small_model_remedy=_SMALL_MODEL_REMEDY,
             bounded_until=outlook.safe_until,
@@ -134,7 +157,23 @@ class FlowProblem(NodeProblem):
     def rhs(self, t: float, theta: Tensor, values: Tensor, sample: Sample) -> Tensor:
         # With nodes on the last axis, the field's slices y[..., i] are contiguous.
         states = torch.addcmul(self._center, values, self._half)
-        return self.field(t, states.T).T.contiguous() / self._half
+        rates = self.field(t, self._rows(states.T, sample.points))
+        return self.family.states_of(rates).T.contiguous() / self._half
+
+    def size_for_rtol(self, value: Tensor, norm: float) -> float:
+        """Return the norm of an error that is as large as what the report compares it with.
+
+        The error is taken to be even over the domain. With `atol` it is then set against the
+        component whose root mean square of 1 / (|y| + floor) is largest.
+        """
+        floor = self.family.floor
+        if floor is None:
+            return norm if starts_as_identity(self.family) else self._coordinate_norm
+        nodes = self.nodes
+        states = self.frame.from_reference((value / nodes.sqrt_weights).T)
+        ratios = (self._lengths / (states.abs() + floor))[:, self._learned]
+        largest = float(self.ranks.sum(nodes.weights @ ratios.square()).max())
+        return 2.0**self.family.box.dimension / largest**0.5
 
     def cell_norms(self, element: Tensor) -> Tensor:
         return self.nodes.cell_norms(element)
@@ -149,10 +188,14 @@ class FlowProblem(NodeProblem):
     def implicit_rows(self, t: float, theta: Tensor, shift: float) -> Rows:
         """Return the least-squares problem (I − shift · f'(u)) Φ'(θ) v ≈ f(t, u)."""
         with self.ranks.failing_together():
-            jacobians = shift * self._field_jacobians(t, self.nodes.values(theta))
+            jacobians = shift * self._field_jacobians(
+                t, self.nodes.values(theta), self.nodes.points
+            )
+        learned = self._learned
 
         def subtract_shifted(columns: Tensor, nodes: slice) -> None:
-            columns -= torch.einsum("noi,pin->pon", jacobians[nodes], columns)
+            shifted = torch.einsum("noi,pin->pon", jacobians[nodes], columns[:, learned])
+            columns[:, learned] -= shifted
 
         rows = self.linearize(t, theta, subtract_shifted).system
         assert isinstance(rows, Rows)
@@ -166,13 +209,15 @@ class FlowProblem(NodeProblem):
         (J + Jᵀ)/2, at the cell's worst node.
         """
         nodes = self.nodes
-        d = len(value)
+        d = len(value[self._learned])
+        chunk = self.constants.jacobian_chunk
         one_node_per_cell = nodes.cells == len(nodes.rule.weights)
         as_matrices = one_node_per_cell and d <= self.constants.max_exponential_dimension
         parts = []
         with self.ranks.failing_together():
-            for values in (value / nodes.sqrt_weights).split(self.constants.jacobian_chunk, 1):
-                jacobians = direction * self._field_jacobians(t, values)
+            all_values = value / nodes.sqrt_weights
+            for values, z in zip(all_values.split(chunk, 1), nodes.points.split(chunk)):
+                jacobians = direction * self._field_jacobians(t, values, z)
                 if as_matrices:
                     parts.append(jacobians)
                 else:
@@ -185,10 +230,11 @@ class FlowProblem(NodeProblem):
         return self.ranks.sum(of_all_ranks)
 
     def _initial_error(self, theta: Tensor) -> tuple[Tensor, float]:
-        """Return the distance of Φ(θ) from the identity: by cell, and on the check points."""
+        """Return the distance of Φ(θ) from the start: by cell, and on the check points."""
 
         def error(sample: Sample) -> Tensor:
-            return (sample.values(theta) - sample.points.T) * sample.sqrt_weights
+            start = start_values(self.family, self.frame, sample.points)
+            return (sample.values(theta) - start) * sample.sqrt_weights
 
         return self.cell_norms(error(self.nodes)), self.check.norm(error(self.check))
 
@@ -207,14 +253,19 @@ class FlowProblem(NodeProblem):
 
     def _invariant_integrals(self, theta: Tensor) -> Tensor:
         """Return the integral over the domain of each invariant of the ODE (section 7.2)."""
-        states = self.box.from_reference(self.nodes.values(theta).T)
+        states = self.frame.from_reference(self.nodes.values(theta).T)
         integrals = [self.nodes.weights @ invariant(0.0, states) for invariant in self.conserve]
         return torch.stack(integrals)
 
-    def _field_jacobians(self, t: float, values: Tensor) -> Tensor:
-        """Return the Jacobians (nodes, d, d) of f, for the components as the norm weights them."""
-        states = self.box.from_reference(values.T)
-        return self.field.jacobian(t, states, self.box.half / self.component_weights)
+    def _field_jacobians(self, t: float, values: Tensor, z: Tensor) -> Tensor:
+        """Return f's Jacobians at the points z, for the learned states as the norm weights them."""
+        rows = self._rows(self.frame.from_reference(values.T), z)
+        return self.field.jacobian(t, rows, self._lengths[self._learned], self._learned)
+
+    def _rows(self, states: Tensor, z: Tensor) -> Tensor:
+        """Return what the field is called with, for states (n, d) at the reference points z."""
+        family = self.family
+        return states if family.initial is None else family.rows_with(states, family.inputs_at(z))
 
 
 def _metric(network: Network, norm_weights: Tensor) -> Metric | None:

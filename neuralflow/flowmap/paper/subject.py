@@ -1,32 +1,46 @@
 """The paper's scheme for a flow map on one network (section 10.1).
 
-The network is first fitted to the identity. Its parameters then follow φ' = f(t, φ) by regularized
-Runge–Kutta steps. With `refine`, a fit to classical solutions improves the map at the last time.
+The network is first fitted to the initial states, which in the paper are the identity. Its
+parameters then follow φ' = f(t, φ, p) by regularized Runge–Kutta steps. With `refine`, a fit to
+classical solutions improves the map at the last time.
 """
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from neuralflow import checks
 from neuralflow.errors import InputError, OutOfTime
 from neuralflow.flowmap.base import FlowSubject
 from neuralflow.flowmap.cloud import EmpiricalDomain
+from neuralflow.flowmap.family import axes_and_box
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.paper.final_fit import final_fit
+from neuralflow.flowmap.paper.framing import (
+    frame_for,
+    moving_wide_axes,
+    note_on_linear_axes,
+    outlook_in,
+)
 from neuralflow.flowmap.paper.identity import GAIN, axis_by_axis
-from neuralflow.flowmap.paper.outlook import look_ahead
-from neuralflow.flowmap.paper.problem import FlowProblem, balance
+from neuralflow.flowmap.paper.outlook import Outlook, look_ahead
+from neuralflow.flowmap.paper.problem import FlowProblem, balance, start_values, starts_as_identity
+from neuralflow.flowmap.paper.start_fit import StartFit
+from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Ansatz, Sample
-from neuralflow.quadrature import Quadrature, Rule, Rules, sobol
+from neuralflow.quadrature import Box, Quadrature, Rule, Rules, sobol
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.components import DEFAULT_RTOL
 from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, Finding, Severity
-from neuralflow.stepping.clock import out_of_time
+from neuralflow.stepping.clock import out_of_time, without_deadline
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.trainer import Trainer
 from neuralflow.stored import required
@@ -44,36 +58,52 @@ _MIN_NEURONS_PER_AXIS = 2
 _REFERENCE_TOLERANCE = 1e-11
 _SLOW_FIELD_TEST_POINTS = 256
 _TEST_SEED = 2
+#: A network that need not be the identity has one hidden layer by default, with so many neurons for
+#: each dimension, and with this factor on its random weights.
+NEURONS_PER_AXIS = 12
+WIDE_GAIN = 2.0
+
+_Found = TypeVar("_Found")
 
 
 class PaperFlowMap(FlowSubject[FlowProblem]):
-    """A layout holds the domain, the network, the quadrature, and the weights of the norms."""
+    """A layout holds the domain, the states' frame, the network, its nodes and its norms."""
 
     measuring_time_count = 3
     needs_measurement = False
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
+        self._kept_linear: list[int] = []
         super().__init__(options, stored)
-        if self.family.coordinates.carried or self.box.dimension < self.family.state_count:
-            raise InputError("The paper's step takes a plain box or cloud. Leave its options out.")
-        layout = self.first_layout() | self.layout_entries | self.first_layout_entries
-        z = self._outlook_points()
-        try:
-            with self.ranks.failing_together():
-                self.outlook = look_ahead(self.field, self.box, z, options.t_start, options.t_end)
-            self._outlook_cut_short = False
-        except OutOfTime:  # the run stops before its first step, and a resumed one starts again
-            self.outlook = look_ahead(self.field, self.box, z, options.t_start, options.t_start)
-            self._outlook_cut_short = True
         self._test_truth: TrueStates | None = None
+        self._outlook_cut_short = False
+        if stored is None:
+            self._kept_linear = self._looking_ahead(partial(moving_wide_axes, self.family))
+            if self._kept_linear:
+                super().__init__(options, stored)
+        # The paper's norm is L² in y, so `atol` changes no coordinate.
+        self.family.coordinates = replace(self.family.coordinates, floor=None)
+        self.is_plain = starts_as_identity(self.family)
+        self.frame = self._state_frame()
+        layout = self.first_layout() | self.layout_entries | self.first_layout_entries
+        layout["states"] = None if self.is_plain else self.frame.entries()
+        self.outlook = self._looking_ahead(self._outlook_until)
         self.enter(stored or layout | {"scales": balance(self.outlook)})
         self.require_same_problem(
             equation=[self.equation_fingerprint(), self.outlook.separation], refine=options.refine
         )
 
+    def box_of(self, domain: Any) -> Box:
+        device = checks.usable_device(self.options.device)
+        self.axes, box = axes_and_box(domain, device, self.stored, self._kept_linear)
+        return box
+
     def first_layout(self) -> Layout:
         """Make the network, and return its entries of the first layout."""
-        d = self.box.dimension
+        k = self.box.dimension
+        d = self.family.state_count
+        if not self.is_plain:
+            return self.set_up(k, d, (NEURONS_PER_AXIS * max(k, 2),), WIDE_GAIN)
         layout = self.set_up(d, d, _default_widths(d), GAIN)
         hidden = self.options.hidden
         if hidden and min(hidden) < d:
@@ -109,19 +139,24 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
 
     def problem_for(self, layout: Layout, ansatz: Ansatz | None = None) -> FlowProblem:
         norm_weights = required(layout, "scales")
+        if ansatz is None and self.frame.is_copied.any():
+            ansatz = self._copying_constants
         samples = self.samples(layout, ansatz, norm_weights[0])
-        return FlowProblem(self.field, self.box, samples, self.outlook, norm_weights, self.conserve)
+        outlook = self.outlook
+        return FlowProblem(self.family, self.frame, samples, outlook, norm_weights, self.conserve)
 
     def first_fit_key(self) -> list[Any] | None:
-        """The options do not determine a cloud's nodes, so their sum joins the key."""
+        """The options determine neither a cloud's nodes, nor a start that is not the identity."""
         key = super().first_fit_key()
         if isinstance(self.box, EmpiricalDomain):
-            return [*key, *self.problem.nodes.rule.points.sum(0).tolist()]
-        return key
+            key = [*key, *self.problem.nodes.rule.points.sum(0).tolist()]
+        return key if self.is_plain else [*key, self._start_fit().digest()]
 
     def first_fit(self) -> Tensor:
-        """Fit the identity on the reference box, so that the field and the domain do not enter."""
+        """Fit the initial states. For the identity, the field and the domain do not enter."""
         options = self.options
+        if not self.is_plain:
+            return self._start_fit().run(self.first_fit_options, options.seed, options.threads)
         nodes = Sample(self.network, self.problem.nodes.rule, self.ranks)
         return self.first_fit_options.run(
             nodes, nodes.points.T, options.seed, options.threads, self._guess()
@@ -134,7 +169,7 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         return self._images(self.problem.test, theta)
 
     def test_truth(self) -> TrueStates:
-        x = self.box.from_reference(self.problem.test.points)
+        x = self._first_rows(self.problem.test)
         if self._test_truth is None or not torch.equal(self._test_truth.x, x):
             solver = self.family.solver()
             interval = self.settings.t_start, self.settings.t_end
@@ -146,7 +181,8 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         return max(DEFAULT_RTOL, float(errors.relative(None).max()))
 
     def visit(self, problem: FlowProblem, theta: Tensor) -> Visit:
-        return self.visit_at(self._images(problem.test, theta))
+        inputs = self.family.inputs_at(problem.test.points)
+        return self.visit_at(self.family.rows_with(self._images(problem.test, theta), inputs))
 
     def assess(self, trainer: Trainer, record: Record) -> Assessment:
         if self.options.refine:
@@ -154,7 +190,11 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
             if out_of_time():
                 text = "max_seconds was used up within the refinement."
                 return Assessment(findings=[Finding(Severity.INTERRUPTION, text)])
-        return super().assess(trainer, record)
+        assessment = super().assess(trainer, record)
+        note = note_on_linear_axes(self.family)
+        if note:
+            assessment.add(Severity.NOTE, note)
+        return assessment
 
     def _refine(self, t: float, theta: Tensor, record: Record) -> None:
         """Make the final fit. If it is better, put its θ and its bound into the record."""
@@ -177,6 +217,12 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         record.state["refined"] = fit.theta
         report["error_bound"] += fit.added_bound
 
+    def _start_fit(self) -> StartFit:
+        given = self.problem.nodes
+        nodes = Sample(self.network, given.rule, self.ranks, given.ansatz)
+        is_own = self.options.model is None and self.options.links is None
+        return StartFit(self.family, self.frame, nodes, adds_shapes=is_own)
+
     def _guess(self) -> Tensor | None:
         """Return a start for the identity fit, where the network's random one would be poor."""
         options = self.options
@@ -196,12 +242,45 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         inner = self.family.reference_points(_OUTLOOK_POINTS // 2, _OUTLOOK_SEED)
         return torch.cat([inner, inner.sign()])
 
+    def _looking_ahead(self, solve_until: Callable[[float], _Found]) -> _Found:
+        """Return what a rough solve shows, of the whole interval if there is time for that."""
+        try:
+            with self.ranks.failing_together():
+                return solve_until(self.options.t_end)
+        except OutOfTime:  # the run stops before its first step, and a resumed one starts again
+            self._outlook_cut_short = True
+            with without_deadline():
+                return solve_until(self.options.t_start)
+
+    def _state_frame(self) -> StateFrame:
+        if self.stored is not None:
+            return StateFrame.of(self.stored, self.box)
+        if self.is_plain:
+            return StateFrame.of_box(self.box)
+        return self._looking_ahead(partial(frame_for, self.family, self._outlook_points()))
+
+    def _outlook_until(self, t_end: float) -> Outlook:
+        z = self._outlook_points()
+        if self.is_plain:
+            return look_ahead(self.field, self.frame, z, (self.options.t_start, t_end))
+        return outlook_in(self.frame, self.family, z, t_end)
+
+    def _copying_constants(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the network's inputs, and the factor and the offset of its outputs."""
+        is_copied = self.frame.is_copied[:, None]
+        start = start_values(self.family, self.frame, z)
+        return z, (~is_copied).to(z).expand_as(start), start * is_copied
+
     def _images(self, sample: Sample, theta: Tensor) -> Tensor:
         """Return the map's values (n, d) at a sample's points, in the user's units."""
-        return self.box.from_reference(sample.values(theta).T)
+        return self.frame.from_reference(sample.values(theta).T)
+
+    def _first_rows(self, sample: Sample) -> Tensor:
+        return self.family.rows_of(self.family.inputs_at(sample.points))
 
     def _true_states(self, t: float, sample: Sample) -> Tensor | None:
-        return self.true_flow(t, self.box.from_reference(sample.points))
+        rows = self.true_flow(t, self._first_rows(sample))
+        return None if rows is None else self.family.states_of(rows)
 
 
 def _default_widths(d: int) -> tuple[int, ...]:
