@@ -62,6 +62,11 @@ def test_every_experiment_runs_draws_and_loads(command, result, tmp_path, name):
     if name in ("robertson", "kuramoto_sivashinsky"):
         # Explicit steps must resolve their fastest rates.
         short = ["t_end=1e-5", "eps=1e-2", "h=5e-6"]
+    if "flowmap.kinetics" in text:
+        # The same holds for these, and with all inputs but one fixed they have few test points.
+        axes = re.findall(r"(\w+): {log: \[([^ ,]+)", text)
+        short = ["t_end=1e-12", "eps=1e-2", "h=1e-12", "model.hidden=[3]"]
+        short += [f"domain.{axis}={value}" for axis, value in axes[1:]]
     if "schema: descent" in text:
         short = ["max_steps=3"]
     if "method: paper" in text:
