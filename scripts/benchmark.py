@@ -6,8 +6,11 @@ The peers come with `pip install ".[bench]"`. One that is not installed is left 
 import argparse
 import os
 import platform
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 
 # Where these are set, they hold back NumPy's kernels and not torch's.
 os.environ.pop("OPENBLAS_CORETYPE", None)
@@ -27,11 +30,12 @@ from benchmarks import (
     release,
     sizing,
     stage,
+    studies,
     waves,
 )
 from threadpoolctl import threadpool_info
 
-PARTS = {
+PARTS: dict[str, Callable[[], None]] = {
     "stage": stage.main,
     "race": race.flows,
     "pde_race": race.pdes,
@@ -45,6 +49,7 @@ PARTS = {
     "stall": fits.stall,
     "sizing": sizing.tuned,
     "held_out": sizing.held_out,
+    "studies": studies.main,
     "pde": pdes.tuned,
     "pde_held_out": pdes.held_out,
     "pde_honesty": pdes.honesty,
@@ -81,7 +86,23 @@ if __name__ == "__main__":
         help="look for better settings of the peers, so long for each entry of "
         "benchmarks/settings.json; words in place of parts choose entries",
     )
+    of_studies = parser.add_argument_group("the part `studies`")
+    of_studies.add_argument(
+        "--only",
+        nargs="+",
+        default=(),
+        metavar="NAME",
+        help=f"studies by their names, or the groups {', '.join(studies.GROUPS)}",
+    )
+    of_studies.add_argument("--no-peers", action="store_true", help="run only our method")
+    of_studies.add_argument(
+        "--folder",
+        type=Path,
+        default=studies.FOLDER,
+        help="where the true solutions are kept and the results appended; outputs/studies",
+    )
     given = parser.parse_args()
+    PARTS["studies"] = partial(studies.main, given.only, not given.no_peers, given.folder)
     print(machine(), flush=True)
     if given.search:
         race.go_on_searching(given.search, given.parts)
