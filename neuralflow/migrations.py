@@ -65,6 +65,8 @@ def _describe_flow_map(header: Header) -> None:
             layout["link"] |= {"depth": 1, "direct": False}
         else:
             layout["states"] = None
+        if "plan" in layout:
+            layout["plan"] |= {"points": 0, "surveyed": False, "damping": 10.0}
 
 
 def _weigh_pde_components_alike(header: Header, tensors: Tensors) -> None:

@@ -20,13 +20,15 @@ from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.true_states import TrueStates
-from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
+from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure, StepLimitReached
 from neuralflow.runs.verdict import Assessment, Severity
 
 _REMEDY = "Leave such states out of the domain, or shorten the interval."
 _WIDE_AXIS_REMEDY = "Or give an axis that spans several decades as Log(low, high)."
 #: It is not that of the extreme points on which a map may have been trained.
 _SEED = 2
+#: An axis is named if the failed trajectories fill less than this fraction of it.
+_TELLING_EXTENT = 0.6
 
 
 def report_errors(
@@ -47,6 +49,26 @@ def report_errors(
         assessment.add(Severity.EXPLANATION, where)
 
 
+def doubt_about_failures(family: Family, solution: DenseReference) -> str:
+    """Say how many of a solve's trajectories have failed, for which inputs, and why."""
+    failures = solution.failures()
+    rows = solution.ivp.x
+    inputs = family.inputs_of(rows)
+    failed = inputs[[failure.row for failure in failures]]
+    doubt = (
+        f"{len(failures):,} of {len(rows):,} trajectories failed, first that from "
+        f"{family.place(failed[0])}."
+    )
+    # The axis to blame is the one on which they fill the least of the range.
+    xi = family.axes.in_box(failed)
+    extents = (xi.amax(0) - xi.amin(0)) / (2 * family.box.half)
+    if len(failures) > 1 and extents.min() < _TELLING_EXTENT:
+        axis = family.axes.free[int(extents.argmin())]
+        low, high = map(float, torch.aminmax(failed[:, axis]))
+        doubt += f" All have {family.axes.label(axis)} between {low:.4g} and {high:.4g}."
+    return f"{doubt} The map is neither trained nor checked on them. {failures[0].cause}"
+
+
 def check_extremes(
     flow: FlowMap,
     family: Family,
@@ -54,6 +76,7 @@ def check_extremes(
     errors: Errors,
     expected_error: float,
     assessment: Assessment,
+    expects_failures: bool = False,
 ) -> Errors:
     """Doubt a map that is wild at an extreme point. Return the errors with those points' largest.
 
@@ -61,13 +84,14 @@ def check_extremes(
 
     Args:
         expected_error: the root mean square relative error that the user expects.
+        expects_failures: whether the user is told already that some trajectories fail.
     """
     times = errors.times
     try:
-        rows, states = _extreme_solutions(family, truth, errors)
+        rows, states = _extreme_solutions(family, truth, errors, expects_failures)
     except ReferenceFailure as failure:
         doubt = f"The map could not be checked at the domain's corners and faces. {failure}"
-        assessment.add(Severity.DOUBT, doubt)
+        assessment.add(Severity.FALLBACK if expects_failures else Severity.DOUBT, doubt)
         return errors
 
     solved = states.isfinite().all(2).all(0)
@@ -87,7 +111,9 @@ def check_extremes(
     return replace(errors, largest=errors.largest.maximum((images - states).norm(dim=2).amax(1)))
 
 
-def _extreme_solutions(family: Family, truth: TrueStates, errors: Errors) -> tuple[Tensor, Tensor]:
+def _extreme_solutions(
+    family: Family, truth: TrueStates, errors: Errors, may_fail: bool
+) -> tuple[Tensor, Tensor]:
     """Return the rows of the extreme points, and their true rows (times, n, ...)."""
     box = family.box
     times = errors.times
@@ -101,7 +127,11 @@ def _extreme_solutions(family: Family, truth: TrueStates, errors: Errors) -> tup
 
     def solved_from(xi: Tensor) -> tuple[Tensor, Tensor]:
         rows = family.rows_of(family.axes.inputs_at(xi))
-        return rows, truth.by_classical_solver(rows, times, truth.tol)
+        solution = truth.by_classical_solver(rows, truth.tol)
+        states = torch.stack([solution.at(t) for t in times])
+        if not may_fail and not states.isfinite().all():
+            raise ReferenceFailure(times[-1], times[0], doubt_about_failures(family, solution))
+        return rows, states
 
     try:
         return solved_from(xi)

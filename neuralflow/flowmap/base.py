@@ -15,7 +15,7 @@ from torch import Tensor
 from neuralflow import checks
 from neuralflow.errors import UserError
 from neuralflow.flowmap import picture
-from neuralflow.flowmap.assessment import check_extremes, report_errors
+from neuralflow.flowmap.assessment import check_extremes, doubt_about_failures, report_errors
 from neuralflow.flowmap.axes import Axes
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.family import Family, axes_and_box
@@ -28,7 +28,7 @@ from neuralflow.intake.field import Field
 from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.network_subject import NetworkSubject
 from neuralflow.quadrature import Box, Rule
-from neuralflow.reference.dense_reference import ReferenceFailure
+from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.scaled_ivp import ScaledIVP
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.drawing import Panels
@@ -179,6 +179,10 @@ class FlowSubject(NetworkSubject[P]):
         assessment.default_tolerance = own.default_tolerance
         return assessment
 
+    def lost_trajectories(self) -> DenseReference | None:
+        """Return a solve from points of the domain in which some trajectories failed, if any."""
+        return self.test_truth().lost
+
     def complete_errors(
         self, flow: FlowMap, errors: Errors, report: dict[str, Any], assessment: Assessment
     ) -> Errors:
@@ -204,7 +208,12 @@ class FlowSubject(NetworkSubject[P]):
         errors = self.errors(self.test_rule(), times, images, truth.along(times))
         errors = self.complete_errors(flow, errors, report, assessment)
         expected_error = rtol or self.expected_error(errors)
-        errors = check_extremes(flow, self.family, truth, errors, expected_error, assessment)
+        lost = self.lost_trajectories()
+        if lost is not None:
+            assessment.add(Severity.DOUBT, doubt_about_failures(self.family, lost))
+        errors = check_extremes(
+            flow, self.family, truth, errors, expected_error, assessment, lost is not None
+        )
         report_errors(errors, self.family, rtol, report, assessment)
         if rtol is None:
             max_fraction = max_relative_error(self.settings, self.sizes_itself)

@@ -42,7 +42,9 @@ _FINGERPRINT_POINTS = 4
 #: of that value as its unit. One that starts at zero has the next fraction of the largest.
 _FLAT_UNIT = 1e-3
 _ZERO_UNIT = 1e-6
-#: That solve is looked at after these fractions of the interval.
+#: A run goes on without the trajectories that fail, unless they are more than this fraction.
+_MAX_FAILED_FRACTION = 0.1
+#: The solve that shows the units is looked at after these fractions of the interval.
 _TRIAL_FRACTIONS = np.union1d(np.geomspace(1e-12, 1, 13), np.linspace(0, 1, 9)[1:])
 
 
@@ -135,7 +137,15 @@ class Family:
     def solver(self) -> ClassicalSolver:
         """Return a new classical solver, with a run's whole budget."""
         work_limit = work.LIMITS.limit(self.options.convert(Settings))
-        return ClassicalSolver(self.field, self.unit, work_limit)
+        solver = ClassicalSolver(self.field, self.unit, work_limit, self.floor)
+        solver.max_failed_fraction = _MAX_FAILED_FRACTION
+        solver.describe = lambda row: self.place(self.inputs_of(row))
+        return solver
+
+    @property
+    def trial_rows(self) -> Tensor:
+        """The rows from which a solver is calibrated. A slow field has only a few."""
+        return self.probe[: len(self.field.probe)]
 
     def layout_entries(self) -> Layout:
         """Return what each layout says of the inputs and the outputs."""
@@ -228,8 +238,6 @@ class Family:
         solver = self.solver()
         rows = self.field.probe
         reached = [rows]
-        with suppress(ReferenceFailure):
-            solver.calibrate(t_start, t_start + span)
         with suppress(ReferenceFailure):
             solution = solver.solve_roughly(rows, t_start, t_start + span)
             for fraction in _TRIAL_FRACTIONS.tolist():

@@ -60,11 +60,15 @@ class TrueStates:
             self._kept_times = times
         return self._kept_states
 
-    def by_classical_solver(self, x: Tensor, times: Sequence[float], tol: float) -> Tensor:
-        """Return the states (times, n, d) of solutions from other initial states."""
+    @property
+    def lost(self) -> DenseReference | None:
+        """The classical solution, if there is one and some of its trajectories have failed."""
+        return self._classical if self._classical and self._classical.failures() else None
+
+    def by_classical_solver(self, x: Tensor, tol: float) -> DenseReference:
+        """Return the solution from other initial states."""
         self._calibrate()
-        solution = self.solver.solve(x, tol, self.t_start, self.t_end)
-        return torch.stack([solution.at(t) for t in times])
+        return self.solver.solve(x, tol, self.t_start, self.t_end)
 
     def _solve(self, start: float, states: Tensor, times: Sequence[float]) -> Tensor:
         self._calibrate()

@@ -148,10 +148,11 @@ class LastLayers(LeastSquares):
         ]
         return torch.stack(solved).reshape(columns.shape).to(columns.device)
 
-    def norm(self, v: Tensor) -> float:
-        """Return √(‖F W‖² + ε² ‖D W‖²), which is ‖R W‖."""
+    def norms(self, v: Tensor) -> Tensor:
+        """Return √(‖F w‖² + ε² ‖D w‖²), which is ‖R w‖, for the weights w of each output."""
         layers = v.cpu().numpy().reshape(len(self.ridges), len(self.ridges[0].r), -1)
-        return float(np.linalg.norm([ridge.r @ w for ridge, w in zip(self.ridges, layers)]))
+        images = np.hstack([ridge.r @ w for ridge, w in zip(self.ridges, layers)])
+        return torch.from_numpy(np.linalg.norm(images, axis=0)).to(v.device)
 
     def solver_for(self, eps: float) -> str:
         return "qr"

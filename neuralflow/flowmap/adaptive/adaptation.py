@@ -8,9 +8,20 @@ the time up to which the flow can be followed.
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from neuralflow.flowmap.adaptive.anchored import AnchoredResult
-from neuralflow.flowmap.adaptive.link_layout import LinkAccuracy, LinkTiming, link_entries
-from neuralflow.flowmap.adaptive.planner import Plan, Planner
+from neuralflow.flowmap.adaptive.candidate import Candidate
+from neuralflow.flowmap.adaptive.direct_planner import DirectPlanner
+from neuralflow.flowmap.adaptive.link_kinds import first_link
+from neuralflow.flowmap.adaptive.link_layout import (
+    LinkAccuracy,
+    LinkTiming,
+    link_entries,
+    stored_count,
+)
+from neuralflow.flowmap.adaptive.plan import Plan
+from neuralflow.flowmap.adaptive.planner import Planner
 from neuralflow.flowmap.adaptive.problem import ChainContext, LinkProblem
 from neuralflow.flowmap.adaptive.slab_ends import end_of_repeats
 from neuralflow.linalg.arrays import to_numpy
@@ -19,7 +30,6 @@ from neuralflow.runs.adaptation import Adaptation, NextSegment
 from neuralflow.stepping.clock import announce
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.stages import Point
-from neuralflow.stored import from_stored, required
 
 
 class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
@@ -56,10 +66,9 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
         # A link without steps is replaced, as the empty one at the start is.
         index = last.timing.index + 1 if path[-1].steps else last.timing.index
         announce(f"fitting link {index + 1}")
-        planner = self._planner(last, index, t)
         try:
             with self.context.ranks.failing_together():
-                candidate, plan = planner.next_link()
+                candidate, plan = self._next_link(last, index, t, path)
         except ReferenceFailure as failure:
             raise failure.as_divergence(t) from failure.__cause__
 
@@ -72,23 +81,47 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
         accuracy = LinkAccuracy(fit.eps, fit.allowed.interior)
         layout = self.common_entries | (self.first_entries if index == 0 else {})
         layout |= link_entries(candidate.link, timing, plan, accuracy)
-        theta = 0 * candidate.theta  # with which the link starts as the identity
-        return NextSegment(layout, theta, LinkProblem(self.context, layout, slab))
+        problem = LinkProblem(self.context, layout, slab)
+        if problem.link.is_direct:
+            theta = problem.last_layers.minimizer(problem.weighted_displacement(t))
+        else:
+            theta = 0 * candidate.theta  # with which the link starts as the identity
+        return NextSegment(layout, theta, problem)
 
-    def _planner(self, last: LinkProblem, index: int, t: float) -> Planner:
+    def _next_link(
+        self, last: LinkProblem, index: int, t: float, path: Sequence[Segment]
+    ) -> tuple[Candidate, Plan]:
+        """The first link settles whether all are direct or composed."""
         context = self.context
-        plan = from_stored(Plan, required(last.layout, "plan"))
+        if index == 0:
+            # A direct link starts afresh, and so would not keep the integrals of `conserve`.
+            may_be_direct = context.conserved is None
+            return first_link(context.direct, partial(self._planner, 0, t, None), may_be_direct)
+
+        plan = last.plan
         if last.timing.horizon != context.pilot.horizon:
             plan = Plan(squared_error=plan.squared_error)  # an extended run has a budget of its own
+        layers = [to_numpy(layer) for layer in last.link.layers]
+        if last.link.is_direct:
+            stored = sum(map(stored_count, path))
+            return DirectPlanner(context.direct, index, t, plan, layers, stored).next_link()
+        return self._planner(index, t, layers, plan).next_link()
+
+    def _planner(
+        self, index: int, t: float, warm_start: list[np.ndarray] | None, plan: Plan
+    ) -> Planner:
+        """Return the planner of a composed link."""
+        context = self.context
         # A repeated link needs an autonomous flow, and could conserve only in its first slab.
-        may_repeat = not last.field.time_features.varies and context.conserved is None
+        is_autonomous = not context.pilot.family.field.time_features.varies
+        may_repeat = is_autonomous and context.conserved is None
         return Planner(
             context.pilot,
             context.target,
             t,
             plan,
             seed=[self.seed, index],
-            warm_start=to_numpy(last.link.layers[0]) if index > 0 else None,
+            warm_start=warm_start,
             measure_repeated=partial(context.check.measure_repeated, index) if may_repeat else None,
             ranks=context.ranks,
         )

@@ -35,8 +35,10 @@ class InterpolationTuning:
     """How the quartic of a step is checked."""
 
     test_nodes: tuple[float, ...] = (0.06, 0.33, 0.67, 0.94)  # between the Lobatto points
-    #: It may err by this fraction of the link's allowed error, or of its actual one if larger.
-    error_fraction: float = 0.2
+    #: Its worst component may err by this fraction of the link's allowed error, or of its actual
+    #: one if that is larger.
+    error_fraction: float = 0.3
+    direct_error_fraction: float = 0.5  # of a direct link, whose steps are most of the stored map
     negligible_rounding: float = 1e-10  # of t, as a fraction of the step
 
 
@@ -103,20 +105,25 @@ class AnchoredMethod(Method[LinkProblem, AnchoredResult]):
         # The displacements and the best θ, by the fraction s of the step.
         times = {s: start.t + s * h for s in sorted((0.0, *inner_nodes, *test_nodes))}
         times[1.0] = t  # exactly, which start.t + h need not be
-        u = {s: slab.displacement(time) * slab.root_weights[:, None] for s, time in times.items()}
+        u = {s: problem.weighted_displacement(time) for s, time in times.items()}
         theta = {s: last_layers.minimizer(u[s]) for s in times}
 
         inner = [theta[s] for s in inner_nodes]
         coefficients = lobatto_coefficients(theta[0.0], inner, theta[1.0], inner_nodes)
         errors = {
-            s: last_layers.norm(interpolate(theta[0.0], theta[1.0], coefficients, s) - theta[s])
+            s: last_layers.norms(interpolate(theta[0.0], theta[1.0], coefficients, s) - theta[s])
             for s in test_nodes
         }
-        error = max(errors.values())
-        relative_error = max(errors[s] * slab.scale_ratio(times[s]) for s in test_nodes)
+        error = max(float(by_output.norm()) for by_output in errors.values())
+        relative_error = max(
+            slab.pilot.largest_relative_error((errors[s] * slab.scale_ratios(times[s])).square())
+            for s in test_nodes
+        )
         fit_error = last_layers.solve(eps, u[1.0]).delta
         link_error = max(problem.accuracy.allowed_interior_error, fit_error)
-        allowed = self.tuning.error_fraction * link_error
+        tuning = self.tuning
+        fraction = tuning.direct_error_fraction if problem.link.is_direct else tuning.error_fraction
+        allowed = fraction * link_error
 
         secant = last_layers.solve(eps, (u[1.0] - u[0.0]) / h)
         to_problem_norm = problem.in_own_norm(slab.scale)

@@ -1,8 +1,8 @@
-"""The fit of a link's hidden layer to its time slab, by variable projection on sampled states.
+"""The fit of a link's hidden layers to its time slab, by variable projection on sampled states.
 
 A *link* is a small network that approximates the flow over one interval of time, its *slab*.
 `fit_problem` states the least-squares problem, at a few times, the *snapshots*. It is linear in the
-last layer, which is therefore eliminated, and damped Gauss–Newton runs on the hidden layer alone:
+last layer, which is therefore eliminated, and damped Gauss–Newton runs on the hidden layers alone:
 the variable projection of Golub and Pereyra, SIAM J. Numer. Anal. 10 (1973).
 `linalg/variable_projection.py` has that iteration.
 
@@ -11,19 +11,20 @@ states, its *nodes*, by importance sampling, iterates on those, and then measure
 states. Between rounds the planner decides whether to go on.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.error_allocation import SlabErrors
 from neuralflow.flowmap.adaptive.fit_problem import FitProblem
+from neuralflow.flowmap.adaptive.time_slab import DirectSlab
 from neuralflow.flowmap.link import Link
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.linalg.separable import Ridge, features_of
+from neuralflow.linalg.tanh_stack import random_stack, widened
 from neuralflow.linalg.variable_projection import variable_projection
 from neuralflow.stepping.clock import check_time
 
@@ -32,11 +33,12 @@ _TINY_SQUARE = 1e-200
 
 
 class _Evaluation(NamedTuple):
-    """What the present hidden layer of one network achieves on all states."""
+    """What the present hidden layers of one network achieve on all states."""
 
-    last_layer: np.ndarray  # (features, outputs · snapshots), the best one
-    squared_errors: np.ndarray  # (outputs, snapshots)
+    last_layer: np.ndarray  # (features, targets), the best one
+    squared_errors: np.ndarray  # (outputs, snapshots); the larger of training's and held-out ones
     importance: np.ndarray  # (states,), with a sum of 1: the density for drawing nodes
+    overfit_ratio: float  # of the worst error on held-out points over that in training
 
     @property
     def total(self) -> float:
@@ -44,15 +46,16 @@ class _Evaluation(NamedTuple):
 
 
 class Candidate:
-    """A link whose hidden layer is being fitted. Its errors are known after the first round.
+    """A link whose hidden layers are being fitted. Its errors are known after the first round.
 
     Args:
-        width: The neurons of each network.
+        widths: The neurons in each layer of each network.
         seed: For the first weights and the draws of nodes.
-        warm_start: An earlier hidden layer. Its neurons replace random ones, if its shape suits.
+        warm_start: Earlier layers. Their neurons replace random ones, if their shapes suit.
 
     Attributes:
-        hidden: (networks, width, k + 1), with the biases last.
+        layers: Each (networks, width, inputs + 1), with the biases last.
+        dampings: With which each network's iteration goes on.
         rounds: The rounds so far.
         work: The cost so far in about seconds, with that of the slab's classical solve.
     """
@@ -60,20 +63,30 @@ class Candidate:
     def __init__(
         self,
         problem: FitProblem,
-        width: int,
+        widths: Sequence[int],
         seed: list[int],
-        warm_start: np.ndarray | None = None,
+        warm_start: Sequence[np.ndarray] | None = None,
         ranks: Ranks = SINGLE_RANK,
     ) -> None:
         self.problem = problem
-        self.width = width
         self.ranks = ranks
         self.rounds = 0
-        self.work = problem.slab.pilot.solver.work_of(problem.slab.solution.rows)
+        self.work = problem.slab.solve_work
         self._random = np.random.default_rng(seed)
-        self.hidden = self._initial_weights(warm_start)
-        self._dampings = [problem.tuning.initial_damping] * problem.network_count
+        self.layers = self._random_layers(widths)
+        if warm_start is not None and _shapes(warm_start) == _shapes(self.layers):
+            for layer, earlier in zip(self.layers, warm_start):
+                layer[:, : earlier.shape[1]] = earlier[:, : layer.shape[1]]
+        self.dampings = [problem.tuning.initial_damping] * problem.network_count
         self._evaluations: list[_Evaluation] = []  # of the networks that have been fitted
+
+    @property
+    def widths(self) -> list[int]:
+        return [layer.shape[1] for layer in self.layers]
+
+    @property
+    def overfit_ratio(self) -> float:
+        return max(each.overfit_ratio for each in self._evaluations)
 
     @property
     def complete(self) -> bool:
@@ -83,12 +96,13 @@ class Candidate:
     @property
     def link(self) -> Link:
         slab = self.problem.slab
-        hidden = torch.from_numpy(self.hidden.copy()).to(slab.x.device)
-        return Link(self.problem.frame, [hidden], None, slab.end, slab.repeats)
+        layers = [torch.from_numpy(layer.copy()).to(slab.x.device) for layer in self.layers]
+        is_direct = isinstance(slab, DirectSlab)
+        return Link(self.problem.frame, layers, None, slab.end, slab.repeats, is_direct)
 
     @property
     def theta(self) -> Tensor:
-        """The last layers at the end of the slab: (networks, features, outputs), flattened."""
+        """A composed link's last layers at the slab's end: (networks, features, outputs), flat."""
         weights = self.problem.snapshot_weights
         layers = np.stack([each.last_layer for each in self._evaluations])
         by_snapshot = layers.reshape(*layers.shape[:2], -1, len(weights))
@@ -123,7 +137,7 @@ class Candidate:
         many networks can be given up at a fraction of its cost.
         """
         tuning = self.problem.tuning
-        iterations = tuning.round_iterations[self.rounds]
+        iterations = tuning.round_iterations[min(self.rounds, tuning.max_rounds - 1)]
         first_round = self.rounds == 0
         self.rounds += 1
         totals = [each.total for each in self._evaluations]
@@ -138,50 +152,74 @@ class Candidate:
             if first_round and network + 1 >= tuning.min_networks_tried and abandon():
                 return
 
-    def _initial_weights(self, warm_start: np.ndarray | None) -> np.ndarray:
+    def evaluate(self) -> None:
+        """Measure the errors of the present layers, without a round."""
+        self._evaluations = [self._evaluate(n) for n in range(self.problem.network_count)]
+
+    def take(self, problem: FitProblem) -> None:
+        """Go on with other states of the same slab."""
+        self.problem = problem
+        self.evaluate()
+
+    def widen(self, widths: Sequence[int]) -> None:
+        """Add random neurons. The features so far remain."""
+        fresh = self._random_layers(widths)
+        stacks = [widened(*pair) for pair in zip(zip(*self.layers), zip(*fresh))]
+        self.layers = [np.stack(layers) for layers in zip(*stacks)]
+        least = self.problem.tuning.damping_after_widening
+        self.dampings = [max(damping, least) for damping in self.dampings]
+        self.evaluate()
+
+    def _random_layers(self, widths: Sequence[int]) -> list[np.ndarray]:
         problem = self.problem
-        inputs = problem.input_count
-        hidden = self._random.normal(size=(problem.network_count, self.width, inputs + 1))
-        hidden[..., :-1] *= problem.tuning.initial_weight / inputs**0.5
-        hidden[..., -1] *= problem.tuning.initial_bias
-        if warm_start is not None:
-            networks, width, columns = warm_start.shape
-            if networks == problem.network_count and columns == inputs + 1:
-                hidden[:, :width] = warm_start[:, : self.width]
-        return hidden
+        weight = problem.tuning.initial_weight
+        bias = problem.tuning.initial_bias
+        stacks = [
+            random_stack(problem.input_count, widths, weight, bias, self._random)
+            for _ in range(problem.network_count)
+        ]
+        return [np.stack(layers) for layers in zip(*stacks)]
+
+    def _stack(self, network: int) -> list[np.ndarray]:
+        return [layer[network].copy() for layer in self.layers]
+
+    def _set_stack(self, network: int, stack: Sequence[np.ndarray]) -> None:
+        for layer, values in zip(self.layers, stack):
+            layer[network] = values
 
     def _try_neighbour(self, network: int) -> None:
         """Take the neurons of the network before, if they fit better, as on a lattice they may."""
-        own = self.hidden[network].copy()
-        self.hidden[network] = self.hidden[network - 1]
+        own = self._stack(network)
+        self._set_stack(network, self._stack(network - 1))
         borrowed = self._evaluate(network)
         if borrowed.total < self._evaluations[network].total:
             self._evaluations[network] = borrowed
-            self._dampings[network] = self._dampings[network - 1]
+            self.dampings[network] = self.dampings[network - 1]
         else:
-            self.hidden[network] = own
+            self._set_stack(network, own)
 
     def _iterate(self, network: int, iterations: int) -> None:
         """Run Gauss–Newton on a new sample of the states, and evaluate the result on all."""
         problem = self.problem
         importance = self._evaluations[network].importance
-        probabilities = np.minimum(1.0, problem.node_count(self.width) * importance)
+        probabilities = np.minimum(1.0, problem.node_count(self.widths) * importance)
         nodes = systematic_sample(probabilities, self._random)
         # With each weight over its probability, the sum over the nodes is an unbiased estimate of
         # the sum over all states (Horvitz–Thompson).
         root_weights = problem.root_weights[nodes] / probabilities[nodes] ** 0.5
         rows = (problem.z[network][:, nodes], root_weights, problem.targets[network][nodes])
-        layers = [self.hidden[network]]
-        (self.hidden[network],), self._dampings[network] = variable_projection(
-            layers,
-            self._dampings[network],
+        stack, self.dampings[network] = variable_projection(
+            self._stack(network),
+            self.dampings[network],
             rows,
             problem.eps,
             iterations,
             self.ranks,
+            acceleration=problem.tuning.acceleration,
             before_iteration=check_time,
         )
-        self.work += iterations * work.of_iteration(len(nodes), [self.width], problem.input_count)
+        self._set_stack(network, stack)
+        self.work += iterations * problem.work_of_iteration(self.widths)
         self._evaluations[network] = self._evaluate(network)
 
     def _evaluate(self, network: int) -> _Evaluation:
@@ -193,17 +231,35 @@ class Candidate:
         """
         problem = self.problem
         root_weights = problem.root_weights
-        features = features_of([self.hidden[network]], problem.z[network])
-        ridge = Ridge(features * root_weights, problem.eps)
+        stack = self._stack(network)
+        ridge = Ridge(features_of(stack, problem.z[network]) * root_weights, problem.eps)
         last_layer, residual = ridge.solve(problem.targets[network] * root_weights[:, None])
-        self.work += work.of_last_layer(*ridge.q.shape)
+        self.work += problem.work_of_evaluation(self.widths)
 
         squares = residual**2 + _TINY_SQUARE
-        squared_errors = squares.sum(0).reshape(-1, len(problem.snapshot_weights))
         leverage = np.einsum("np,np->n", ridge.q, ridge.q)
         scores = (root_weights**2, leverage, squares.sum(1))
         importance = np.mean([score / score.sum() for score in scores], 0)
-        return _Evaluation(last_layer, squared_errors, importance)
+
+        squared_errors = squares.sum(0)
+        overfit_ratio = 1.0
+        axes = problem.axes
+        if problem.held_out is not None and axes is not None:
+            z, targets, is_ordinary = problem.held_out
+            ordinary = residual[is_ordinary]
+            in_training = np.einsum("cr,cr->c", axes @ (ordinary.T @ ordinary), axes)
+            in_training = in_training / (root_weights[is_ordinary] ** 2).sum() + _TINY_SQUARE
+            gaps = features_of(stack, z).T @ (last_layer @ axes.T) - targets
+            held_out = np.einsum("nc,nc->c", gaps, gaps) / len(gaps)
+            squared_errors = np.maximum(in_training, held_out)
+            overfit_ratio = float(held_out.max() / in_training.max()) ** 0.5
+        by_snapshot = squared_errors.reshape(-1, len(problem.snapshot_weights))
+        return _Evaluation(last_layer, by_snapshot, importance, overfit_ratio)
+
+
+def _shapes(layers: Sequence[np.ndarray]) -> list[tuple[int, int]]:
+    """Return the networks and the inputs of each layer."""
+    return [(layer.shape[0], layer.shape[2]) for layer in layers]
 
 
 def systematic_sample(probabilities: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -22,6 +22,10 @@ class ChainSolution:
         """Return the true chain states, or raise `ReferenceFailure`."""
         return self.chain_states(self.rows.at(t))
 
+    def own_part(self, t: float) -> Tensor:
+        """Return the entries u alone, (n, d)."""
+        return self.family.coordinates.inward(self.family.states_of(self.rows.at(t)))
+
     def chain_states(self, rows: Tensor) -> Tensor:
         """Return the chain states for the solver's rows at some time."""
         family = self.family

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.candidate import Candidate
+from neuralflow.flowmap.adaptive.direct_samples import direct_tolerance
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.adaptive.planner import RepeatMeasurement
 from neuralflow.flowmap.classical_solver import solver_tolerance
@@ -51,8 +52,10 @@ class CheckPoints:
         self.sample = sample
         self.pilot = pilot
         self.tuning = tuning
-        self.growth = float(pilot.error_growth(pilot.t_start).square().mean().sqrt())
+        self.growth = pilot.initial_growth
         self.solver_tolerance = solver_tolerance(target / self.growth)
+        if pilot.inputs.favour_direct:
+            self.solver_tolerance = direct_tolerance(pilot, target)
         self.solution = pilot.solve(sample.inputs, self.solver_tolerance)
 
     def states(self, t: float) -> Tensor:

@@ -30,7 +30,7 @@ class SearchTuning:
 
     sample_size: int = 64  # the trajectories in which invariants are looked for
     harmless_fraction: float = 0.01  # of rtol · scale; a constraint may move a true state so far
-    solver_error: float = 1e-4  # of the solver's unit; by so much a rough solve may pass zero
+    solver_error: float = 1e-3  # of the solver's unit; by so much a rough solve may pass zero
     barrier_states: int = 8  # at which the field is then asked whether zero can be passed
     near_zero_factor: float = 1000  # times rtol · scale, but at most the scale
 

@@ -1,14 +1,15 @@
 """The step sizes of anchored steps. Their ε is not controlled: it is that of the link's fit.
 
 An *anchored* step refits the last layer of a network, the *link*, to the classical solution, and
-interpolates it in time by a quartic (see `anchored.py`). A link's first attempt covers all of its
-interval of time, its *slab*. From then on h follows the elementary controller
+interpolates it in time by a quartic (see `anchored.py`). A composed link's first attempt covers all
+of its interval of time, its *slab*. From then on h follows the elementary controller
 
     hₙ₊₁ = hₙ · safety · eₙ^(−1/5),
 
-where e is the quartic's error over what is allowed. The rest of the slab is divided into equal
-steps no longer than that. The further applications of a repeated link take a few steps in all,
-which serve only to record the error bound.
+where e is the quartic's error over what is allowed. A direct link's slab may span many decades of
+time, so there the rule is applied to the pilot solve's *progress*, which follows them. The rest of
+the slab is divided into equal steps no longer than that. The further applications of a repeated
+link take a few steps in all, which serve only to record the error bound.
 """
 
 import math
@@ -32,6 +33,7 @@ class StepTuning:
     min_factor: float = 0.1
     max_factor: float = 5.0
     min_error_ratio: float = 1e-30  # it is added, since the ratio may be 0
+    first_solver_steps: int = 3  # a direct link's first attempt is as long as so many of those
     max_repeat_steps: int = 8
 
 
@@ -41,6 +43,16 @@ class LinkStepSize:
 
     link_index: int = stored_as("control.link", -1)
     h: float = stored_as("control.h", math.inf)
+
+
+def _stretch(result: AnchoredResult) -> float:
+    """Return how much longer the next step is, if it makes the same progress as this one."""
+    pilot = result.start.problem.context.pilot
+    before = pilot.progress(result.start.t)
+    after = pilot.progress(result.end.t)
+    if not before < after < (1 + before) / 2:
+        return 1.0
+    return abs((pilot.time_at(2 * after - before) - result.end.t) / result.h)
 
 
 class AnchoredController(Controller[LinkProblem, AnchoredResult]):
@@ -58,7 +70,7 @@ class AnchoredController(Controller[LinkProblem, AnchoredResult]):
         problem = start.problem
         if self.step_size.link_index != problem.timing.index:
             self.step_size.link_index = problem.timing.index
-            self.step_size.h = math.inf
+            self.step_size.h = self._first_step(start)
             self.slab_defect.integral = 0.0
         if problem.timing.in_slab(start.t):
             return self._end_in_slab(start), problem.accuracy.eps
@@ -71,6 +83,8 @@ class AnchoredController(Controller[LinkProblem, AnchoredResult]):
         error_ratio = result.error_ratio + tuning.min_error_ratio
         factor = tuning.safety * error_ratio ** (-1 / tuning.error_order)
         self.step_size.h = abs(result.h) * min(max(factor, tuning.min_factor), tuning.max_factor)
+        if result.error_ratio <= 1 and result.start.problem.link.is_direct:
+            self.step_size.h *= _stretch(result)
         return result.error_ratio <= 1
 
     def commit(self, result: AnchoredResult) -> None:
@@ -82,6 +96,13 @@ class AnchoredController(Controller[LinkProblem, AnchoredResult]):
         raise diverged(
             start, failure, "Use a shorter interval or a smaller domain."
         ) from failure.__cause__
+
+    def _first_step(self, start: Point[LinkProblem]) -> float:
+        if not start.problem.link.is_direct:
+            return math.inf
+        pilot = start.problem.context.pilot
+        progress = pilot.progress(start.t) + self.tuning.first_solver_steps / len(pilot.step_times)
+        return abs(pilot.time_at(progress) - start.t)
 
     def _end_in_slab(self, start: Point[LinkProblem]) -> float:
         problem = start.problem

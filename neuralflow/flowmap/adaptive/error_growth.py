@@ -1,6 +1,7 @@
 """How much an error at a state grows later, from a solve of the state and of a close neighbour."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,59 +9,74 @@ from torch import Tensor
 from neuralflow.flowmap.adaptive.chain_solution import ChainSolver
 from neuralflow.reference.scaled_ivp import state_rounding
 
-
-@dataclass(frozen=True)
-class PerturbationSize:
-    """The neighbour's distance, on the scale of errors."""
-
-    least: float = 1e-6
-    over_noise: float = 1e3  # it stays this far above the field's noise and the rounding
+#: The neighbour's distance on the scale of errors is at least this,
+_MIN_PERTURBATION = 1e-6
+#: and so many times the noise of the field and the rounding of the states.
+_PERTURBATION_OVER_NOISE = 1e3
 
 
-def error_growth(
-    solver: ChainSolver,
-    x: Tensor,
-    times: list[float],
-    scales: Tensor,
-    moves: Tensor,
-    stride: int,
-    noise: float,
-    rule: PerturbationSize = PerturbationSize(),
-) -> Tensor:
-    """Return (n,): maxₜ ‖δu(t) / scale(t)‖ / ‖δu(t₀) / scale(t₀)‖, by finite differences.
+@dataclass
+class ErrorGrowth:
+    """The factors maxₜ ‖δu(t) / scale(t)‖ / ‖δu(t₀) / scale(t₀)‖, for n states and several t₀.
 
-    Each of the n chain states x gets one perturbation δu in a random direction at t₀ = times[0].
-    Where the perturbations gather in a few components, the squared norm at t is enlarged by
-    m · maxᵢ qᵢ / Σᵢ qᵢ, where qᵢ is the mean of (δuᵢ / scaleᵢ)² over the states, and m components
-    move.
-
-    Args:
-        scales: (times, d).
-        moves: (d,). A link makes no error in a component that stays.
-        stride: only every so many of the times are looked at, counted from the last.
-        noise: the relative noise of the true states.
+    Each state gets one perturbation δu in a random direction at t₀. Where the perturbations gather
+    in a few components, the squared norm at t is enlarged by m · maxᵢ qᵢ / Σᵢ qᵢ, where qᵢ is the
+    mean of (δuᵢ / scaleᵢ)² over the states, and m components move.
     """
-    d = len(moves)
-    u = x[:, :d]
-    generator = torch.Generator().manual_seed(len(times))
-    lengths = torch.randn(u.shape, generator=generator, dtype=u.dtype, device="cpu").to(u.device)
-    lengths = lengths.abs() * moves
-    # It points inward, since the field may not be defined beyond the extreme states.
-    inward = torch.where(u > u.mean(0), -1, 1)
-    direction = lengths * inward / lengths.norm(dim=1, keepdim=True)
-    size = max(rule.least, rule.over_noise * max(noise, state_rounding(u, scales[0])))
-    perturbed = x.clone()
-    perturbed[:, :d] += size * direction * scales[0]
-    # Both share their steps, so the solver's error cancels in the difference.
-    tolerance = solver.solver.tuning.rough_tolerance
-    pairs = solver.from_states(torch.cat([x, perturbed]), tolerance, times[0], times[-1], copies=2)
 
-    weights = (size * scales).square().reciprocal().flip(0)[::stride]
-    largest_square = torch.ones_like(u[:, 0])
-    for t, weight in zip(times[:0:-stride], weights):
-        base, neighbour = pairs.at(t)[:, :d].split(len(x))
-        squares = (neighbour - base).square_().mul_(weight).nan_to_num_(0.0)
-        by_component = squares.mean(0)
-        concentration = moves.sum() * by_component.max() / by_component.sum()
-        largest_square = largest_square.fmax(squares.sum(1) * concentration)
-    return largest_square.sqrt()
+    solver: ChainSolver
+    starts: dict[int, Tensor]  # the chain states at each t₀, by its index among the times
+    times: list[float]
+    scales: Tensor  # (times, d)
+    moves: Tensor  # (d,). A link makes no error in a component that stays.
+    #: No state's growth counts as larger than that of the first so many. The others lie on the
+    #: domain's faces, where an unstable equilibrium is not to set the accuracy of all the rest.
+    ordinary: int
+    stride: int  # only every so many of the times are looked at, counted from the last
+    noise: float  # the relative noise of the true states
+
+    def prepare(self, only_start: bool) -> Tensor:
+        """Make the solves. Direct links need only the first."""
+        return self.at_start if only_start else self.logarithms
+
+    @cached_property
+    def at_start(self) -> Tensor:
+        """(n,): the factors for the first t₀."""
+        return self._factors(0)
+
+    @cached_property
+    def logarithms(self) -> Tensor:
+        """(t₀, n): their logarithms, with a last row for the end, where no error can grow."""
+        later = [self._factors(index) for index in self.starts if index]
+        return torch.stack([self.at_start, *later, torch.ones_like(self.at_start)]).log()
+
+    def _factors(self, index: int) -> Tensor:
+        x = self.starts[index]
+        times = self.times[index:]
+        scales = self.scales[index:]
+        d = len(self.moves)
+        u = x[:, :d]
+        generator = torch.Generator().manual_seed(len(times))
+        lengths = torch.randn(u.shape, generator=generator, dtype=u.dtype, device="cpu")
+        lengths = lengths.to(u.device).abs() * self.moves
+        # It points inward, since the field may not be defined beyond the extreme states.
+        inward = torch.where(u > u.mean(0), -1, 1)
+        direction = lengths * inward / lengths.norm(dim=1, keepdim=True)
+        noise = max(self.noise, state_rounding(u, scales[0]))
+        size = max(_MIN_PERTURBATION, _PERTURBATION_OVER_NOISE * noise)
+        perturbed = x.clone()
+        perturbed[:, :d] += size * direction * scales[0]
+        # Both share their steps, so the solver's error cancels in the difference.
+        tolerance = self.solver.solver.tuning.rough_tolerance
+        both = torch.cat([x, perturbed])
+        pairs = self.solver.from_states(both, tolerance, times[0], times[-1], copies=2)
+
+        weights = (size * scales).square().reciprocal().flip(0)[:: self.stride]
+        largest_square = torch.ones_like(u[:, 0])
+        for t, weight in zip(times[: 0 : -self.stride], weights):
+            base, neighbour = pairs.own_part(t).split(len(x))
+            squares = (neighbour - base).square_().mul_(weight).nan_to_num_(0.0)
+            by_component = squares.mean(0)
+            concentration = self.moves.sum() * by_component.max() / by_component.sum()
+            largest_square = largest_square.fmax(squares.sum(1) * concentration)
+        return largest_square.clamp_max(largest_square[: self.ordinary].max()).sqrt()

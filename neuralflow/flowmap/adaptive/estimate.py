@@ -105,7 +105,8 @@ def _errors_in_layers(
     tolerance = solver_tolerance(truth.tol, tuning.layer_margin)
     rows = family.rows_of(family.axes.inputs_at(layers.x.flatten(0, 1)))
     try:
-        states = family.states_of(truth.by_classical_solver(rows, times, tolerance))
+        solution = truth.by_classical_solver(rows, tolerance)
+        states = family.states_of(torch.stack([solution.at(t) for t in times]))
         return (images - states).where(states.isfinite(), 0.0)
     except ReferenceFailure:
         # Each point may then be on the wrong side, and so off by the whole jump.

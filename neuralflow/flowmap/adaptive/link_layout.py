@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive.planner import Plan
+from neuralflow.flowmap.adaptive.plan import Plan
 from neuralflow.flowmap.link import AffineFrame, Link, layer_key
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stored import from_stored, required, stored_as, to_stored
@@ -98,7 +98,13 @@ def describe_link(segment: Segment) -> dict[str, Any]:
         "width": widths[-1],
         "hidden": widths,
         "direct": link.is_direct,
-    }
+    } | ({"points": segment.layout["plan"]["points"]} if link.is_direct else {})
+
+
+def stored_count(segment: Segment) -> int:
+    """Return the numbers that a checkpoint holds of a link's layers, at all its times."""
+    hidden = parameter_count(segment) - segment.thetas.shape[1]
+    return hidden + segment.thetas.numel() + segment.dense_coefficients.numel()
 
 
 def parameter_count(segment: Segment) -> int:

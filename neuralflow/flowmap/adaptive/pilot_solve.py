@@ -20,7 +20,8 @@ from torch import Tensor
 
 from neuralflow.flowmap.adaptive.chain_solution import ChainSolution, ChainSolver
 from neuralflow.flowmap.adaptive.constraint_search import ConstraintSearch
-from neuralflow.flowmap.adaptive.error_growth import error_growth
+from neuralflow.flowmap.adaptive.error_growth import ErrorGrowth
+from neuralflow.flowmap.adaptive.link_inputs import link_inputs
 from neuralflow.flowmap.adaptive.point_sets import (
     PointCounts,
     affordable_count,
@@ -32,7 +33,7 @@ from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.measurement import Moments, component_sizes
-from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
+from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure, StepLimitReached
 from neuralflow.runs.components import DEFAULT_RTOL, mean_squares
 
 
@@ -57,6 +58,8 @@ class PilotTuning:
     # In `progress`, a solve of n steps gives them the weight max_step_weight · n / (n + few_steps).
     max_step_weight: float = 0.9
     few_steps: int = 16
+    min_bend: float = 0.3  # an asinh coordinate that has moved less is still nearly linear
+    max_halvings: int = 120  # of the interval, down to which such coordinates are followed
 
 
 class PilotSolve:
@@ -89,8 +92,10 @@ class PilotSolve:
         self.horizon = t_end
         self.failure: ReferenceFailure | None = None
         while True:
+            #: A solve that has lost a few trajectories, if one has. The others serve alone.
+            self.lost: DenseReference | None = None
             try:
-                solver.calibrate(t_start, self.horizon)
+                solver.calibrate(t_start, self.horizon, family.trial_rows)
                 self._explore_with_at_most(
                     affordable_count(solver, self.box.dimension, tuning.points)
                 )
@@ -144,8 +149,18 @@ class PilotSolve:
 
         Both errors are measured on the `scale` of their own times. The factor is at least 1.
         """
-        fractions = np.linspace(0, 1, len(self._log_growth))
-        return self._interpolate(fractions, self._log_growth, t).exp()
+        table = self._growth.logarithms
+        return self._interpolate(np.linspace(0, 1, len(table)), table, t).exp()
+
+    @property
+    def initial_growth(self) -> float:
+        """The root mean square of the factor by which an error at the start grows."""
+        return float(self._growth.at_start.square().mean().sqrt())
+
+    @property
+    def step_times(self) -> np.ndarray:
+        """The first time, and those at which a typical trajectory's steps end."""
+        return self.t_start + self._step_ends * (self.horizon - self.t_start)
 
     def progress(self, t: float) -> float:
         """Return a monitor function that rises from 0 at `t_start` to 1 at the horizon.
@@ -158,8 +173,7 @@ class PilotSolve:
 
     def time_at(self, progress: float) -> float:
         """Return the time at which `progress` has this value."""
-        fraction = float(np.interp(progress, self._step_progress, self._step_ends))
-        return self.t_start + fraction * (self.horizon - self.t_start)
+        return self._time_of(float(np.interp(progress, self._step_progress, self._step_ends)))
 
     def _interpolate(self, fractions: np.ndarray, table: Tensor, t: float) -> Tensor:
         """Interpolate linearly between rows that belong to these fractions of the interval."""
@@ -171,8 +185,8 @@ class PilotSolve:
     def _explore_with_at_most(self, count: int) -> None:
         """Explore with `count` points, or with fewer if the solver runs out of steps.
 
-        The states share their steps. If each has its own hard moment, many take far more steps than
-        the few by which the solver was calibrated.
+        A solve of fewer points may take more steps. If they share their steps, as for some fields
+        that read t, they also need fewer.
         """
         counts = self.tuning.points
         min_test = within_budget(self.solver, counts.min_test, counts)
@@ -200,20 +214,23 @@ class PilotSolve:
     def _explore(self, z: Tensor, ordinary: int) -> None:
         """Solve from the reference points z, and tabulate spreads, progress and error growth.
 
-        No point's growth counts as larger than that of the first, `ordinary` ones. A face may be an
-        unstable equilibrium, and is not to set the accuracy of all the rest.
+        The first points are `ordinary` ones, and the others extreme.
         """
         tuning = self.tuning
         inputs = self.family.inputs_at(z)
         times = np.linspace(self.t_start, self.horizon, tuning.slices + 1).tolist()
         #: The true states of the training points.
         self.states = self.solve(inputs, self.solver.tuning.rough_tolerance)
+        solved = self.states.rows.at(self.horizon).isfinite().all(1)
+        if not solved.all():
+            self.lost = self.lost or self.states.rows
+            return self._explore(z[solved], int(solved[:ordinary].sum()))
         self.constraints = ConstraintSearch(self.family, inputs)
         perturbed_slices = range(0, tuning.slices, tuning.slices // tuning.perturbation_times)
         states_to_perturb = self._tabulate(times, [times[k] for k in perturbed_slices])
 
         self.solver.remember_steps(self.states.rows)
-        self._step_ends = np.array(self.states.rows.taus)
+        self._step_ends = self._resolving_steps()
         count = len(self._step_ends)
         weight = tuning.max_step_weight * count / (count + tuning.few_steps)
         self._step_progress = (1 - weight) * self._step_ends + weight * np.linspace(0, 1, count)
@@ -222,13 +239,12 @@ class PilotSolve:
         # Short steps may hide a peak, so there are as many samples as steps, or else as slices.
         stride = max(1, tuning.slices // max(count, tuning.min_growth_samples))
         noise = self.states.rows.ivp.noise_floor
-        growth = [
-            error_growth(self.chain_solver, x, times[k:], scales[k:], self.moves, stride, noise)
-            for k, x in zip(perturbed_slices, states_to_perturb)
-        ]
-        growth.append(torch.ones_like(growth[0]))  # an error at the horizon has no time to grow
-        log_growth = torch.stack(growth).log()
-        self._log_growth = log_growth.minimum(log_growth[:, :ordinary].amax(1, keepdim=True))
+        starts = dict(zip(perturbed_slices, states_to_perturb))
+        self._growth = ErrorGrowth(
+            self.chain_solver, starts, times, scales, self.moves, ordinary, stride, noise
+        )
+        # These solves are made now, so that a failure in them still shortens the horizon.
+        self._growth.prepare(only_start=self.inputs.favour_direct)
 
     def _tabulate(self, times: list[float], kept_times: list[float]) -> list[Tensor]:
         """Tabulate the sizes, also before the second time. Return the kept times' chain states."""
@@ -267,32 +283,13 @@ class PilotSolve:
         #: (d,): the least scale of the report at any time.
         self.least_scale = scales.amin(0)
         self._log_scales = (scales * self.moving_count**0.5).log()
-        self._choose_inputs(sizes.spread)
+        x = self.states.x
+        self.inputs = link_inputs(family, x, self.moves)
+        of_inputs = x.std(0).where((x != x[0]).any(0), 1.0)[family.state_count :]
+        self._log_spreads = torch.cat([sizes.spread, of_inputs.expand(len(scales), -1)], 1).log()
         if floor is None:
             self._refine_solver_unit(scales[0] / sizes.spread[0], scales[0], sizes.magnitude)
         return [kept[t] for t in kept_times]
-
-    def _choose_inputs(self, spreads: Tensor) -> None:
-        """Note the spreads of whole chain states, and which of their entries each link reads."""
-        family = self.family
-        d = family.state_count
-        x = self.states.x
-        varies = (x != x[0]).any(0)
-        carried_spreads = x.std(0).where(varies, 1.0)[d:]
-        self._log_spreads = torch.cat([spreads, carried_spreads.expand(len(spreads), -1)], 1).log()
-
-        direct = varies.clone()
-        composed = varies.clone()
-        if not family.coordinates.carried:
-            composed |= self.moves
-        else:
-            direct[:d] = False
-            composed[:d] = self.moves
-            if family.initial is None:  # an input that moves is read as the state that it is
-                composed[d:] &= ~self.moves
-        #: The indices of the entries that a direct link reads, and those that a composed one does.
-        self.direct_inputs = direct.nonzero().flatten()
-        self.composed_inputs = composed.nonzero().flatten()
 
     def _refine_solver_unit(self, fraction: Tensor, scale: Tensor, magnitude: Tensor) -> None:
         """The solver must resolve a small change too, as far as the states' rounding allows."""
@@ -303,6 +300,31 @@ class PilotSolve:
         of_states.copy_(finer.maximum(tuning.min_unit * magnitude).minimum(of_states))
         self.solver.unit = unit
 
+    def _resolving_steps(self) -> np.ndarray:
+        """Return the ends of a typical trajectory's steps, as fractions of the interval.
+
+        With `atol`, a component that rises from zero like t needs only one step, but its coordinate
+        asinh(y / floor) bends at the floor, and then goes like log t. So where the coordinates have
+        begun to move, further ends keep any step from more than doubling the time.
+        """
+        steps = np.array(self.states.rows.taus)
+        if self.family.floor is None or len(steps) < 2:
+            return steps
+        start = self.states.own_part(self.t_start)
+        halvings = 0.5 ** np.arange(1, self.tuning.max_halvings)
+        further = []
+        for fraction in halvings.tolist():
+            if ((steps > fraction / 2) & (steps <= fraction)).any():
+                continue
+            moved = self.states.own_part(self._time_of(fraction)) - start
+            if moved.abs().max() < self.tuning.min_bend:
+                break
+            further.append(fraction)
+        return np.union1d(steps, further)
+
+    def _time_of(self, fraction: float) -> float:
+        return self.t_start + fraction * (self.horizon - self.t_start)
+
     def _early_fractions(self) -> np.ndarray:
         """Return fractions of the interval that halve within its first slice, in rising order.
 
@@ -311,7 +333,7 @@ class PilotSolve:
         """
         tuning = self.tuning
         solution = self.states.rows
-        solution.at(self.t_start + (self.horizon - self.t_start) / tuning.slices)
+        solution.at(self._time_of(1 / tuning.slices))
         first_step = solution.taus[1] if len(solution.taus) > 1 else 1.0
         fractions = 0.5 ** np.arange(tuning.max_early_times, 0, -1) / tuning.slices
         return fractions[fractions >= tuning.min_early_time * first_step]

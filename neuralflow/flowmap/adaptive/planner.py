@@ -1,4 +1,4 @@
-"""The choice of a flow map's next link: its length, its width, and whether it is repeated.
+"""The choice of a flow map's next composed link: its length, its width, and whether it is repeated.
 
 A *link* is a small network that approximates the flow over one interval of time, its *slab*. The
 *pilot solve* is a rough classical solve that was made beforehand. Its *horizon* is the time up to
@@ -26,15 +26,15 @@ from neuralflow.flowmap.adaptive.candidate import Candidate
 from neuralflow.flowmap.adaptive.error_allocation import allowed_errors
 from neuralflow.flowmap.adaptive.fit_problem import FitProblem
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
+from neuralflow.flowmap.adaptive.plan import Plan, Prospect
 from neuralflow.flowmap.adaptive.sparsity import choose_inputs
-from neuralflow.flowmap.adaptive.time_slab import TimeSlab
+from neuralflow.flowmap.adaptive.time_slab import ComposedSlab
 from neuralflow.flowmap.adaptive.width import affordable_width, desired_width
 from neuralflow.flowmap.chain import MAX_REPEATS
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.budget import Budget
 from neuralflow.stepping.clock import check_time
-from neuralflow.stored import stored_as
 
 
 @dataclass(frozen=True)
@@ -69,18 +69,6 @@ class PlannerTuning:
     repeat_max_fraction: float = 0.6  # but only this much of the work that is left
     repeat_retry_factor: float = 2  # after a failure, the next search needs so much more work
     repeat_test_ratio: float = 5.0  # below this prediction it is applied, and its error measured
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What the choice of one link passes on to the next. Each link's layout stores it."""
-
-    slabs_per_interval: float = stored_as("pace", 1.0)
-    #: Σ (growth · error at the end of the slab)² over the links so far.
-    squared_error: float = stored_as("spent", 0.0)
-    work_spent: float = stored_as("work", 0.0)
-    #: The work that the last search for a repeated link was allowed.
-    repeat_allowance: float = stored_as("denied", 0.0)
 
 
 class RepeatMeasurement(NamedTuple):
@@ -123,6 +111,9 @@ class Planner:
         measure_repeated: It measures a repeated link's error. Without it no link is repeated.
     """
 
+    #: What the link that has been chosen lets one expect of the whole map.
+    prospect: Prospect
+
     def __init__(
         self,
         pilot: PilotSolve,
@@ -130,7 +121,7 @@ class Planner:
         t: float,
         plan: Plan,
         seed: list[int],
-        warm_start: np.ndarray | None = None,
+        warm_start: list[np.ndarray] | None = None,
         measure_repeated: Callable[[Candidate], RepeatMeasurement] | None = None,
         ranks: Ranks = SINGLE_RANK,
         tuning: PlannerTuning = PlannerTuning(),
@@ -158,8 +149,25 @@ class Planner:
         single = self._search(slab_count, work_left, repeated=False)
         chosen = self._search_repeated(single, work_left) or single
         self._finish_fit(chosen, work_left / chosen.fit_count)
+        return self._outcome(chosen)
 
+    def repeated_link(self, slab_count: int, allowed_work: float) -> tuple[Candidate, Plan]:
+        """Do the same for one link that is applied so many times, or more, up to the horizon."""
+        work_at_end = self.budget.spent + allowed_work
+        chosen = self._search(min(slab_count, MAX_REPEATS), allowed_work, repeated=True)
+        self._finish_fit(chosen, chosen.candidate.work + work_at_end - self.budget.spent)
+        if chosen.predicted_ratio > self.tuning.repeat_test_ratio:
+            self._measure_repeats(chosen)
+        return self._outcome(chosen)
+
+    def _outcome(self, chosen: Trial) -> tuple[Candidate, Plan]:
+        tuning = self.tuning
         candidate = chosen.candidate
+        self.prospect = Prospect(
+            error_ratio=chosen.error_ratio / tuning.accept_ratio,
+            work=self.budget.spent + (chosen.fit_count - 1) * candidate.work,
+            neurons=chosen.slab_count * candidate.link.neuron_count,
+        )
         decrease = max(tuning.min_factor, min(1.0, self._slab_factor(chosen)))
         grown_error = candidate.errors.end * candidate.problem.slab.growth
         return candidate, Plan(
@@ -188,7 +196,7 @@ class Planner:
             increase = min(max(self._slab_factor(trial), tuning.min_increase), tuning.max_increase)
             slab_count = math.ceil(slab_count * increase)
             problem = trial.candidate.problem
-            least_width = min(desired_width(problem, 1), trial.candidate.width)
+            least_width = min(desired_width(problem, 1), trial.candidate.widths[0])
             fit_count = 1 if repeated else slab_count
             least_work = problem.predicted_work(least_width, tuning.brief_rounds) * fit_count
             if least_work > work_at_end - self.budget.spent or slab_count > MAX_REPEATS:
@@ -258,24 +266,28 @@ class Planner:
         costly = typical_work > tuning.costly_fraction * self.budget.limit
         planned_rounds = tuning.brief_rounds if costly else problem.tuning.max_rounds
 
-        candidate = Candidate(problem, width, [*self.seed, slab_count], self.warm_start, self.ranks)
+        candidate = Candidate(
+            problem, [width], [*self.seed, slab_count], self.warm_start, self.ranks
+        )
         setup_work = sparsity_work + candidate.work
         if repeated:  # its states were drawn from the whole of the pilot solve
             setup_work += solver.work(solver.rough_calls, len(self.pilot.points.train.points))
         self.budget.charge(setup_work)
         return Trial(candidate, slab_count, fit_count, planned_rounds, narrowed=width < desired)
 
-    def _first_slab(self, slab_count: int, repeated: bool) -> TimeSlab:
+    def _first_slab(self, slab_count: int, repeated: bool) -> ComposedSlab:
         """Divide the rest of the interval: evenly in time for a repeated link, else in progress."""
         pilot = self.pilot
         if repeated:
             repeats = slab_ends.most_slabs(self.t, pilot.horizon, slab_count)
             end = slab_ends.end_of_first_repeat(self.t, pilot.horizon, repeats, self.target)
-            return TimeSlab(pilot, self.t, end, repeats, self.target)
+            return ComposedSlab(pilot, self.t, end, repeats, self.target)
         end = pilot.horizon
         if slab_count > 1:
             end = pilot.time_at(1 - self.remaining * (1 - 1 / slab_count))
-        return TimeSlab(pilot, self.t, slab_ends.after(self.t, end, pilot.horizon), 1, self.target)
+        return ComposedSlab(
+            pilot, self.t, slab_ends.after(self.t, end, pilot.horizon), 1, self.target
+        )
 
     def _try_fit(self, trial: Trial) -> None:
         """Fit until the trial passes, or is not expected to."""
@@ -292,7 +304,7 @@ class Planner:
             if trial.predicted_ratio > max_ratio:
                 break
         if max(candidate.errors) < tuning.max_useful_error:
-            self.warm_start = candidate.hidden
+            self.warm_start = candidate.layers
 
     def _finish_fit(self, trial: Trial, allowed_work: float) -> None:
         """Fit the chosen link until it passes, or the next round would overrun `allowed_work`."""
@@ -315,10 +327,15 @@ class Planner:
 
         # How the errors of many applications add up is hard to predict, so it is measured.
         promising = trial.predicted_ratio <= tuning.repeat_test_ratio
-        if self.measure_repeated and candidate.problem.slab.repeats > 1 and promising:
+        if promising:
+            self._measure_repeats(trial)
+
+    def _measure_repeats(self, trial: Trial) -> None:
+        candidate = trial.candidate
+        if self.measure_repeated and candidate.problem.slab.repeats > 1:
             measured = self.measure_repeated(candidate)
             self.budget.charge(measured.work)
-            allowed = max(self.target, tuning.accept_ratio * self.plan.squared_error**0.5)
+            allowed = max(self.target, self.tuning.accept_ratio * self.plan.squared_error**0.5)
             interior_ratio = candidate.errors.interior / candidate.problem.allowed.interior
             trial.error_ratio = max(interior_ratio, measured.error / allowed)
 

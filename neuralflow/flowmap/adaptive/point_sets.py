@@ -23,11 +23,16 @@ class PointCounts:
     min_train: int = 256
     budget_fraction: float = 0.001  # of the budget, for one rough solve of all training points
     max_extreme_fraction: float = 0.125  # of the training points
-    min_test: int = 1024  # in a box
+    min_test: int = 1024
     #: Whatever the minima above, a fine solve of one set may take only this much of the budget.
     max_solve_fraction: float = 0.05
     min_points: int = 64  # of any set
     max_held_out_ratio: int = 2  # check or test points per training point, in an empirical domain
+
+    # The training points of direct links.
+    max_direct: int = 32768
+    face_period: int = 8  # in a box, one in so many favours the faces:
+    face_stretch: float = 1.6  # it is stretched by this factor, and cut back to the box
 
     def max_train_in(self, dimension: int) -> int:
         return self.max_train[min(dimension, len(self.max_train)) - 1]
@@ -61,22 +66,23 @@ def within_budget(solver: ClassicalSolver, count: int, counts: PointCounts = Poi
 def point_sets(box: Box, count: int, min_test: int, counts: PointCounts = PointCounts()) -> Rules:
     """Return `count` training points, and check and test points in proportion.
 
-    All lie in the reference box [-1, 1]^d. The check points give the error bound, and test repeated
-    links. The test points give the errors of the report, and a box has `min_test` or more.
+    All lie in the reference box [-1, 1]^d. The check points give the error bound, and judge direct
+    and repeated links. The test points give the errors of the report. Of each kind, a box has
+    `min_test` or more.
     """
     if isinstance(box, EmpiricalDomain):
         train, check, test = box.rules(count)
-        limit = counts.max_held_out_ratio * count
+        limit = max(counts.max_held_out_ratio * count, min_test)
         return Rules(train, check.first(limit), test.first(limit))
 
     dimension = box.dimension
     train = sobol(dimension, count, seed=0)
     # Half of them get the Chebyshev density. It favours the faces, where a fit is least determined.
     train.points[count // 2 :] = torch.sin(train.points[count // 2 :] * (torch.pi / 2))
-    check = sobol(dimension, count, seed=1)
     if count == counts.max_train_in(dimension):
-        return Rules(train, check, error_rule(dimension))
-    return Rules(train, check, sobol(dimension, max(count, min_test), seed=2))
+        return Rules(train, sobol(dimension, count, seed=1), error_rule(dimension))
+    held_out = max(count, min_test)
+    return Rules(train, sobol(dimension, held_out, seed=1), sobol(dimension, held_out, seed=2))
 
 
 def extreme_training_points(box: Box, count: int, counts: PointCounts = PointCounts()) -> Tensor:
@@ -88,3 +94,30 @@ def extreme_training_points(box: Box, count: int, counts: PointCounts = PointCou
     z = box.to_reference(inset(box, extreme_points(box, seed=1)))
     order = torch.randperm(len(z), generator=torch.Generator().manual_seed(0), device="cpu")
     return z[order[: int(counts.max_extreme_fraction * count)].to(z.device)]
+
+
+def training_points(box: Box, count: int, counts: PointCounts = PointCounts()) -> Tensor:
+    """Return reference points (count, k) for direct links. More of them start with the same."""
+    if isinstance(box, EmpiricalDomain):
+        return box.rules(counts.max_direct).train.points[:count]
+    is_outer = favours_faces(box, count, counts)
+    outer_count = int(is_outer.sum())
+    z = box.half.new_empty(count, box.dimension)
+    z[~is_outer] = sobol(box.dimension, count - outer_count, seed=0).points.to(z)
+    stretched = counts.face_stretch * sobol(box.dimension, outer_count, seed=4).points.to(z)
+    # They stay just inside, since the field may be undefined on the boundary.
+    z[is_outer] = box.to_reference(inset(box, box.from_reference(stretched)))
+    return z
+
+
+def favours_faces(box: Box, count: int, counts: PointCounts = PointCounts()) -> Tensor:
+    """Return (count,): which of the `training_points` do."""
+    is_outer = torch.arange(1, count + 1, device=box.half.device) % counts.face_period == 0
+    return is_outer & (not isinstance(box, EmpiricalDomain))
+
+
+def held_out_points(box: Box, count: int, check_count: int) -> Tensor:
+    """Return up to `count` reference points that go on from the first so many check points."""
+    if isinstance(box, EmpiricalDomain):
+        return box.parts.check[check_count : check_count + count]
+    return sobol(box.dimension, check_count + count, seed=1).points[check_count:].to(box.half)

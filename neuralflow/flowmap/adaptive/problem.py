@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 
 from neuralflow.flowmap.adaptive.check_points import CheckPoints
+from neuralflow.flowmap.adaptive.direct_planner import DirectLinks
 from neuralflow.flowmap.adaptive.fit_problem import network_inputs
 from neuralflow.flowmap.adaptive.link_layout import LinkAccuracy, LinkTiming
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
-from neuralflow.flowmap.adaptive.time_slab import TimeSlab
+from neuralflow.flowmap.adaptive.plan import Plan
+from neuralflow.flowmap.adaptive.time_slab import ComposedSlab, DirectSlab, TimeSlab
 from neuralflow.flowmap.constraints import Constraints
 from neuralflow.flowmap.link import Link
 from neuralflow.flowmap.pushforward import PushforwardSample
@@ -29,6 +31,7 @@ from neuralflow.linalg.ranks import Ranks
 from neuralflow.linalg.separable import LastLayers, Ridge, features_of
 from neuralflow.stepping.path import Layout
 from neuralflow.stepping.problem import BoundData, Hints, Invariants, Linearization, Problem
+from neuralflow.stored import from_stored, required
 
 #: f serves only to recognize the equation when a run is resumed, so it is taken at so few states.
 _FINGERPRINT_STATES = 32
@@ -54,6 +57,7 @@ class ChainContext:
     pilot: PilotSolve
     target: float  # the error that the links together may make, on the pilot solve's scale
     check: CheckPoints
+    direct: DirectLinks
     conserved: ConservedIntegrals | None
     ranks: Ranks
 
@@ -107,9 +111,20 @@ class LinkProblem(Problem):
         context = self.context
         timing = self.timing
         scale = self.link.frame.scale[:, 0]
-        return TimeSlab(
+        if self.link.is_direct:
+            count = self.plan.point_count
+            return DirectSlab(context.direct.samples, timing.start, timing.slab_end, count, scale)
+        return ComposedSlab(
             context.pilot, timing.start, timing.slab_end, timing.repeats, context.target, scale
         )
+
+    @property
+    def plan(self) -> Plan:
+        return from_stored(Plan, required(self.layout, "plan"))
+
+    def weighted_displacement(self, t: float) -> Tensor:
+        """Return (n, d): what the last layers are fitted to at the time t."""
+        return self.slab.displacement(t) * self.slab.root_weights[:, None]
 
     def images(self, sample: PushforwardSample, t: float, theta: Tensor) -> Tensor:
         """Return (n, d): where the chain takes a sample's points by the time t of a step's end."""

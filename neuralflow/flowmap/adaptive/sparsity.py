@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.adaptive.time_slab import TimeSlab
+from neuralflow.flowmap.adaptive.time_slab import ComposedSlab
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class InputChoice(NamedTuple):
 
 
 def choose_inputs(
-    slab: TimeSlab, allowed_error: float, tuning: SparsityTuning = SparsityTuning()
+    slab: ComposedSlab, allowed_error: float, tuning: SparsityTuning = SparsityTuning()
 ) -> InputChoice:
     """Return the inputs of the networks of a link for this slab."""
     dimension = len(slab.scale)
-    inputs = slab.pilot.composed_inputs
+    inputs = slab.pilot.inputs.composed
     if dimension < tuning.min_dimension or not len(inputs) == slab.x.shape[1] == dimension:
         return InputChoice(inputs[None], 0.0)
     sensitivities, work = _squared_sensitivities(slab, tuning)
@@ -63,7 +63,7 @@ def strongest_inputs(sensitivities: Tensor, max_neglected: float) -> Tensor:
     return (offsets + origins) % dimension
 
 
-def _squared_sensitivities(slab: TimeSlab, tuning: SparsityTuning) -> tuple[Tensor, float]:
+def _squared_sensitivities(slab: ComposedSlab, tuning: SparsityTuning) -> tuple[Tensor, float]:
     """Return (d, d): the mean of (σⱼ ∂uᵢ/∂xⱼ)² over some states, and the work that it took.
 
     u is the displacement on the slab's scale, and σⱼ the standard deviation of the input j. Each
@@ -80,6 +80,6 @@ def _squared_sensitivities(slab: TimeSlab, tuning: SparsityTuning) -> tuple[Tens
     for t in ((slab.start + slab.end) / 2, slab.end):
         displacements = (solution.at(t).view_as(starts) - starts) / slab.scale
         differences = displacements[1:] - displacements[0]
-        mean_squares.append(differences.square().mean(1).T)
+        mean_squares.append(differences.square().nanmean(1).T)
     sensitivities = torch.stack(mean_squares).amax(0) / tuning.perturbation**2
     return sensitivities, slab.pilot.solver.work_of(solution.rows)

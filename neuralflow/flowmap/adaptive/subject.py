@@ -6,9 +6,10 @@ puts the scheme's parts together. The package's docstring lists them.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from neuralflow.errors import InputError, OutOfTime
@@ -16,6 +17,7 @@ from neuralflow.flowmap.adaptive.adaptation import LinkAdaptation
 from neuralflow.flowmap.adaptive.anchored import AnchoredMethod, SlabDefect
 from neuralflow.flowmap.adaptive.check_points import BOUND_MARGIN, CheckPoints
 from neuralflow.flowmap.adaptive.controller import AnchoredController
+from neuralflow.flowmap.adaptive.direct_planner import DirectLinks
 from neuralflow.flowmap.adaptive.estimate import add_thin_layers, note_on_decay
 from neuralflow.flowmap.adaptive.link_layout import (
     LinkTiming,
@@ -31,7 +33,7 @@ from neuralflow.flowmap.adaptive.problem import (
     LinkProblem,
 )
 from neuralflow.flowmap.base import FlowSubject
-from neuralflow.flowmap.classical_solver import solver_tolerance
+from neuralflow.flowmap.classical_solver import SolverAccuracy, solver_tolerance
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors
@@ -39,7 +41,7 @@ from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.quadrature import Rule, gauss
-from neuralflow.reference.dense_reference import ReferenceFailure
+from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.components import DEFAULT_RTOL, mean_squares
 from neuralflow.runs.evidence import THRESHOLDS
@@ -51,6 +53,8 @@ from neuralflow.stored import to_stored
 
 #: The orders of the Gauss rules for conserved integrals, by the dimension of the box.
 _CONSERVATION_ORDERS = {1: 256, 2: 40, 3: 16}
+#: Direct links are measured at about so many further times.
+_DIRECT_TIMES = 64
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,8 @@ class Tolerances:
     target_fraction: float = 0.5
     #: The check points may exceed a tolerance by this factor, which is within their own noise.
     check_factor: float = 1.5
-    #: The test points are solved this many times more finely than the check points.
-    reference_margin: float = 10
+    #: The test points are solved more finely than the check points, by this margin.
+    reference: SolverAccuracy = SolverAccuracy(margin=10, max_tolerance=1e-5)
 
     def relative(self, tol: float | None, rtol: float | None, final_norm: float) -> float:
         """Return the stricter tolerance as an `rtol`, for the L² norm of the last spreads."""
@@ -102,10 +106,11 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
             pilot.solver,
             self._test_sample.rows,
             (pilot.t_start, pilot.horizon),
-            solver_tolerance(check.solver_tolerance, TOLERANCES.reference_margin),
+            solver_tolerance(check.solver_tolerance, accuracy=TOLERANCES.reference),
         )
         conserved = self._conserved_integrals(check.sample)
-        self.context = ChainContext(pilot, target, check, conserved, self.ranks)
+        direct = DirectLinks(pilot, target, check.solution, options.seed, self.ranks)
+        self.context = ChainContext(pilot, target, check, direct, conserved, self.ranks)
         self.ranks.require_equal({"equation": [pilot.horizon, check.growth]})
 
         # A cut at zero would change the integrals of `conserve`.
@@ -152,6 +157,25 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def test_truth(self) -> TrueStates:
         return self._test_truth
+
+    def measuring_times(self) -> list[float]:
+        """Direct links have errors of their own at each time, and the largest at their ends.
+
+        So they are measured at many more times, evenly in the pilot solve's progress.
+        """
+        times = super().measuring_times()
+        if not self.problem.link.is_direct:
+            return times
+        pilot = self.context.pilot
+        fractions = (np.arange(_DIRECT_TIMES) + 0.5) / _DIRECT_TIMES
+        times += [pilot.time_at(fraction) for fraction in fractions.tolist()]
+        for segment in self.path:
+            start, end = segment.times[[0, -1]].tolist()
+            times += [start, math.nextafter(end, start)]  # the end is the next link's
+        return sorted(set(times), reverse=self.settings.direction < 0)
+
+    def lost_trajectories(self) -> DenseReference | None:
+        return super().lost_trajectories() or self.context.pilot.lost
 
     def visit(self, problem: LinkProblem, theta: Tensor) -> Visit:
         sample = self.context.check.sample
@@ -226,9 +250,11 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         except ReferenceFailure:  # the bound is then infinite, which is a reason for doubt itself
             return []
         measured = self.errors(check.sample.rule, [t], images[None], exact[None])
-        errors = measured.with_change(self.context.pilot.change).report_fields(
-            self.box, self.settings.rtol
-        )
+        # One time does not show the change, nor the spread of a state with one initial value.
+        pilot = self.context.pilot
+        spread = measured.sizes.spread.maximum(self.family.states_of(pilot.spread(t)))
+        measured = replace(measured, sizes=replace(measured.sizes, spread=spread))
+        errors = measured.with_change(pilot.change).report_fields(self.box, self.settings.rtol)
 
         tol = self.settings.tol
         rtol = self.settings.rtol

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from neuralflow.quadrature import Box, sobol
 
-#: It takes initial states of shape (n, d) to their images at some times, of shape (times, n, d).
+#: It takes points (n, k) of the box to their images at some times, of shape (times, n, d).
 Trajectories = Callable[[Tensor], Tensor]
 
 
@@ -94,7 +94,7 @@ def find_thin_layers(
     def changes_across_cells(lines: Tensor, starts: Tensor, length: float) -> Tensor:
         """Divide a piece of each line into cells. Return (lines, cells): the most at any time."""
         x = all_lines.points(lines, starts[:, None] + length * grid)
-        images = trajectories(x.flatten(0, 1)).view(-1, *x.shape)
+        images = trajectories(x.flatten(0, 1)).unflatten(1, x.shape[:2])
         return images.diff(dim=2).norm(dim=3).amax(0)
 
     lines = torch.arange(len(all_lines.axes), device=like.device)

@@ -7,11 +7,11 @@ from neuralflow.flowmap.adaptive.error_allocation import SlabErrors
 from neuralflow.flowmap.adaptive.fit_problem import FitProblem
 from neuralflow.flowmap.adaptive.link_layout import LinkAccuracy, LinkTiming, link_entries
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve, PilotTuning
-from neuralflow.flowmap.adaptive.planner import Plan
+from neuralflow.flowmap.adaptive.plan import Plan
 from neuralflow.flowmap.adaptive.point_sets import PointCounts
 from neuralflow.flowmap.adaptive.problem import LinkProblem
 from neuralflow.flowmap.adaptive.subject import AdaptiveFlowMap
-from neuralflow.flowmap.adaptive.time_slab import TimeSlab
+from neuralflow.flowmap.adaptive.time_slab import ComposedSlab
 from neuralflow.flowmap.classical_solver import ClassicalSolver, SolverTuning
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.intake.field import Field
@@ -50,7 +50,7 @@ def pilot_of(function, domain, t_end=1.0, work_limit=80.0, **options):
 
 def problem_of(pilot, inputs=None, allowed=_ALLOWED):
     """The fit of one link for the whole interval, by default with one network."""
-    slab = TimeSlab(pilot, 0.0, pilot.horizon, 1, allowed.end)
+    slab = ComposedSlab(pilot, 0.0, pilot.horizon, 1, allowed.end)
     if inputs is None:
         inputs = torch.arange(pilot.box.dimension)[None]
     return FitProblem(slab, inputs, allowed)
@@ -64,9 +64,9 @@ def run_of(function, domain, t_end=1.0, **options):
 def enter_link(run, length, repeats=1):
     """Start a fitted link of a given length, whatever the planner would choose."""
     context = run.subject.context
-    slab = TimeSlab(context.pilot, 0.0, length, repeats, context.target)
+    slab = ComposedSlab(context.pilot, 0.0, length, repeats, context.target)
     fit = FitProblem(slab, torch.arange(len(slab.scale))[None], _ALLOWED)
-    candidate = Candidate(fit, 8, [0])
+    candidate = Candidate(fit, [8], [0])
     candidate.run_round()
     timing = LinkTiming(0, 0.0, length, repeats * length, repeats, context.pilot.horizon)
     layout = run.subject.layout_entries | link_entries(

@@ -1,0 +1,33 @@
+"""Which entries of a chain state a link must read. `coordinates.py` defines those states."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from neuralflow.flowmap.family import Family
+
+
+class LinkInputs(NamedTuple):
+    """The indices of the entries. One that is the same in all solutions is never among them."""
+
+    direct: Tensor  # the inputs
+    composed: Tensor  # the states that move, and the parameters
+    #: Whether a direct link reads fewer numbers, or logarithms, and so is likely to do better.
+    favour_direct: bool
+
+
+def link_inputs(family: Family, x: Tensor, moves: Tensor) -> LinkInputs:
+    """Decide from the chain states x at the start, and from which components (d,) move."""
+    d = family.state_count
+    varies = (x != x[0]).any(0)
+    direct = varies.clone()
+    composed = varies.clone()
+    if not family.coordinates.carried:
+        composed |= moves
+    else:
+        direct[:d] = False
+        composed[:d] = moves
+        if family.initial is None:  # an input that moves is read as the state that it is
+            composed[d:] &= ~moves
+    favour_direct = bool(direct.sum() < composed.sum()) or any(family.axes.is_log)
+    return LinkInputs(direct.nonzero().flatten(), composed.nonzero().flatten(), favour_direct)
