@@ -79,11 +79,6 @@ def of_iteration(
     return 2 * COSTS.call + flops * COSTS.flop + entries * COSTS.entry + last_layers + corrections
 
 
-def of_eigenvalues(size: int, rows: int) -> float:
-    """Return the work of forming the Gram matrix of (rows, size), and of its eigenvalues."""
-    return 2 * COSTS.call + size**2 * (rows + 8 * size) * COSTS.flop
-
-
 def of_values(points: int, neurons: int) -> float:
     """Return the work of applying a link once."""
     return COSTS.call + points * neurons * COSTS.entry

@@ -17,17 +17,16 @@ from pathlib import Path
 import numpy as np
 import torch
 from safetensors.numpy import load_file
-from torch import Tensor
 
 import neuralflow as nf
 from benchmarks import held_out_studies
 from benchmarks.common import header, own_process, row
 from benchmarks.study_peers import PEERS, Surrogate
 from benchmarks.study_problems import Study, Truth, scales
+from neuralflow.flowmap.adaptive.point_sets import training_points
 from neuralflow.flowmap.classical_solver import solver_tolerance
 from neuralflow.flowmap.family import Family, axes_and_box
 from neuralflow.flowmap.options import FlowMapOptions
-from neuralflow.quadrature import Box, sobol
 
 #: It holds SciPy's solutions, and a line in results.jsonl for each finished study.
 FOLDER = Path(__file__).parents[2] / "outputs" / "studies"
@@ -106,10 +105,6 @@ def _ours(name: str, truth: Truth) -> Result:
     return result
 
 
-def _training_points(box: Box, count: int) -> Tensor:
-    return sobol(box.dimension, count, seed=0).points
-
-
 class Samples:
     """The peers' data: points `z` (n, m), and `values` (n, times · d) in the units of the error."""
 
@@ -119,7 +114,7 @@ class Samples:
         solver = family.solver()
         solver.max_failed_fraction = 0.01
         solver.calibrate(0.0, study.t_end)
-        z = _training_points(family.box, count)
+        z = training_points(family.box, count)
         rows = family.rows_of(torch.from_numpy(study.inputs_at(z.numpy())))
         began = time.process_time()
         solution = solver.solve(rows, solver_tolerance(study.rtol), 0.0, study.t_end)

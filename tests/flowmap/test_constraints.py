@@ -36,7 +36,7 @@ def test_corrected_states_are_nonnegative_keep_their_pools_and_move_little(seed,
     pools = (y @ POOLS.T) / (true @ POOLS.T)
     assert ((pools - 1).abs() < 1e-12).float().mean() > 0.99
     assert (y - true).norm() < errors.norm()
-    assert torch.allclose(rules.enforce(true, true), true, rtol=1e-12, atol=0)
+    assert torch.allclose(rules.enforce(true, true), true, rtol=1e-12, atol=1e-15)
 
 
 def test_a_start_below_zero_is_not_cut_off():

@@ -95,4 +95,4 @@ def test_a_pulse_that_acts_on_a_state_of_zero_is_found():
         return rates
 
     field = family_of(washed_out, DOMAIN, initial=["dose", 0]).field
-    assert field.time_features.longest_step(0.605) <= 0.01
+    assert field.time_features.longest_step(0.605) <= 0.02

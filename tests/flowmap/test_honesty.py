@@ -121,7 +121,7 @@ def test_a_map_that_is_wrong_in_the_lower_decades_is_not_ok(options, monkeypatch
         return 1 / (1 + 1e10 * y * y) + 0.01 * y  # the first term is lost on the uniform measure
 
     with pytest.warns(nf.NeuralFlowWarning, match="far off at y"):
-        flow = nf.train_flow_map(field, [(1e-9, 1)], 1e-3, **options)
+        flow = nf.train_flow_map(field, [(0, 1)], 1e-3, **options)
     assert flow.status == "unreliable"
     assert flow.report["max_error"] > 1e-5
 

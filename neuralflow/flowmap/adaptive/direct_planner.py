@@ -6,18 +6,12 @@ passes from one such link to the next, so each has the same *goal*. The rules ar
 - A link has two tanh layers. It starts from the link before, and is fitted in rounds.
 - If at the pace of its last two rounds it would need many more, both layers widen.
 - The training points double if they are few for its size, or if held-out points fare worse.
-- It ends at the goal, or when its share of the budget is spent. Its error is then the goal of the
-  later links, which would gain nothing by being better.
-
-The shares follow from a *survey*: a few rounds of a small stack on every slab. That is made only
-once some link turns out to be costly.
+- It ends at the goal, or when its even share of the budget is spent. Its error is then the goal of
+  the later links, which would gain nothing by being better.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +25,6 @@ from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.adaptive.plan import Plan
 from neuralflow.flowmap.adaptive.point_sets import PointCounts
 from neuralflow.flowmap.adaptive.time_slab import DirectSlab
-from neuralflow.flowmap.work import of_iteration
 from neuralflow.limits import MAX_PARAMETERS
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.linalg.tanh_stack import layer_sizes
@@ -49,7 +42,7 @@ class DirectTuning:
     starting_width: int = 12  # of the last layer; the earliest times often need no more
     growth: float = 1.25
     patience: float = 10.0  # a link widens if it would need more rounds than this,
-    rounds_after_growth: int = 5  # and if its share pays for so many
+    rounds_after_growth: int = 4  # and if its share pays for so many
     max_hidden_parameters: int = 2400
     #: The last hidden layer stops growing where the map would store more numbers than this,
     max_stored: int = 185_000
@@ -62,18 +55,9 @@ class DirectTuning:
     overfit_ratio: float = 1.25  # of the error on held-out points over that on training points
     max_solve_fraction: float = 0.3  # of the work that is left, for one doubling
 
-    survey_rounds: int = 3
-    first_survey_rounds: int = 8  # on the first slab, which starts from random weights
-    free_fraction: float = 0.2  # of an even share, which a link may take without a survey
-    claim_power: float = 1.25  # a slab's claim is its error in the survey to this power,
-    min_claim: float = 0.03  # and at least this fraction of the largest
-    overdraft: float = 1.5  # on a link's claim, since the later ones start from it
+    near_ratio: float = 2.0  # a link whose error is within this factor of the first goal
+    near_shares: float = 3.0  # may take so many shares
     reserve_fraction: float = 0.1  # of the budget; it is granted even once the budget is spent
-
-
-class Survey(NamedTuple):
-    errors: np.ndarray  # of each slab
-    work: float
 
 
 class DirectLinks:
@@ -96,7 +80,7 @@ class DirectLinks:
         noise = limits.noise_margin * pilot.states.rows.noise_floor
         self.goal = max(tuning.goal_over_target * target, limits.min_error, noise)
         self.samples = DirectSamples(pilot, target, check)
-        self.schedule = DirectSchedule(self.samples, self.goal)
+        self.schedule = DirectSchedule(self.samples)
 
     @property
     def usual_widths(self) -> list[int]:
@@ -107,38 +91,6 @@ class DirectLinks:
         """Return the least-squares problem of one slab, on so many training points."""
         slab = DirectSlab(self.samples, start, end, count)
         return FitProblem(slab, self.pilot.inputs.direct[None], SlabErrors(goal, goal), DIRECT_FIT)
-
-    @cached_property
-    def survey(self) -> Survey:
-        announce("surveying the interval")
-        tuning = self.tuning
-        errors = []
-        work = 0.0
-        last: Candidate | None = None
-        for index, (start, end) in enumerate(pairwise(self.schedule.ends)):
-            problem = self.problem(start, end, self.samples.first_count, self.goal)
-            layers = None if last is None else last.layers
-            seed = [self.seed, index]
-            candidate = Candidate(problem, self.usual_widths, seed, layers, self.ranks)
-            if last is not None:
-                candidate.dampings = last.dampings
-            for _ in range(tuning.survey_rounds if index else tuning.first_survey_rounds):
-                candidate.run_round()
-            errors.append(max(candidate.errors))
-            work += candidate.work
-            last = candidate
-        return Survey(np.array(errors), work)
-
-    def predicted_survey_work(self, slab_count: int) -> float:
-        """Return about what the survey of so many slabs takes, with its solves."""
-        tuning = self.tuning
-        inputs = len(self.pilot.inputs.direct)
-        widths = self.usual_widths
-        nodes = DIRECT_FIT.values_per_parameter * sum(layer_sizes(inputs, widths))
-        per_iteration = of_iteration(nodes, widths, inputs, widths[-1], DIRECT_FIT.acceleration)
-        rounds = tuning.first_survey_rounds + (slab_count - 1) * tuning.survey_rounds
-        solves = self.pilot.solver.fine_work(self.samples.first_count)
-        return solves + rounds * DIRECT_FIT.round_iterations[-1] * per_iteration
 
 
 class DirectPlanner:
@@ -163,16 +115,17 @@ class DirectPlanner:
         self.tuning = links.tuning
         self.index = index
         self.t = t
+        self._progress = links.pilot.progress(t)
         self.warm_start = warm_start
         self.stored = stored
         self.plan = plan
         self.goal = max(links.goal, plan.squared_error**0.5)
-        self.ends = links.schedule.ends_after(t)
-        #: It is charged with solves and the survey at once, and with the fit at its end.
+        self.ends = links.schedule.ends_after(t, self.goal)
+        #: It is charged with solves at once, and with the fit at its end.
         self.budget = Budget(links.pilot.work_limit, plan.work_spent)
         self.count = max(plan.point_count, links.samples.first_count)
         if not plan.point_count:
-            self.budget.charge(links.samples.work(self.count) + links.schedule.work)
+            self.budget.charge(links.samples.work(self.count))
 
     def next_link(self) -> tuple[Candidate, Plan]:
         """Return the fitted link, and the plan for the link after it."""
@@ -184,7 +137,27 @@ class DirectPlanner:
         candidate = Candidate(self._problem(), widths, seed, self.warm_start, links.ranks)
         candidate.dampings = [self.plan.damping]
         candidate.evaluate()
+        self._fit(candidate)
+
+        self.budget.charge(candidate.work)
+        # A spike at one held-out point is no reason to give up on the later links.
+        discount = self.tuning.overfit_ratio / max(
+            candidate.overfit_ratio, self.tuning.overfit_ratio
+        )
+        reached = discount * max(candidate.errors)
+        return candidate, replace(
+            self.plan,
+            squared_error=max(self.plan.squared_error, reached**2),
+            work_spent=self.budget.spent,
+            point_count=self.count,
+            damping=candidate.dampings[0],
+        )
+
+    def _fit(self, candidate: Candidate) -> None:
+        """Run rounds, and keep the best. A spike between the training points may come in any."""
         errors = [max(candidate.errors)]  # since the link last widened
+        best_error = math.inf
+        best_layers = candidate.layers
         while errors[-1] > self.goal:
             if candidate.rounds and not self._affords(candidate, candidate.widths, 1):
                 break
@@ -196,19 +169,17 @@ class DirectPlanner:
                 self.budget.charge(self._work_of_doubling())
                 self.count *= 2
                 candidate.take(self._problem())
+                best_error = math.inf  # it was measured on other points
             announce(f"fitting link {self.index + 1}")
             check_time(f"error {errors[-1]:.1e}")
             candidate.run_round()
             errors.append(max(candidate.errors))
-
-        self.budget.charge(candidate.work)
-        return candidate, replace(
-            self.plan,
-            squared_error=max(self.plan.squared_error, errors[-1] ** 2),
-            work_spent=self.budget.spent,
-            point_count=self.count,
-            damping=candidate.dampings[0],
-        )
+            if errors[-1] < best_error:
+                best_error = errors[-1]
+                best_layers = [layer.copy() for layer in candidate.layers]
+        if best_error < errors[-1]:
+            candidate.layers = best_layers
+            candidate.evaluate()
 
     def _problem(self) -> FitProblem:
         return self.links.problem(self.t, self.ends[0], self.count, self.goal)
@@ -227,7 +198,7 @@ class DirectPlanner:
         inputs = candidate.problem.input_count
         max_stored = max(tuning.max_stored, tuning.max_stored_per_state * d)
         links_left = len(self.ends)
-        solver_steps = len(pilot.step_times) * (1 - pilot.progress(self.t))
+        solver_steps = len(pilot.step_times) * (1 - self._progress)
         steps_left = links_left + solver_steps * (tuning.error_at_solver_steps / self.goal) ** 0.2
         if candidate.widths[-1] < self.links.usual_widths[-1]:
             return self.links.usual_widths
@@ -259,21 +230,8 @@ class DirectPlanner:
     def _affords(self, candidate: Candidate, widths: list[int], rounds: int) -> bool:
         """Return whether the link's share pays for so many more rounds at these widths."""
         tuning = self.tuning
-        wanted = candidate.work + rounds * candidate.problem.work_of_round(widths)
-        if len(self.ends) == 1:
-            return wanted <= self._work_left()
-        if not self.plan.has_surveyed:
-            if wanted <= tuning.free_fraction * self._work_left() / len(self.ends):
-                return True
-            self.budget.charge(self.links.survey.work)
-            self.plan = replace(self.plan, has_surveyed=True)
-        errors = self.links.survey.errors
-        claims = np.maximum((errors / errors.max()) ** tuning.claim_power, tuning.min_claim)
-        own, *later = claims[-len(self.ends) :]
-        own *= tuning.overdraft
-        return wanted <= self._work_left() * own / (own + sum(later))
-
-    def _work_left(self) -> float:
-        fraction_left = len(self.ends) / (len(self.links.schedule.ends) - 1)
-        reserve = self.tuning.reserve_fraction * self.budget.limit * fraction_left
-        return max(self.budget.remaining, reserve)
+        is_near = max(candidate.errors) < tuning.near_ratio * self.links.goal
+        shares = tuning.near_shares if is_near else 1.0
+        reserve = tuning.reserve_fraction * self.budget.limit * (1 - self._progress)
+        allowed = max(self.budget.remaining, reserve) * shares / (shares + len(self.ends) - 1)
+        return candidate.work + rounds * candidate.problem.work_of_round(widths) <= allowed

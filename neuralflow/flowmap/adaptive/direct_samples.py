@@ -6,6 +6,7 @@ solved when a link first needs it.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -100,6 +101,11 @@ class DirectSamples:
             training = Solutions(self._training[:blocks], self.pilot.horizon)
             self._sets[count] = training, Solutions(self._held_out[:blocks], self.pilot.horizon)
         return self._sets[count]
+
+    @cached_property
+    def checked(self) -> Solutions:
+        """The solutions from the check points."""
+        return Solutions(self._held_out[:1], self.pilot.horizon)
 
     def weights(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the training points' weights, which sum to one, and which are ordinary points."""

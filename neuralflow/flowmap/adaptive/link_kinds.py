@@ -14,24 +14,33 @@ Composed links include repeated ones, and `planner.py` weighs those two by their
 rule and its constants are our own.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from neuralflow.flowmap.adaptive.candidate import Candidate
 from neuralflow.flowmap.adaptive.direct_planner import DirectLinks, DirectPlanner
+from neuralflow.flowmap.adaptive.fit_problem import DIRECT_FIT
 from neuralflow.flowmap.adaptive.plan import Plan, Prospect
 from neuralflow.flowmap.adaptive.planner import Planner
+from neuralflow.flowmap.work import of_iteration
+from neuralflow.linalg.tanh_stack import layer_sizes
 from neuralflow.reference.dense_reference import ReferenceFailure
+from neuralflow.stepping.clock import announce
 
 
 @dataclass(frozen=True)
 class KindTuning:
     """The constants of the rule."""
 
-    #: After the survey of direct links, their error falls like work^(−order).
-    order: float = 0.6
+    # The trial of direct links is a few rounds on some slabs, the last among them.
+    trial_slabs: int = 5
+    trial_rounds: int = 6
+    order: float = 0.6  # beyond it, their error falls like work^(−order)
+
     max_trial_fraction: float = 0.25  # of the first kind's work, for a trial of the other
     max_work_factor: float = 3.0  # a map that is cheaper to evaluate may take so much more work
     min_saving: float = 8.0  # it is tried for if it would evaluate so many times fewer neurons
@@ -64,8 +73,7 @@ def first_link(
     if may_be_direct:
         with suppress(ReferenceFailure):
             if _direct_is_better(direct, planner.prospect, tuning):
-                spent = composed.plan.work_spent + direct.survey.work
-                return _first_direct_link(direct, Plan(work_spent=spent, has_surveyed=True))
+                return _first_direct_link(direct, Plan(work_spent=composed.plan.work_spent))
     return composed
 
 
@@ -80,11 +88,11 @@ def _direct_unless_repeated(
 
     The states of such a problem fill a thin set, off which single composed links may be far wrong.
     """
-    slab_count = len(direct.schedule.ends) - 1
+    slab_count = len(direct.schedule.ends_after(direct.pilot.t_start, direct.goal))
     if slab_count < tuning.min_slabs_to_repeat or composed_planner(Plan()).measure_repeated is None:
         return _first_direct_link(direct, Plan())
-    plan = Plan(work_spent=direct.survey.work, has_surveyed=True)
-    prospect = _prospect_of(direct, direct.pilot.work_limit, tuning)
+    plan = Plan(work_spent=_work_of_trial(direct, tuning))
+    prospect = _try_direct(direct, direct.pilot.work_limit, tuning)
     if not prospect.meets_target:
         planner = composed_planner(plan)
         with suppress(ReferenceFailure):
@@ -99,22 +107,37 @@ def _direct_unless_repeated(
 def _direct_is_better(direct: DirectLinks, composed: Prospect, tuning: KindTuning) -> bool:
     if composed.meets_target and composed.neurons < tuning.min_saving * sum(direct.usual_widths):
         return False
-    allowed_trial = tuning.max_trial_fraction * composed.work
-    # The slabs are not known until some solves have been paid for.
-    if direct.predicted_survey_work(1) > allowed_trial:
-        return False
-    if direct.predicted_survey_work(len(direct.schedule.ends) - 1) > allowed_trial:
+    if _work_of_trial(direct, tuning) > tuning.max_trial_fraction * composed.work:
         return False
     work = min(tuning.max_work_factor * composed.work, direct.pilot.work_limit)
-    return _beats(_prospect_of(direct, work, tuning), composed)
+    return _beats(_try_direct(direct, work, tuning), composed)
 
 
-def _prospect_of(direct: DirectLinks, work: float, tuning: KindTuning) -> Prospect:
-    """Return what direct links would reach with this work, judged by their survey."""
-    survey = direct.survey
-    reduction = min(1.0, survey.work / work) ** tuning.order
-    error_ratio = float(survey.errors.max()) * reduction / direct.goal
+def _try_direct(direct: DirectLinks, work: float, tuning: KindTuning) -> Prospect:
+    """Return what direct links would reach with this work, judged by their trial."""
+    announce("trying direct links")
+    t_start = direct.pilot.t_start
+    slabs = list(pairwise([t_start, *direct.schedule.ends_after(t_start, direct.goal)]))
+    stride = math.ceil(len(slabs) / tuning.trial_slabs)
+    error_ratio = 0.0
+    for start, end in slabs[::-stride]:
+        problem = direct.problem(start, end, direct.samples.first_count, direct.goal)
+        candidate = Candidate(problem, direct.usual_widths, [direct.seed], None, direct.ranks)
+        while candidate.rounds < tuning.trial_rounds:
+            candidate.run_round()
+        reduction = min(1.0, candidate.work * len(slabs) / work) ** tuning.order
+        error_ratio = max(error_ratio, candidate.error_ratio * reduction)
     return Prospect(error_ratio, work, sum(direct.usual_widths))
+
+
+def _work_of_trial(direct: DirectLinks, tuning: KindTuning) -> float:
+    """Return about what that trial takes, with its solves."""
+    inputs = len(direct.pilot.inputs.direct)
+    widths = direct.usual_widths
+    nodes = DIRECT_FIT.values_per_parameter * sum(layer_sizes(inputs, widths))
+    per_iteration = of_iteration(nodes, widths, inputs, widths[-1], DIRECT_FIT.acceleration)
+    iterations = tuning.trial_slabs * tuning.trial_rounds * DIRECT_FIT.round_iterations[-1]
+    return iterations * per_iteration + direct.pilot.solver.fine_work(direct.samples.first_count)
 
 
 def _beats(challenger: Prospect, holder: Prospect) -> bool:

@@ -22,7 +22,6 @@ class Plan:
 
     # Of direct links.
     point_count: int = stored_as("points", 0)  # on which the last one was trained
-    has_surveyed: bool = stored_as("surveyed", False)
     damping: float = stored_as("damping", 10.0)  # with which its fit ended
 
 

@@ -9,7 +9,7 @@ NEIGHBOURS = (torch.arange(8)[:, None] + torch.tensor([-1, 0])) % 8
 
 
 def fitted(problem, width, rounds, **options):
-    candidate = Candidate(problem, width, [0], **options)
+    candidate = Candidate(problem, [width], [0], **options)
     for _ in range(rounds):
         candidate.run_round()
     return candidate
@@ -33,7 +33,7 @@ def test_the_error_at_the_end_is_that_of_the_worst_component(pendulum_pilot, rin
     candidate = fitted(problem, 4, rounds=1)
     slab = problem.slab
     errors = candidate.link.values(candidate.theta, slab.x) - slab.solution.at(slab.end)
-    relative = (errors / slab.spread * slab.root_weights[:, None]).norm(dim=0)
+    relative = (errors / slab.pilot.spread(slab.end) * slab.root_weights[:, None]).norm(dim=0)
     assert candidate.errors.end == pytest.approx(float(relative.max()), rel=1e-6)
 
 
@@ -49,17 +49,17 @@ def test_rounds_lower_the_error_and_their_work_is_as_predicted(pendulum_pilot):
 
 def test_a_warm_start_gives_as_many_neurons_as_fit_if_its_shape_suits(pendulum_pilot):
     problem = problem_of(pendulum_pilot)
-    cold = Candidate(problem, 5, [0]).hidden
-    narrow = Candidate(problem, 5, [0], np.ones((1, 3, 3))).hidden
+    cold = Candidate(problem, [5], [0]).layers[0]
+    narrow = Candidate(problem, [5], [0], [np.ones((1, 3, 3))]).layers[0]
     assert (narrow[:, :3] == 1).all() and (narrow[:, 3:] == cold[:, 3:]).all()
-    assert (Candidate(problem, 5, [0], np.ones((1, 9, 3))).hidden == 1).all()
-    assert (Candidate(problem, 5, [0], np.ones((2, 5, 3))).hidden == cold).all()
+    assert (Candidate(problem, [5], [0], [np.ones((1, 9, 3))]).layers[0] == 1).all()
+    assert (Candidate(problem, [5], [0], [np.ones((2, 5, 3))]).layers[0] == cold).all()
 
 
 def test_only_the_first_round_can_be_abandoned_and_the_next_completes_it(ring_pilot):
     problem = problem_of(ring_pilot, NEIGHBOURS)
     whole = fitted(problem, 2, rounds=1)
-    candidate = Candidate(problem, 2, [0])
+    candidate = Candidate(problem, [2], [0])
     candidate.run_round(abandon=lambda: True)
     assert not candidate.complete and candidate.work < whole.work / 2
     assert whole.error_ratio / 3 < candidate.error_ratio < 3 * whole.error_ratio

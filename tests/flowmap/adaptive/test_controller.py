@@ -13,6 +13,7 @@ from neuralflow.stored import to_stored
 def point(t, index=0, length=1.0, repeats=1, longest_step=math.inf):
     problem = SimpleNamespace(
         timing=LinkTiming(index, 0.0, length, repeats * length, repeats, repeats * length),
+        link=SimpleNamespace(is_direct=False),
         accuracy=LinkAccuracy(1e-7, 1e-5),
         time_features=SimpleNamespace(longest_step=lambda t: longest_step),
     )
@@ -20,7 +21,7 @@ def point(t, index=0, length=1.0, repeats=1, longest_step=math.inf):
 
 
 def result(h, error_ratio, start=None):
-    return SimpleNamespace(h=h, error_ratio=error_ratio, start=start, delta=3.0)
+    return SimpleNamespace(h=h, error_ratio=error_ratio, start=start or point(0.0), delta=3.0)
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ def test_the_inputs_fill_the_reference_box_and_end_in_a_one(pendulum_pilot):
 
 def test_there_are_three_values_for_each_parameter(pendulum_pilot, ring_pilot):
     joint = problem_of(pendulum_pilot)
-    assert 2 * joint.node_count(10) == 3 * 10 * (3 + 2)
-    assert joint.node_count(1000) == 256
+    assert 2 * joint.node_count([10]) == 3 * 10 * (3 + 2)
+    assert joint.node_count([1000]) == 256
     separate = problem_of(ring_pilot, torch.arange(8)[:, None])
-    assert separate.node_count(10) == 3 * 10 * (2 + 1)
+    assert separate.node_count([10]) == 3 * 10 * (2 + 1)

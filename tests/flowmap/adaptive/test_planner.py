@@ -12,7 +12,7 @@ def next_link(pilot, target, plan, t=0.0, **options):
 
 
 def test_a_plan_keeps_its_stored_keys_and_needs_them_all():
-    stored = {"pace": 2.0, "spent": 3.0, "work": 4.0, "denied": 5.0}
+    stored = {"pace": 2.0, "spent": 3.0, "work": 4.0, "denied": 5.0, "points": 0, "damping": 10.0}
     plan = Plan(slabs_per_interval=2.0, squared_error=3.0, work_spent=4.0, repeat_allowance=5.0)
     assert to_stored(plan) == stored
     assert from_stored(Plan, stored) == plan
@@ -32,7 +32,7 @@ def test_an_easy_interval_gets_one_link_whose_error_and_work_are_passed_on(pendu
 
 def test_a_hard_interval_gets_a_shorter_slab_and_a_wider_link():
     candidate, plan = next_link(pilot_of(fields.pendulum, [(-2, 2)] * 2, t_end=4.0), 1e-3, Plan())
-    assert candidate.problem.slab.end < 2.5 and candidate.width > 16
+    assert candidate.problem.slab.end < 2.5 and candidate.widths[0] > 16
     assert candidate.error_ratio <= 1.3 and plan.slabs_per_interval > 1
 
 
@@ -46,7 +46,7 @@ def test_slabs_divide_the_progress_that_is_left_and_lengthen_after_an_easy_fit(g
 def test_an_overdrawn_budget_still_gives_a_narrow_link():
     pilot = pilot_of(fields.pendulum, UNIT * 2, work_limit=0.05)
     candidate, plan = next_link(pilot, 1e-9, Plan(work_spent=1.0))
-    assert candidate.complete and candidate.width <= 4
+    assert candidate.complete and candidate.widths[0] <= 4
     assert candidate.problem.slab.end == 1.0 and plan.work_spent < 1.05
 
 

@@ -26,7 +26,7 @@ def test_no_point_is_in_two_sets(is_cloud):
         box = EmpiricalDomain(random(0, 1000, 2), torch.device("cpu"))
     train, check, test = (rule.points for rule in point_sets(box, 64, 1024))
     assert len(train) == 64
-    assert len(test) == (128 if is_cloud else 1024)
+    assert len(test) == (250 if is_cloud else 1024)
     for one, other in [(train, check), (train, test), (check, test)]:
         assert torch.cdist(one, other).min() > 0
 

@@ -11,7 +11,7 @@ def test_the_displacement_is_the_true_one_on_the_scale_of_the_end(growing_pilot)
     slab = ComposedSlab(growing_pilot, 0.25, 0.75, 1, 1e-6)
     assert torch.equal(slab.scale, growing_pilot.scale(0.75))
     assert torch.allclose(slab.displacement(0.6), slab.x * math.expm1(0.35) / slab.scale, atol=1e-8)
-    assert slab.scale_ratio(0.25) == pytest.approx(math.exp(0.5), rel=1e-4)
+    assert float(slab.scale_ratios(0.25)) == pytest.approx(math.exp(0.5), rel=1e-4)
 
 
 @pytest.mark.parametrize(("target", "jitter"), [(1e-7, 1e-7), (0.1, 1e-3)])
