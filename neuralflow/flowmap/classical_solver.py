@@ -18,9 +18,10 @@ from torch import Tensor
 from neuralflow.flowmap import work
 from neuralflow.intake.ensemble_field import EnsembleField
 from neuralflow.intake.field import Field
+from neuralflow.intake.moving_pulses import features_along
 from neuralflow.reference import dormand_prince
 from neuralflow.reference.dense_reference import DenseReference, SolveOptions, row_text
-from neuralflow.reference.ensemble import Ensemble
+from neuralflow.reference.ensemble import Dependence, Ensemble
 from neuralflow.reference.rodas import Rodas
 from neuralflow.reference.scaled_ivp import ScaledIVP
 
@@ -42,6 +43,8 @@ class SolverTuning:
     fine_call_factor: float = 2.5  # a finer solve usually calls the field so many times as often
     stiff_calls_per_step: int = 20  # with those for the Jacobian
 
+    scanned_rows: int = 32  # in which pulses are looked for, if the field reads t
+    scanned_slow_rows: int = 4
     travel_samples: int = 33  # the times at which the states' spread is compared with their travel
 
 
@@ -105,6 +108,7 @@ class ClassicalSolver:
         self.describe: Callable[[Tensor], str] = row_text
         self.ensemble_field = EnsembleField(field)
         self._time_features = field.time_features
+        self._dependence = Dependence.unknown(field.state_count)
         self._starts_stiff = False
         self._travel_factor = np.ones(field.state_count)
         self._rough_steps: _RoughSteps | None = None
@@ -137,6 +141,8 @@ class ClassicalSolver:
                 solver's error then cancels in their differences.
         """
         d = self.field.state_count
+        least = self.tuning.min_stiff_tolerance if self.stiff else 0.0
+        tol = max(tol, least)
         ensemble = Ensemble(
             self.ensemble_field,
             x,
@@ -144,19 +150,18 @@ class ClassicalSolver:
             end,
             unit=self.unit[:d].numpy(force=True),
             time_features=self._time_features,
+            dependence=self._dependence,
             floor=None if self.floor is None else self.floor[:d].numpy(force=True),
-            travel_factor=self._travel_factor,
+            travel_factor=self._travel_factor.clip(least / tol),
             copies=copies,
         )
         options = SolveOptions(
             stiff=self._starts_stiff,
             first_step=self._first_step(tol, start, end),
-            max_steps=self._max_steps(tol, len(x)),
+            max_steps=self._max_steps(tol, len(x)) + ensemble.forced_steps,
             max_failed_fraction=self.max_failed_fraction,
             describe=self.describe,
         )
-        if self.stiff:
-            tol = max(tol, self.tuning.min_stiff_tolerance)
         return DenseReference(ensemble, tol, options)
 
     def solve_roughly(self, x: Tensor, start: float, end: float, copies: int = 1) -> DenseReference:
@@ -191,11 +196,15 @@ class ClassicalSolver:
         self._rough_steps = None
         self._starts_stiff = False
         self._travel_factor = np.ones(self.field.state_count)
+        self._dependence = Dependence.unknown(self.field.state_count, learns=True)
         solution = self.solve_roughly(x, start, end)
         times = np.linspace(start, end, self.tuning.travel_samples).tolist()
         try:
+            if self.ensemble_field.reads_time and start != end and self._finds_pulses(solution):
+                solution = self.solve_roughly(x, start, end)
             solution.at(end)
         finally:
+            self._dependence = self._dependence._replace(learns=False)
             self.stiff = solution.stiff_fraction > 0
             self._starts_stiff = solution.stiff_fraction > self.tuning.min_stiff_fraction
         rows = torch.stack([solution.at(t) for t in times])
@@ -214,6 +223,21 @@ class ClassicalSolver:
         """Let later solves take their first step from this rough solve of the whole interval."""
         ivp = rough.ivp
         self._rough_steps = _RoughSteps(ivp.t_start, ivp.t_end, np.array(rough.taus))
+
+    def _finds_pulses(self, trial: DenseReference) -> bool:
+        """Scan rows from along a solution. Return whether they need shorter steps somewhere."""
+        tuning = self.tuning
+        ivp = trial.ivp
+        count = tuning.scanned_slow_rows if self.field.slow else tuning.scanned_rows
+        rows = []
+        for k, tau in enumerate(np.linspace(0, 1, count) ** 2):
+            index = k % len(ivp.x)
+            row = trial.known_at(ivp.time_at(float(tau)))[index]
+            rows.append(torch.where(row.isfinite(), row, ivp.x[index]))
+        before = self._time_features
+        scanned = torch.stack(rows, 1).numpy(force=True)
+        self._time_features = features_along(self.ensemble_field, scanned)
+        return self._time_features.pieces != before.pieces
 
     def _max_steps(self, tol: float, states: int) -> float:
         tuning = self.tuning

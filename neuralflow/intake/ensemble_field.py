@@ -39,7 +39,7 @@ class EnsembleField:
     def __init__(self, field: Field) -> None:
         self.field = field
         self.state_count = field.state_count
-        self.reads_time = field.slow or not field.ignores_time([field.probe])
+        self.reads_time = not field.ignores_time([field.probe])
         self.generic = self._generic_rows()
         self._order: Any = "K"
         self._time_shape: tuple[int, ...] = (-1,)
@@ -68,7 +68,8 @@ class EnsembleField:
         else:
             time = field.time_argument(convention, t)
             named_time = t
-        with torch.set_grad_enabled(convention.inputs_require_grad):
+        needs_grad = convention.inputs_require_grad
+        with nullcontext() if convention.numpy_inputs else torch.set_grad_enabled(needs_grad):
             result = field.invoke(convention, [time, *inputs], named_time)
         shape = y.T.shape if by_rows else y.shape
         if not (type(result) is np.ndarray and result.dtype == float and result.shape == shape):
@@ -88,7 +89,9 @@ class EnsembleField:
         array = array.copy(self._order)
         if convention.numpy_inputs:
             return array
-        tensor = torch.from_numpy(array).to(self.field.probe.device)
+        tensor = torch.from_numpy(array)
+        if not self.field.probe.is_cpu:
+            tensor = tensor.to(self.field.probe.device)
         return tensor.requires_grad_() if convention.inputs_require_grad else tensor
 
     def _generic_rows(self) -> np.ndarray:

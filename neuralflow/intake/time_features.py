@@ -21,7 +21,7 @@ from neuralflow.errors import UserError
 from neuralflow.intake.probes import pseudo_random_like, real_pairs, zero_nonfinite
 
 #: The grid of a scan cuts the interval into so many cells.
-_CELLS = 4096
+CELLS = 4096
 #: The rounding of t is negligible below this fraction of the interval.
 _NEGLIGIBLE_ULP = 1e-11
 #: The fourth difference at the spacing of one cell, and of two. It has five samples.
@@ -120,7 +120,7 @@ class TimeFeatures:
 
     def has_corner(self, first: float, last: float) -> bool:
         """Return whether a corner lies between two times, or within one cell of them."""
-        cell = abs(self._span) / _CELLS
+        cell = abs(self._span) / CELLS
         low = min(first, last) - cell
         high = max(first, last) + cell
         return bisect_left(self.corners, low) < bisect_left(self.corners, high)
@@ -182,7 +182,7 @@ def scan(
     With `by_column`, each column of values (n, m) is examined alone, since a pulse in a small
     component would go unseen beside a large one. A column that is only rounding noise is left out.
     """
-    count = 1 if steady or t_end == t_start else _CELLS + 1
+    count = 1 if steady or t_end == t_start else CELLS + 1
     times = np.linspace(t_start, t_end, count).tolist()
     samples = _sample(function, times, by_column, rule.projections)
     sizes = np.abs(samples).max((1, 2))
@@ -204,19 +204,25 @@ def _features_of(
     if not deviations.any():
         return TimeFeatures([Piece(t_start, t_end, math.inf)], [t_start], samples)
 
-    rounding = _rounding_error(samples, t_start, t_end, rule)
-    pieces = []
-    start = 0
-    for fraction, cells in groupby(_max_step_fractions(samples, rounding, rule).tolist()):
-        end = start + len(list(cells))
-        pieces.append(Piece(times[start], times[end], fraction * abs(t_end - t_start)))
-        start = end
+    rounding = rounding_error(samples, t_start, t_end, rule)
+    pieces = pieces_of(max_step_fractions(samples, rounding, rule), times, t_end)
     corners = sorted(times[index] for index in _corner_indices(samples, rounding, rule))
     noise = rule.averaged_fraction * rounding / float(np.abs(samples).max())
     return TimeFeatures(pieces, [times[deviations.argmax()]], samples, corners, noise)
 
 
-def _rounding_error(samples: np.ndarray, t_start: float, t_end: float, rule: ScanRule) -> float:
+def pieces_of(fractions: np.ndarray, times: list[float], t_end: float) -> list[Piece]:
+    """Join neighbouring cells whose longest steps are the same fraction of the interval."""
+    pieces = []
+    start = 0
+    for fraction, cells in groupby(fractions.tolist()):
+        end = start + len(list(cells))
+        pieces.append(Piece(times[start], times[end], fraction * abs(t_end - times[0])))
+        start = end
+    return pieces
+
+
+def rounding_error(samples: np.ndarray, t_start: float, t_end: float, rule: ScanRule) -> float:
     """Return the root mean square error of a sample from the rounding of t, or 0 if negligible."""
     changes = np.abs(np.diff(samples[:: rule.slope_cells], axis=0)).max(1)
     slope = float(np.quantile(changes, rule.slope_quantile)) * len(changes) / abs(t_end - t_start)
@@ -256,24 +262,24 @@ def _sample(
     return samples
 
 
-def _max_step_fractions(samples: np.ndarray, rounding: float, rule: ScanRule) -> np.ndarray:
+def max_step_fractions(samples: np.ndarray, rounding: float, rule: ScanRule) -> np.ndarray:
     """Return the longest safe step in each cell, as a fraction of the interval.
 
     A step's error estimate sees a fourth difference of its samples. A jump, a kink or a wave shows
     in that wherever the samples fall, and needs no help. A pulse shows only if a sample hits it. So
     for each stride, the differences are compared over all offsets of the samples.
     """
-    fractions = np.full(_CELLS, rule.max_step)
+    fractions = np.full(CELLS, rule.max_step)
     negligible = rule.min_pulse * np.abs(samples).max() + rule.rounding_margin * rounding
     for stride in reversed(rule.strides):
-        blocks = samples[:-1].reshape(-1, stride, rule.projections)
+        blocks = samples[:-1].reshape(-1, stride, samples.shape[1])
         differences = np.abs(np.diff(blocks, _SAMPLES - 1, 0)).sum(2)  # (blocks, offsets)
         at_best_offset = differences.max(1)
         at_worst_offset = maximum_filter1d(differences, _SAMPLES, 0).min(1)
         missed = at_best_offset > rule.pulse_contrast * at_worst_offset + negligible
         for block in np.flatnonzero(missed):
             # A pulse that half this stride does not miss is wider than that, less one cell.
-            fractions[block * stride : (block + _SAMPLES) * stride] = max(stride - 2, 1) / _CELLS
+            fractions[block * stride : (block + _SAMPLES) * stride] = max(stride - 2, 1) / CELLS
     return fractions
 
 

@@ -35,7 +35,6 @@ class _Elimination:
     """The operations of a sparse LU factorization, on entries that are numbered in one list."""
 
     entry_count: int  # with those that fill in
-    diagonal: list[int]  # the entry of each component's pivot
     #: For each pivot in order: its component, and the (component, entry) below it and to its right.
     pivots: list[tuple[int, list[tuple[int, int]], list[tuple[int, int]]]]
     updates: list[list[tuple[int, int, int]]]  # for each pivot: target −= lower · upper
@@ -47,6 +46,8 @@ class BatchedLU:
     def __init__(self, pattern: np.ndarray, costs: LUCosts = LUCosts()) -> None:
         self.pattern = pattern
         self.costs = costs
+        #: (d,): the places of the diagonal's entries among the nonzero ones.
+        self.diagonal = np.flatnonzero(np.equal(*pattern.nonzero()))
 
     def factor(self, shift: np.ndarray, entries: np.ndarray, sizes: np.ndarray) -> Solve:
         """Factor shift · I − J.
@@ -92,9 +93,10 @@ class BatchedLU:
         np.negative(entries, out=table[: len(entries)])
         table[len(entries) :] = 0
         values = list(table)
+        diagonal = self.diagonal.tolist()
         product = np.empty_like(shift)
         for (k, below, _), updates in zip(plan.pivots, plan.updates):
-            pivot = values[plan.diagonal[k]]
+            pivot = values[diagonal[k]]
             pivot += shift
             np.reciprocal(pivot, pivot)
             for _, entry in below:
@@ -110,7 +112,7 @@ class BatchedLU:
             for k, _, right in reversed(plan.pivots):
                 for j, entry in right:
                     x[k] -= np.multiply(values[entry], x[j], product)
-                x[k] *= values[plan.diagonal[k]]
+                x[k] *= values[diagonal[k]]
 
         return solve
 
@@ -139,4 +141,4 @@ class BatchedLU:
                     for j, upper in right
                 ]
             )
-        return _Elimination(len(numbers), [numbers[k, k] for k in range(d)], pivots, updates)
+        return _Elimination(len(numbers), pivots, updates)

@@ -25,8 +25,9 @@ from neuralflow.reference.failures import (
 )
 from neuralflow.reference.front import Start
 from neuralflow.reference.leg import Leg
-from neuralflow.reference.march import Limits, March
+from neuralflow.reference.march import March
 from neuralflow.reference.scaled_ivp import FIRST_STEP
+from neuralflow.reference.step_control import Limits
 
 __all__ = ["DenseReference", "ReferenceFailure", "StepLimitReached"]
 
@@ -35,10 +36,11 @@ __all__ = ["DenseReference", "ReferenceFailure", "StepLimitReached"]
 class Sizes:
     """How large chunks and legs are."""
 
-    chunk_entries: int = 2**15  # trajectories times components,
-    min_chunk: int = 1024  # but at least so many trajectories,
+    chunk_entries: int = 2**16  # trajectories times components,
+    min_chunk: int = 2048  # but at least so many trajectories,
     max_jacobian_entries: int = 2**23  # unless their full Jacobians are larger than this
-    leg_entries: int = 2**25  # of the dense output of one leg of all chunks
+    leg_entries: int = 2**24  # of the dense output of one leg of all chunks
+    stiff_leg_factor: int = 3  # a stiff leg costs more to solve again, and is so much larger
     cached_legs: int = 2
 
 
@@ -86,7 +88,8 @@ class DenseReference:
         size = max(min(size, sizes.max_jacobian_entries // d**2), 1)
         blocks = np.arange(len(ivp.x)).reshape(ivp.copies, -1)
         count = max(1, min(math.ceil(len(ivp.x) / size), blocks.shape[1]))
-        limits = Limits(options.max_steps, sizes.leg_entries // count, options.max_failed_fraction)
+        entries = sizes.leg_entries * (sizes.stiff_leg_factor if options.stiff else 1)
+        limits = Limits(options.max_steps, entries // count, options.max_failed_fraction)
         self._chunks = [
             _Chunk(self, part.ravel(), self._rows.take(part.ravel(), 1), limits)
             for part in np.array_split(blocks, count, 1)
@@ -114,16 +117,22 @@ class DenseReference:
         """
         ivp = self.ivp
         tau = self._tau_at(t)
-        if tau <= 0:
-            return ivp.x
-        for chunk in self._chunks:
-            chunk.solve_to(tau)
+        rows = self.known_at(t)
         allowed = int(self.options.max_failed_fraction * len(ivp.x))
         if sum(int((chunk.last_tau < tau).sum()) for chunk in self._chunks) > allowed:
             endings = self._endings_before(tau)
             raise too_many_failures(endings, allowed, len(ivp.x), ivp.time_at, self._describe)
+        return rows
+
+    def known_at(self, t: float) -> Tensor:
+        """Return what `at` does, however many trajectories have failed."""
+        ivp = self.ivp
+        tau = self._tau_at(t)
+        if tau <= 0:
+            return ivp.x
         rows = self._rows.copy()
         for chunk in self._chunks:
+            chunk.solve_to(tau)
             rows[: ivp.field.state_count, chunk.columns] = chunk.at(tau)
         return torch.from_numpy(rows.T).to(ivp.x.device)
 
@@ -204,7 +213,7 @@ class _Chunk:
             of_moving = states
             states = self.rows[: field.state_count].copy()
             states[moving] = of_moving
-        if field.nonnegative.any():  # they are below zero by no more than rounding
+        if field.nonnegative.any():  # they are below zero only within the tolerance
             states[field.nonnegative] = states[field.nonnegative].clip(0)
         if self.endings:
             states[:, ~alive] = np.nan
@@ -247,7 +256,7 @@ class _Chunk:
     def _keep(self, index: int, march: March) -> Leg:
         if len(self._cached) >= self.options.sizes.cached_legs:
             del self._cached[next(iter(self._cached))]
-        leg = Leg(march.record, len(self.indices))
+        leg = Leg(march.record)
         self._cached[index] = leg, march.rates.moving
         return leg
 
@@ -273,8 +282,8 @@ class _Chunk:
         steps = leg.step_at(labels, end)
         tau = leg.starts[steps]
         y = start.y[:, goes_on]
-        y[march.rates.moving] = leg.first_states(steps)
-        taken = start.steps[goes_on] + steps - leg.step_at(labels, 0.0)
+        y[march.rates.moving] = leg.coefficients(steps)[0]
+        taken = start.steps[goes_on] + steps - leg.firsts[labels]
         affordable_tau = np.minimum(march.affordable_tau[labels], end)
         stiff = march.switch_tau[labels] <= tau
         h = leg.ends[steps] - tau

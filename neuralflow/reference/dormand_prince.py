@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neuralflow.reference.ensemble import Rates
+from neuralflow.reference.front import Front
 
 CALLS_PER_STEP = 15
 #: The stage at the step's end, whose rate is the next step's first.
@@ -60,10 +61,9 @@ class DormandPrince:
     #: The estimate of the error falls with this power of the step.
     error_order = 8
 
-    def attempt(
-        self, rates: Rates, tau: np.ndarray, tau_new: np.ndarray, y: np.ndarray, rate: np.ndarray
-    ) -> Step:
-        """Step from the states y, at which f is `rate`."""
+    def attempt(self, rates: Rates, front: Front, tau_new: np.ndarray) -> Step:
+        tau = front.tau
+        y = front.y
         a, c, outputs = _tableau()
         h = tau_new - tau
         duration = h * rates.ensemble.span
@@ -71,7 +71,7 @@ class DormandPrince:
         flat = stages.reshape(len(c), -1)
         results = np.empty((2 + len(outputs), *y.shape))
         results[0] = y
-        np.multiply(rate, duration, out=stages[0])
+        np.multiply(front.rate, duration, out=stages[0])
         state = y
         for i in range(1, len(c)):
             previous_state = state
@@ -89,7 +89,7 @@ class DormandPrince:
 
         inverse_weights = 1 / rates.weights(y, y_new)
         dense, fifth, third = largest_ratio(results[-3:], inverse_weights)
-        own_estimate = fifth * (fifth / (np.hypot(fifth, 0.1 * third) + np.finfo(float).tiny))
+        own_estimate = fifth**2 / np.sqrt(fifth**2 + 0.01 * third**2 + np.finfo(float).tiny)
         error_ratio = np.maximum(own_estimate, _DENSE_ERROR_WEIGHT * dense)
         # Two stages lie at the step's end, and differ mostly along the dominant eigenvector.
         rate_gap = largest_ratio(stages[_END_STAGE] - stages[_END_STAGE - 1], inverse_weights)

@@ -7,6 +7,7 @@ units. All arrays have the trajectories on their last axis, along which NumPy is
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -21,9 +22,21 @@ from neuralflow.stepping.clock import check_time
 _MIN_RTOL = 3e-14
 #: A component that must not be negative is resolved relative to itself, down to this fraction of
 #: its scale. A power such as y^0.2 still feels values that an absolute tolerance would neglect.
-NONNEGATIVE_FLOOR = 1e-10
+_NONNEGATIVE_FLOOR = 1e-10
 #: The field gets this value in the place of a negative one of such a component.
 _JUST_ABOVE_ZERO = 1e-300
+
+
+class Dependence(NamedTuple):
+    """What is known of ∂f/∂y. A solve finds out the rest."""
+
+    pattern: np.ndarray  # (d, d), the entries that are not zero
+    curved: np.ndarray  # (d,), the columns in which f is not linear
+    learns: bool = False  # whether the solve looks often, and adds what it finds to these arrays
+
+    @classmethod
+    def unknown(cls, d: int, learns: bool = False) -> "Dependence":
+        return cls(np.eye(d, dtype=bool), np.zeros(d, bool), learns)
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,7 @@ class Ensemble:
     t_end: float
     unit: np.ndarray
     time_features: TimeFeatures
+    dependence: Dependence
     floor: np.ndarray | None = None
     travel_factor: np.ndarray | float = 1.0
     copies: int = 1
@@ -75,6 +89,12 @@ class Ensemble:
     @cached_property
     def pieces(self) -> list[UnitPiece]:
         return unit_pieces(self.time_features, self.t_start, self.t_end)
+
+    @property
+    def forced_steps(self) -> float:
+        """How many steps the pulses alone call for."""
+        lengths = np.diff([0.0, *(piece.end for piece in self.pieces)])
+        return sum(length / piece.max_step for length, piece in zip(lengths, self.pieces))
 
     def time_at(self, tau: float) -> float:
         return self.t_start + self.span * tau
@@ -121,7 +141,7 @@ class Rates:
         self.start = rows[moving]
         self.scale = ensemble.scale[moving, None]
         self.nonnegative = np.flatnonzero(self.field.nonnegative[moving])
-        self._constant = np.setdiff1d(np.arange(self.field.state_count), moving)
+        self._constant = np.delete(np.arange(self.field.state_count), moving)
         travel_rtol = np.broadcast_to(self.tol * ensemble.travel_factor, ensemble.unit.shape)
         self._travel_rtol = travel_rtol[moving, None].clip(max(ensemble.noise, _MIN_RTOL))
         self._feels_rounding = ensemble.time_features.feels_rounding
@@ -145,7 +165,7 @@ class Rates:
             weights = self.tol * (size + self.scale)
         if len(self.nonnegative):
             kept = self.nonnegative
-            relative = self.tol * (size[kept] + NONNEGATIVE_FLOOR * self.scale[kept])
+            relative = self.tol * (size[kept] + _NONNEGATIVE_FLOOR * self.scale[kept])
             weights[kept] = np.minimum(weights[kept], relative)
         size *= STATE_ROUNDING
         return np.maximum(weights, size, out=weights)

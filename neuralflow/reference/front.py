@@ -28,10 +28,15 @@ class FailureRule:
     safe_before_step_limit: float = 0.9
     safe_before_field_failure: float = 0.99
     affordable_steps: float = 0.25  # the fraction of all steps that counts as those first ones
-    #: A jump is looked for within so many Euler steps ahead, by so many bisections.
-    jump_reach: float = 4.0
+    #: A trap is looked for within so many Euler steps ahead, by bisections. A layer is thin if a
+    #: fraction of f's change outlasts a few of them, and a jump if it outlasts all.
+    trap_reach: float = 4.0
+    lasting_change: float = 0.5
+    thin_bisections: int = 4
     jump_bisections: int = 30
-    min_jump: float = 0.5  # the fraction of f's change that must outlast them
+    #: From its far side f is followed back for so many times its width, or this much of the reach.
+    return_widths: float = 100.0
+    min_return: float = 1e-3
 
 
 RULE = FailureRule()
@@ -57,6 +62,7 @@ class Front:
     h: np.ndarray  # the next step
     y: np.ndarray
     rate: np.ndarray
+    last_speed: np.ndarray  # (d, n): |Δy / Δt| in the last stiff step, or infinity
     steps: np.ndarray
     escape_size: np.ndarray  # the distance from the start at which they have escaped
     first_speed: np.ndarray  # the largest rate at the start, relative to the scale
@@ -64,43 +70,52 @@ class Front:
     forced_steps: np.ndarray  # in a row, of the shortest length, and too inexact
     stiffness_score: np.ndarray  # it rises with each step that stability limits
     watched_tau: np.ndarray  # at the last look at the progress
-    jump_sightings: np.ndarray  # the looks in a row that found them stalled at a jump
+    is_stalled: np.ndarray  # whether a look since their last attempt has found them so
+    jump_sightings: np.ndarray  # the looks in this stall that found them trapped at a jump
+    layer_sightings: np.ndarray  # all looks that found them trapped in a thin layer
+    refinements: np.ndarray  # how often their Jacobian's differences have been shortened
     last_undefined: np.ndarray  # their count of steps when the field last failed
 
     @classmethod
     def at(cls, rates: Rates, start: Start) -> "Front":
         """Return the front of these trajectories, which are those of `rates`."""
         count = len(start.tau)
-        first_rate = np.abs(rates(np.zeros(count), rates.start))
         y = start.y[rates.moving]
+        rate = rates(start.tau, y).copy()
+        first_rate = np.abs(rates(np.zeros(count), rates.start) if start.tau.any() else rate)
         # One component's own unit says nothing here: a product may start in (0, 1e-12).
         size = np.abs(rates.rows).max(0).clip(max(1.0, rates.ensemble.unit.max()))
         drift = RULE.escape_over_drift * abs(rates.ensemble.span) * first_rate.max(0)
         return cls(
-            tau=start.tau,
-            h=start.h,
+            tau=start.tau.copy(),
+            h=start.h.copy(),
             y=y,
-            rate=rates(start.tau, y).copy(),
+            rate=rate,
+            last_speed=np.full_like(y, np.inf),
             steps=start.steps.copy(),
             escape_size=np.fmax(ESCAPE_SIZE * size, drift),
             first_speed=(first_rate / rates.scale).max(0),
             rejections=np.zeros(count, int),
             forced_steps=np.zeros(count, int),
             stiffness_score=np.zeros(count, int),
-            watched_tau=start.tau,
+            watched_tau=start.tau.copy(),
+            is_stalled=np.zeros(count, bool),
             jump_sightings=np.zeros(count, int),
+            layer_sightings=np.zeros(count, int),
+            refinements=np.zeros(count, int),
             last_undefined=np.full(count, -np.inf),
         )
 
     def of(self, columns: np.ndarray) -> "Front":
         return Front(*(getattr(self, each.name).take(columns, -1) for each in fields(self)))
 
+    def put(self, columns: np.ndarray, other: "Front") -> None:
+        for each in fields(self):
+            getattr(self, each.name)[..., columns] = getattr(other, each.name)
 
-def ending_of(rates: Rates, front: Front, column: int, undefined: bool) -> Ending:
-    """Return why a trajectory has escaped, or why its steps have collapsed.
 
-    `undefined` says that the field was NaN, or raised an error, in its last attempt.
-    """
+def ending_of(rates: Rates, front: Front, column: int, suspected: Cause) -> Ending:
+    """Return why a trajectory failed: for the `suspected` cause, unless its state shows another."""
     tau = float(front.tau[column])
     scale = rates.scale[:, 0]
     distance = np.abs(front.y[:, column] - rates.start[:, column])
@@ -112,38 +127,58 @@ def ending_of(rates: Rates, front: Front, column: int, undefined: bool) -> Endin
         return Ending(Cause.ESCAPE, tau, RULE.safe_before_escape * tau)
 
     safe_tau = RULE.safe_before_field_failure * tau
-    if undefined:
+    if suspected is Cause.NOT_FINITE:
         error = rates.errors.get(int(rates.labels[column]))
         return Ending(Cause.EXCEPTION if error else Cause.NOT_FINITE, tau, safe_tau, error=error)
     growth = float((rate / scale).max() / front.first_speed[column])
     if RULE.min_singular_growth < growth < np.inf:
         return Ending(Cause.SINGULAR, tau, safe_tau, growth)
-    return Ending(Cause.SHORT_STEPS, tau, safe_tau)
+    return Ending(suspected, tau, RULE.safe_before_step_limit * tau)
 
 
-def faces_jump(rates: Rates, front: Front, step: np.ndarray) -> np.ndarray:
-    """Return (n,): whether f jumps within a few steps of this length, straight ahead.
+class Traps(NamedTuple):
+    """(n,) each: whether trajectories face a place to which the field points from both sides."""
 
-    The segment is bisected towards the larger change of f, which at a jump does not shrink.
+    thin_layer: np.ndarray  # in which the field is steep, but smooth
+    jump: np.ndarray
+
+
+def traps_ahead(rates: Rates, front: Front, step: np.ndarray) -> Traps:
+    """Look straight ahead, for a few steps of this length in τ.
+
+    The segment is bisected towards the larger change of f, for as long as that does not shrink.
     """
     inverse_weights = 1 / rates.weights(front.y, front.y)
 
     def gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return (np.abs(first - second) * inverse_weights).max(0)
 
+    reach = RULE.trap_reach * step * rates.ensemble.span
     near = front.y
     near_rate = front.rate
-    far = near + RULE.jump_reach * step * rates.ensemble.span * near_rate
+    far = near + reach * near_rate
     far_rate = rates(front.tau, far).copy()
-    first_gap = gap(near_rate, far_rate)
+    least_gap = RULE.lasting_change * gap(near_rate, far_rate)
+    lasts = least_gap > 0
+    depth = np.zeros(len(step), int)
     for _ in range(RULE.jump_bisections):
         middle = (near + far) / 2
         middle_rate = rates(front.tau, middle)
-        in_first_half = gap(near_rate, middle_rate) > gap(middle_rate, far_rate)
-        far = np.where(in_first_half, middle, far)
-        far_rate = np.where(in_first_half, middle_rate, far_rate)
-        near = np.where(in_first_half, near, middle)
-        near_rate = np.where(in_first_half, near_rate, middle_rate)
-    # A jump that matters makes an error of about the tolerance in such a step.
-    matters = first_gap * RULE.jump_reach * step * abs(rates.ensemble.span) > RULE.min_jump
-    return matters & (gap(near_rate, far_rate) > RULE.min_jump * first_gap)
+        first_gap = gap(near_rate, middle_rate)
+        second_gap = gap(middle_rate, far_rate)
+        lasts &= np.maximum(first_gap, second_gap) > least_gap
+        if not lasts.any():
+            break
+        depth += lasts
+        in_first = lasts & (first_gap > second_gap)
+        in_second = lasts & ~in_first
+        far = np.where(in_first, middle, far)
+        far_rate = np.where(in_first, middle_rate, far_rate)
+        near = np.where(in_second, middle, near)
+        near_rate = np.where(in_second, middle_rate, near_rate)
+
+    way_back = reach * (RULE.return_widths * 0.5**depth).clip(RULE.min_return, 1)
+    later_rate = rates(front.tau, far + way_back * far_rate)
+    returns = gap(later_rate, near_rate) < gap(later_rate, far_rate)
+    is_jump = depth == RULE.jump_bisections
+    return Traps(returns & (depth >= RULE.thin_bisections) & ~is_jump, returns & is_jump)

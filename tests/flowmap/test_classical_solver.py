@@ -1,9 +1,13 @@
 import math
 
+import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 
-from neuralflow.flowmap.classical_solver import solver_tolerance
+from neuralflow.flowmap.classical_solver import ClassicalSolver, solver_tolerance
+from neuralflow.flowmap.true_states import TrueStates
+from neuralflow.intake.field import Field
 from neuralflow.reference.dense_reference import ReferenceFailure, StepLimitReached
 from tests.flowmap.adaptive.parts import UNIT, rotation, solver_of
 from tests.helpers import doubles
@@ -64,3 +68,74 @@ def test_a_blow_up_stops_both_methods():
     solver = solver_of(lambda t, y: y * y, [(1, 2)])
     with pytest.raises(ReferenceFailure, match="blow up"):
         solver.calibrate(0.0, 1.0)
+
+
+def test_chemistry_over_ten_decades_agrees_with_scipy_and_keeps_its_mass():
+    def robertson(t, y, p):
+        a, b, c = np.moveaxis(y, -1, 0)
+        slow = p[..., 0] * a - 1e4 * b * c
+        return np.stack([-slow, slow - 3e7 * b * b, 3e7 * b * b], -1)
+
+    x = doubles(1, 0, 0, 0.04).repeat(300, 1)
+    x[:, 3] *= torch.logspace(-1, 1, 300)
+    floor = doubles(1e-6, 1e-11, 1e-6)
+    field = Field(robertson, x[::40], torch.ones_like(x[0]), (0.0, 1e5), (), state_count=3)
+    solver = ClassicalSolver(field, torch.ones_like(x[0]), 80.0, floor)
+    solver.calibrate(0.0, 1e5, x[::100])
+    solution = solver.solve(x, 1e-4, 0.0, 1e5)
+    times = np.logspace(-5, 5, 21)
+    found = torch.stack([solution.at(t) for t in times])
+    exact = solve_ivp(
+        robertson,
+        (0, 1e5),
+        [1, 0, 0],
+        "LSODA",
+        times,
+        args=(x[7, 3:].numpy(),),
+        rtol=1e-8,
+        atol=1e-18,
+    ).y.T
+    assert solver.stiff
+    assert (np.abs(found[:, 7, :3].numpy() - exact) < 2e-4 * (exact + floor.numpy())).all()
+    assert (found[..., :3].sum(-1) - 1).abs().max() < 1e-12
+    assert torch.equal(found[-1, :, 3], x[:, 3])
+
+
+@pytest.mark.slow
+def test_a_pulse_whose_time_is_a_component_is_met_in_every_trajectory():
+    def infusion(t, y):
+        start = y[..., 1]
+        return torch.stack([10.0 * ((t >= start) & (t < start + 0.1)), 0 * start], -1)
+
+    solver = solver_of(infusion, [(0, 1), (2, 4)], 10.0)
+    solver.calibrate(0.0, 10.0)
+    x = torch.stack([torch.zeros(200), torch.linspace(2, 4, 200)], -1).double()
+    assert (solver.solve(x, 1e-4, 0.0, 10.0).at(10.0)[:, 0] - 1).abs().max() < 1e-2
+
+
+def test_a_pulse_on_a_state_that_is_zero_at_the_start_is_met():
+    def washout(t, y):
+        return 1 - 1000.0 * y * ((t >= 0.613) & (t < 0.614))
+
+    x = torch.zeros(4, 1).double()
+    field = Field(washout, x, doubles(1), (0.0, 1.0), ())
+    solver = ClassicalSolver(field, doubles(1), 80.0)
+    solver.calibrate(0.0, 1.0)
+    exact = 0.001 + 0.612 / math.e + 0.386
+    assert np.allclose(solver.solve_roughly(x, 0.0, 1.0).at(1.0), exact, atol=1e-3)
+
+
+def test_true_states_honour_the_floor():
+    solver = solver_of(lambda t, y: -y, [(1, 2)], 40.0)
+    solver.floor = doubles(1e-30)
+    found = TrueStates(solver, doubles(1)[None], (0.0, 40.0), 1e-7).at(40.0)
+    assert float(found) == pytest.approx(math.exp(-40), rel=1e-4, abs=0)
+
+
+def test_true_states_are_nan_for_the_trajectories_that_have_failed():
+    solver = solver_of(lambda t, y: y * y, [(0, 0.5)])
+    solver.max_failed_fraction = 0.5
+    truth = TrueStates(solver, doubles(0.5, 2)[:, None], (0.0, 1.0), 1e-4)
+    for t in (0.8, 1.0):
+        first, second = truth.at(t)[:, 0].tolist()
+        assert first == pytest.approx(1 / (2 - t), abs=1e-3) and math.isnan(second)

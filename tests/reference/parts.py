@@ -6,7 +6,7 @@ import torch
 from neuralflow.intake.ensemble_field import EnsembleField
 from neuralflow.intake.field import Field
 from neuralflow.reference.dense_reference import DenseReference, SolveOptions
-from neuralflow.reference.ensemble import Ensemble
+from neuralflow.reference.ensemble import Dependence, Ensemble
 from tests.helpers import doubles
 
 
@@ -23,7 +23,9 @@ def ensemble_of(function, x, end=1.0, *, start=0.0, d=None, unit=1.0, floor=None
     ones = np.ones(field.state_count)
     floor = None if floor is None else floor * ones
     features = field.time_features
-    return Ensemble(EnsembleField(field), x, start, end, unit * ones, features, floor, 1.0, copies)
+    known = Dependence.unknown(field.state_count)
+    problem = EnsembleField(field), x, start, end, unit * ones, features, known
+    return Ensemble(*problem, floor, copies=copies)
 
 
 def solution_of(function, x, end=1.0, tol=1e-8, **keywords):
