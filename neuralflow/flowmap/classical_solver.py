@@ -204,7 +204,7 @@ class ClassicalSolver:
                 solution = self.solve_roughly(x, start, end)
             solution.at(end)
         finally:
-            self._dependence = self._dependence._replace(learns=False)
+            self._dependence = Dependence(self._dependence.pattern, self._dependence.curved)
             self.stiff = solution.stiff_fraction > 0
             self._starts_stiff = solution.stiff_fraction > self.tuning.min_stiff_fraction
         rows = torch.stack([solution.at(t) for t in times])

@@ -22,8 +22,8 @@ class UnitCosts:
     flop: float = 2.5e-11  # one operation within a matrix product
     entry: float = 4e-9  # one entry of an array that is formed elementwise
     call: float = 6e-5  # the overhead of one call from Python
-    explicit_component: float = 6e-9  # one component of one state, in one call of the field
-    stiff_component: float = 1e-8  # the same, under the stiff solver
+    explicit_component: float = 1.2e-8  # one component of one state, in one call of the field
+    stiff_component: float = 1.5e-8  # the same, under the stiff solver
 
 
 COSTS = UnitCosts()

@@ -19,6 +19,8 @@ from neuralflow.reference.rodas import Rodas
 from neuralflow.reference.step_control import Limits, StepControl
 from neuralflow.stepping.clock import check_time
 
+_CONTROL = StepControl()
+
 
 class March:
     """One leg of the solve of a chunk of trajectories, from the scaled time `begin`.
@@ -31,7 +33,7 @@ class March:
     """
 
     def __init__(
-        self, rates: Rates, begin: float, limits: Limits, control: StepControl = StepControl()
+        self, rates: Rates, begin: float, limits: Limits, control: StepControl = _CONTROL
     ) -> None:
         self.rates = rates
         self.begin = begin
@@ -221,7 +223,7 @@ class March:
         control = self.control
         pace = (front.tau - front.watched_tau) / control.watch_interval
         front.watched_tau = front.tau
-        is_stalled = 1 - front.tau > control.stalled_steps * pace
+        is_stalled = 1 - front.tau > min(control.stalled_steps, self.limits.max_steps / 2) * pace
         is_stalled &= control.max_factor * pace < self._piece_steps.min()  # and not by pulses
         front.is_stalled = is_stalled
         front.jump_sightings[~is_stalled] = 0

@@ -35,7 +35,7 @@ class StepControl:
     switch_dimension: float = 20.0
 
     watch_interval: int = 64  # attempts between two looks at the progress
-    stalled_steps: float = 5000.0  # a trajectory is stalled if at its pace the rest takes more
+    stalled_steps: float = 1000.0  # a trajectory is stalled if at its pace the rest takes more
     sliding_sightings: int = 2
     #: Steps cross a layer back and forth while it is thinner than the tolerance. Each time that
     #: this is seen, the trajectory's tolerance gets so many times finer.
