@@ -14,7 +14,7 @@ from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import UserError
-from neuralflow.flowmap import picture
+from neuralflow.flowmap import picture, sketch
 from neuralflow.flowmap.assessment import check_extremes, doubt_about_failures, report_errors
 from neuralflow.flowmap.axes import Axes
 from neuralflow.flowmap.cloud import EmpiricalDomain
@@ -69,6 +69,8 @@ class FlowSubject(NetworkSubject[P]):
 
     options: FlowMapOptions
     axes: Axes
+    #: What the report of a finished run rests on.
+    final_errors: Errors | None = None
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None) -> None:
         super().__init__(options, stored)
@@ -214,6 +216,7 @@ class FlowSubject(NetworkSubject[P]):
         errors = check_extremes(
             flow, self.family, truth, errors, expected_error, assessment, lost is not None
         )
+        self.final_errors = errors
         report_errors(errors, self.family, rtol, report, assessment)
         if rtol is None:
             max_fraction = max_relative_error(self.settings, self.sizes_itself)
@@ -232,7 +235,7 @@ class FlowSubject(NetworkSubject[P]):
         return picture.draw(self, solution, panels)
 
     def sketch(self, point: Point[P]) -> tuple[str, np.ndarray] | None:
-        return picture.sketch(self, point)
+        return sketch.sketch(self, point)
 
 
 def is_autonomous(field: Field, t_start: float, t_end: float) -> bool | None:

@@ -50,6 +50,8 @@ class FigureSizes:
     dpi: int = 120
     panel_width: float = 5.0
     panel_height: float = 4.1
+    small_panel_width: float = 2.5  # at least
+    small_panel_height: float = 2.3
     legend_row_height: float = 0.25
     #: The letters that fit below a panel, and those that a legend's handle and gaps take up.
     letters_per_panel: int = 56
@@ -101,17 +103,28 @@ def as_png(pixels: np.ndarray) -> bytes:
 def compose(draw: Drawing) -> tuple[str, Figure]:
     """Return a drawing's name and figure. Each legend is below its panel, and covers nothing."""
     figure = Figure(dpi=_SIZES.dpi, layout="constrained")
-
-    def panels(count: int) -> list[Axes]:
-        figure.set_size_inches(_SIZES.panel_width * count, _SIZES.panel_height)
-        return list(figure.subplots(1, count, squeeze=False)[0])
-
-    name = draw(panels)
+    name = draw(partial(_panels, figure))
     legend_rows = [_move_legend_below(axes) for axes in figure.axes if axes.get_legend()]
     legend_height = _SIZES.legend_row_height * max(legend_rows, default=0)
-    figure.set_figheight(_SIZES.panel_height + legend_height)
+    figure.set_figheight(figure.get_figheight() + legend_height)
     simplify_log_ticks(figure)
     return name, figure
+
+
+def _panels(figure: Figure, count: int, small_count: int = 0) -> list[Axes]:
+    """Return a row of panels, and then the small ones, which stand in rows above it."""
+    width = _SIZES.panel_width * count
+    if not small_count:
+        figure.set_size_inches(width, _SIZES.panel_height)
+        return list(figure.subplots(1, count, squeeze=False)[0])
+    rows = math.ceil(small_count / (width // _SIZES.small_panel_width))
+    columns = math.ceil(small_count / rows)
+    heights = [rows * _SIZES.small_panel_height, _SIZES.panel_height]
+    figure.set_size_inches(width, sum(heights))
+    above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
+    large = below.subplots(1, count, squeeze=False)[0]
+    grid = above.add_gridspec(rows, columns)
+    return [*large, *(above.add_subplot(grid[k]) for k in range(small_count))]
 
 
 def _move_legend_below(axes: Axes) -> int:

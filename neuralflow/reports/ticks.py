@@ -16,12 +16,17 @@ _MAX_DECADES_WITH_OWN_LABELS = 1
 _MAX_DECADES_WITH_MINOR_TICKS = 2
 #: Only these multiples of a power of ten get a label there, since more would overlap.
 _LABELLED_MULTIPLES = (2, 5)
+_MAX_SYMLOG_TICKS = 6
 
 
 def simplify_log_ticks(figure: Figure) -> None:
     """Label each logarithmic axis in plain text, as in 10⁻³, and drop needless minor ticks."""
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "symlog":
+                axis.set_major_formatter(_signed_power_of_ten)
+                axis.set_minor_locator(NullLocator())
+                axis.get_major_locator().set_params(numticks=_MAX_SYMLOG_TICKS)
             decades = _decades(axis)
             if decades > _MAX_DECADES_WITH_OWN_LABELS:
                 axis.set_major_formatter(_power_of_ten)
@@ -41,6 +46,12 @@ def _decades(axis: Axis) -> float:
 def _power_of_ten(value: float, position: float) -> str:
     exponent = round(math.log10(value))
     return "10" + str(exponent).translate(_SUPERSCRIPTS)
+
+
+def _signed_power_of_ten(value: float, position: float) -> str:
+    if not value:
+        return "0"
+    return ("−" if value < 0 else "") + _power_of_ten(abs(value), position)
 
 
 def _multiple_of_power(value: float, position: float) -> str:

@@ -1,7 +1,6 @@
 """What the subjects' pictures share. They draw on axes that the reports hand to them."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -10,10 +9,33 @@ from torch import Tensor
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.quadrature import Box
 
-#: Makes a figure with so many of matplotlib's axes in a row.
-Panels = Callable[[int], list[Any]]
 #: Errors are drawn down to this fraction of the largest.
 _MIN_ERROR_FRACTION = 1e-3
+_MAX_LABEL_LETTERS = 24
+
+
+class Panels(Protocol):
+    def __call__(self, count: int, small_count: int = 0, /) -> list[Any]:
+        """Make a figure, and return matplotlib's axes: a row of large ones, then small ones."""
+
+
+def as_label(name: str) -> str:
+    """Return a user's name as a label that matplotlib draws as it is, or with its middle left out.
+
+    A letter that the font lacks is written by its code.
+    """
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    font = get_font(findfont(FontProperties()))
+    text = "".join(
+        letter if font.get_char_index(ord(letter)) else letter.encode("unicode_escape").decode()
+        for letter in name
+    )
+    if len(text) > _MAX_LABEL_LETTERS:
+        kept = (_MAX_LABEL_LETTERS - 1) // 2
+        text = f"{text[:kept]}…{text[-kept:]}"
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text  # a legend would leave that out
 
 
 def central_slice(box: Box, size: int) -> tuple[Tensor, np.ndarray]:

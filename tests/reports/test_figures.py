@@ -35,7 +35,7 @@ def test_legends_cover_no_panel_and_errors_are_logarithmic(field, domain):
     (marks,) = (line for line in history.axes[1].lines if line.get_label() == "measured error")
     assert sorted(marks.get_xdata()) == [0.02, 0.03, 0.05]
     if len(domain) == 2:
-        assert isinstance(figure.axes[1].collections[0].norm, LogNorm)
+        assert all(isinstance(axes.collections[0].norm, LogNorm) for axes in figure.axes[1:3])
     else:
-        assert all("truth" in axes.get_legend_handles_labels()[1] for axes in figure.axes[:2])
-        assert figure.axes[2].get_yscale() == "log"
+        assert "truth" in figure.axes[0].get_legend_handles_labels()[1]
+        assert figure.axes[1].get_yscale() == figure.axes[2].get_xscale() == "log"
