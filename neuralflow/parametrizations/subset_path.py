@@ -62,5 +62,6 @@ class SubsetPath:
         in_base = positions[:count] + torch.zeros_like(step)[:, None]
         step_start = count + self._subsets.shape[1] * step[:, None]
         earlier = torch.where(positions[count:] < step_start, positions[count:], 0)
-        moved = self._subsets.view(1, -1).expand(len(step), -1)
+        # A path without steps has a subset, but has logged nothing.
+        moved = self._subsets.view(1, -1)[:, : earlier.shape[1]].expand(len(step), -1)
         return self._log[in_base.scatter_reduce(1, moved, earlier, "amax")]

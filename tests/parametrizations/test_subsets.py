@@ -141,6 +141,12 @@ RUNS = {
 }
 
 
+def test_a_run_without_steps_gives_its_start():
+    options = {"hidden": [8], "subset": 20, "first_fit": nf.FirstFit(tol=1e-3)}
+    flow = nf.train_flow_map(lambda t, y: -y, [(0, 1)], 0.0, **options)
+    assert float(flow(0.3)) == pytest.approx(0.3, abs=1e-2)
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_steps_move_subsets_and_resume_to_the_same_bits(name, now, tmp_path):
     steps = []
