@@ -90,8 +90,6 @@ def frame_for(family: Family, z: Tensor, t_end: float, rule: FrameRule = _RULE) 
     is_copied = _starts_on_logarithmic_axis(family, rows, rule) & ~is_flat
     if is_copied.any():
         is_copied &= constant_states(family, t_end, rule)
-    if is_copied.all():  # the step needs a state to work on
-        is_copied = ~is_copied
     # Without a centre, a copied constant keeps its digits in every decade.
     frame = StateFrame(
         center=torch.where(is_copied, 0.0, (low + high) / 2),

@@ -127,7 +127,7 @@ class FlowProblem(NodeProblem):
         self._half = frame.half[:, None]
         #: The states that the network gives. The others are copied, and have no error.
         self._learned: Tensor | slice = slice(family.state_count)
-        if frame.is_copied.any():
+        if frame.is_copied.any() and not frame.is_copied.all():
             self._learned = (~frame.is_copied).nonzero()[:, 0]
         #: The norm of one of the reference box's coordinates.
         self._coordinate_norm = (2.0**family.box.dimension / 3) ** 0.5
