@@ -22,6 +22,8 @@ _SUBJECTS = {
     "low_rank": ("Matrices", "singular_values"),
 }
 _HEIGHT = 340
+#: A picture with several rows of panels shrinks no further, so that it can still be read.
+_MIN_SCALE = 0.6
 
 
 def _subject(name: str) -> str:
@@ -34,7 +36,8 @@ def draw(name: str) -> None:
         quiet = ["monitor.progress=false", "monitor.tensorboard=false", f"hydra.run.dir={folder}"]
         subprocess.run([sys.executable, "-m", "neuralflow", name, *quiet], check=True)
         with Image.open(Path(folder, f"{_SUBJECTS[_subject(name)][1]}.png")) as picture:
-            picture.thumbnail((10 * _HEIGHT, _HEIGHT), Image.Resampling.LANCZOS)
+            height = max(_HEIGHT, round(_MIN_SCALE * picture.height))
+            picture.thumbnail((10 * _HEIGHT, height), Image.Resampling.LANCZOS)
             PICTURES.mkdir(exist_ok=True)
             few = picture.quantize(method=Image.Quantize.MAXCOVERAGE)  # rare colours stay true
             few.save(PICTURES / f"{name}.png", optimize=True)
