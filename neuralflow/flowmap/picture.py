@@ -33,6 +33,8 @@ _GRID_LINES = 13
 _STATES = 1024
 _STATES_SEED = 6
 _TRAJECTORIES = 4
+#: The tolerances of the true states that are drawn, and of those that give errors.
+_DRAWN_TOLERANCE = 1e-7
 _TRUTH_TOLERANCE = 1e-10
 
 
@@ -59,8 +61,8 @@ def draw(subject: "FlowSubject", flow: FlowMap, panels: Panels) -> str:
     small_count = d if family.outputs.names else 0
     axes = panels(1 + d, small_count)
     if small_count:
-        trajectories = _trajectories(family, flow, _some_inputs(family)[:_TRAJECTORIES])
-        trajectory_panels.draw_components(axes[1 + d :], trajectories, list(range(d)), names)
+        trajectories, shown = _trajectories(family, flow, None)
+        trajectory_panels.draw_components(axes[1 + d :], trajectories, shown, names)
     end = f"t = {time_text(flow.t_end, 4)}"
     if d == 1:
         _draw_graph(axes, _slice(subject, flow, errors, _GRAPH_POINTS), names[0], end)
@@ -91,13 +93,13 @@ def _measured_errors(subject: "FlowSubject", flow: FlowMap) -> Errors | None:
     return subject.errors(subject.test_rule(), times, images, rows)
 
 
-def _solution(family: Family, flow: FlowMap, inputs: Tensor) -> DenseReference:
+def _solution(family: Family, flow: FlowMap, inputs: Tensor, tol: float) -> DenseReference:
     """Return the true solutions. Those that the solver loses are NaN."""
     solver = family.solver()
     with suppress(ReferenceFailure):
         solver.calibrate(flow.t_start, flow.t_end)
     solver.max_failed_fraction = 1.0
-    return solver.solve(family.rows_of(inputs), _TRUTH_TOLERANCE, flow.t_start, flow.t_end)
+    return solver.solve(family.rows_of(inputs), tol, flow.t_start, flow.t_end)
 
 
 def _slice(subject: "FlowSubject", flow: FlowMap, errors: Errors | None, size: int) -> _Slice:
@@ -105,7 +107,8 @@ def _slice(subject: "FlowSubject", flow: FlowMap, errors: Errors | None, size: i
     images = to_numpy(flow(x))
     if errors is not None:
         with suppress(ReferenceFailure):
-            truth = _solution(subject.family, flow, subject.box.from_reference(z)).at(flow.t_end)
+            inputs = subject.box.from_reference(z)
+            truth = _solution(subject.family, flow, inputs, _TRUTH_TOLERANCE).at(flow.t_end)
             scale = to_numpy(errors.sizes.scale(subject.settings.rtol)[-1])
             if truth.isfinite().any():
                 return _Slice(x, images, (images - to_numpy(truth).reshape(x.shape)) / scale)
@@ -143,9 +146,12 @@ def _some_inputs(family: Family) -> Tensor:
     return family.inputs_at(family.reference_points(_STATES, _STATES_SEED))
 
 
-def _trajectories(family: Family, flow: FlowMap, inputs: Tensor) -> Trajectories:
-    """Return the solutions from these inputs, on the time axis that suits the true ones."""
-    solution = _solution(family, flow, inputs)
+def _trajectories(
+    family: Family, flow: FlowMap, errors: np.ndarray | None
+) -> tuple[Trajectories, list[int]]:
+    """Return some solutions and the components to show, on the time axis that suits those."""
+    inputs = _some_inputs(family)[:_TRAJECTORIES]
+    solution = _solution(family, flow, inputs, _DRAWN_TOLERANCE)
 
     def by_map(times: np.ndarray) -> np.ndarray:
         return to_numpy(flow.trajectory(inputs, times))
@@ -161,9 +167,12 @@ def _trajectories(family: Family, flow: FlowMap, inputs: Tensor) -> Trajectories
         truth = by_solver(times)
         return truth if np.isfinite(truth).all() else by_map(times)
 
-    axis = TimeAxis.suiting(by_either, flow.t_start, flow.t_end)
     floor = None if family.floor is None else to_numpy(family.floor)
-    return Trajectories(axis, by_map(axis.times), by_solver(axis.times), floor)
+    axis = TimeAxis.suiting(by_either, flow.t_start, flow.t_end)
+    shown = trajectory_panels.components_to_show(by_map(axis.times), floor, errors)
+    if len(shown) < family.state_count:
+        axis = TimeAxis.suiting(lambda t: by_either(t)[..., shown], flow.t_start, flow.t_end)
+    return Trajectories(axis, by_map(axis.times), by_solver(axis.times), floor), shown
 
 
 def _draw_by_trajectories(
@@ -171,10 +180,8 @@ def _draw_by_trajectories(
 ) -> None:
     family = subject.family
     rtol = subject.settings.rtol
-    inputs = _some_inputs(family)
-    trajectories = _trajectories(family, flow, inputs[:_TRAJECTORIES])
     relative = None if errors is None else to_numpy(errors.relative(rtol))
-    shown = trajectory_panels.components_to_show(trajectories, relative)
+    trajectories, shown = _trajectories(family, flow, relative)
     # A plane would squeeze states that are thin or cover decades into a corner.
     has_plane = family.coordinates.are_plain and family.box.dimension == family.state_count > 1
     large_count = 3 if has_plane else 2
@@ -184,6 +191,7 @@ def _draw_by_trajectories(
         movement = np.ptp(trajectories.states, axis=0).mean(0) / to_numpy(family.box.half)
         # Rounding lets the first of similar components win.
         plane = sorted(np.argsort(-movement.round(1), kind="stable")[:2].tolist())
+        inputs = _some_inputs(family)
         ends = to_numpy(inputs), to_numpy(flow(inputs))
         trajectory_panels.draw_plane(axes[0], ends, trajectories, plane, names)
 

@@ -98,16 +98,18 @@ class Trajectories(NamedTuple):
 
 
 def components_to_show(
-    trajectories: Trajectories, errors: np.ndarray | None, rules: PanelRules = _RULES
+    states: np.ndarray,
+    floor: np.ndarray | None,
+    errors: np.ndarray | None,
+    rules: PanelRules = _RULES,
 ) -> list[int]:
     """Of too many components, take half by their errors, and half by how much they change."""
-    states = trajectories.states
     worst = [] if errors is None else _worst_first(errors)[: rules.max_components // 2]
     changes = np.ptp(states, axis=0).mean(0)
-    if trajectories.floor is None:
+    if floor is None:
         changes = changes / (np.ptp(states, axis=(0, 1)) + _TINY)
     else:
-        changes = np.ptp(np.arcsinh(states / trajectories.floor), axis=0).mean(0)
+        changes = np.ptp(np.arcsinh(states / floor), axis=0).mean(0)
     others = [k for k in np.argsort(-changes, kind="stable").tolist() if k not in worst]
     return sorted([*worst, *others][: rules.max_components])
 
@@ -130,6 +132,7 @@ def draw_components(
         axis.apply_to(panel)
         values = np.where(np.isfinite(truth[..., k]), truth[..., k], states[..., k])
         _scale_values(panel, values, states[..., k], None if floor is None else floor[k], rules)
+        panel.autoscale_view()  # its margins are still those of the linear scales
     title = f"{states.shape[1]} trajectories of the map (lines), and the true ones (dots)"
     if len(shown) < len(names):
         title += f"\n{len(shown)} of {len(names)} components: the worst, and those that change most"
@@ -181,6 +184,7 @@ def draw_errors(
         axes.axhline(rtol, color="k", linestyle="--", linewidth=1, label="rtol")
     axes.set(yscale="log", title="Relative error over the domain")
     axis.apply_to(axes)
+    axes.autoscale_view()
     axes.legend()
 
 

@@ -7,7 +7,7 @@ import math
 
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import NullLocator, SymmetricalLogLocator
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 #: An axis over at most this many decades keeps Matplotlib's own labels.
@@ -23,10 +23,11 @@ def simplify_log_ticks(figure: Figure) -> None:
     """Label each logarithmic axis in plain text, as in 10⁻³, and drop needless minor ticks."""
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
-            if axis.get_scale() == "symlog":
+            locator = axis.get_major_locator()
+            if isinstance(locator, SymmetricalLogLocator):
                 axis.set_major_formatter(_signed_power_of_ten)
                 axis.set_minor_locator(NullLocator())
-                axis.get_major_locator().set_params(numticks=_MAX_SYMLOG_TICKS)
+                locator.set_params(numticks=_MAX_SYMLOG_TICKS)
             decades = _decades(axis)
             if decades > _MAX_DECADES_WITH_OWN_LABELS:
                 axis.set_major_formatter(_power_of_ten)

@@ -35,7 +35,7 @@ def test_a_study_is_drawn_by_name_with_the_errors_of_its_report():
     assert sorted(over_time.get_legend_handles_labels()[1]) == [" _b", r"\$x^\$", "rtol"]
     assert peaks.patches[0].get_width() == flow.report["peak_relative_error"]
     t, truth = second.lines[-1].get_data()
-    assert truth == pytest.approx(truth[-1] ** t, rel=1e-8)
+    assert truth == pytest.approx(truth[-1] ** t, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -65,13 +65,14 @@ def test_values_over_decades_get_a_logarithm_and_a_lost_truth_is_left_out():
     trajectories = Trajectories(LINEAR, states, truth, np.full(3, 1e-6))
     draw_components(panels, trajectories, [0, 1, 2], list("abc"))
     assert [panel.get_yscale() for panel in panels] == ["log", "symlog", "linear"]
+    assert panels[1].get_ylim()[0] > -1e-6
 
 
 def test_of_many_components_the_worst_and_the_liveliest_are_shown():
     rates = np.arange(40.0)
     states = np.array([0.0, 100.0])[:, None] + LINEAR.times[:, None, None] * rates
     errors = 1 / (1 + rates[None])
-    shown = components_to_show(Trajectories(LINEAR, states, states, None), errors)
+    shown = components_to_show(states, None, errors)
     assert shown == [*range(6), *range(34, 40)]
 
 

@@ -58,7 +58,7 @@ def constant_states(family: Family, t_end: float, rule: FrameRule = _RULE) -> Te
 def moving_wide_axes(family: Family, t_end: float) -> list[int]:
     """Return the axes that are not to be logarithmic by themselves, since their states move.
 
-    On log x the first fit would be harder, and the errors over the range some ten times larger.
+    On log x the first fit would be harder, and the errors can be many times larger.
     """
     wide_axes = _untold_wide_axes(family)
     if not wide_axes:
