@@ -18,7 +18,7 @@ from torch import Tensor
 from neuralflow.flowmap import work
 from neuralflow.intake.ensemble_field import EnsembleField
 from neuralflow.intake.field import Field
-from neuralflow.intake.moving_pulses import features_along
+from neuralflow.intake.moving_pulses import features_along, may_hide_pulses
 from neuralflow.reference import dormand_prince
 from neuralflow.reference.dense_reference import DenseReference, SolveOptions, row_text
 from neuralflow.reference.ensemble import Dependence, Ensemble
@@ -200,7 +200,11 @@ class ClassicalSolver:
         solution = self.solve_roughly(x, start, end)
         times = np.linspace(start, end, self.tuning.travel_samples).tolist()
         try:
-            if self.ensemble_field.reads_time and start != end and self._finds_pulses(solution):
+            if (
+                start != end
+                and may_hide_pulses(self.ensemble_field)
+                and self._finds_pulses(solution)
+            ):
                 solution = self.solve_roughly(x, start, end)
             solution.at(end)
         finally:

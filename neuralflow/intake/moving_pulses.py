@@ -37,6 +37,20 @@ class MovingPulseRule:
     max_call_entries: int = 2**16
 
 
+def may_hide_pulses(field: EnsembleField) -> bool:
+    """Return whether a second scan is worth its cost.
+
+    It is not where it takes a call for each time, and the first has found no effect of t on states
+    that are spread over a domain.
+    """
+    known = field.field
+    if not field.reads_time:
+        return False
+    states = known.probe[:, : field.state_count]
+    has_fixed_state = bool((states == states[0]).all(0).any())
+    return known.time_features.varies or has_fixed_state or (field.own_times and not known.slow)
+
+
 def features_along(
     field: EnsembleField, rows: np.ndarray, rule: MovingPulseRule = MovingPulseRule()
 ) -> TimeFeatures:

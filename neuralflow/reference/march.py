@@ -3,6 +3,9 @@
 All trajectories attempt one step at once, so that the field gets whole batches. One that has
 arrived or failed leaves the batch. One whose explicit steps are limited by stability is set aside,
 and goes on by the stiff method afterwards.
+
+If the field needs one time for a whole batch, its trajectories share their steps. Where a few of
+them make those very short, the others are set aside too, and go on as a batch of their own.
 """
 
 import math
@@ -54,23 +57,22 @@ class March:
         front = Front.at(rates, start)
         self.switch_tau[start.labels[start.stiff]] = 0.0
         self.affordable_tau[start.labels] = start.affordable_tau
-        explicit = np.flatnonzero(~start.stiff)
-        if len(explicit):
-            self._advance(DormandPrince(), rates.of(explicit), front.of(explicit), front, explicit)
-        stiff = np.flatnonzero((self.switch_tau[start.labels] < self.end) & (front.tau < self.end))
-        rates.stiff = True
-        if len(stiff):
-            self._advance(Rodas(rates), rates.of(stiff), front.of(stiff), front, stiff)
+        while True:
+            waits = (front.tau < self.end) & ~np.isin(start.labels, list(self.endings))
+            if not waits.any():
+                return
+            is_stiff = np.isfinite(self.switch_tau[start.labels])
+            rates.stiff = bool(is_stiff[waits].all())  # the record needs the explicit steps first
+            batch = waits & (is_stiff == rates.stiff)
+            if not rates.field.own_times:
+                batch &= front.tau == front.tau[batch].min()
+                front.h[batch] = front.h[batch].min()
+            places = np.flatnonzero(batch)
+            self._advance(rates.of(places), front.of(places), front, places)
 
-    def _advance(
-        self,
-        method: DormandPrince | Rodas,
-        rates: Rates,
-        front: Front,
-        waiting: Front,
-        places: np.ndarray,
-    ) -> None:
-        """Step until no trajectory is left. Those that turn stiff go to `places` in `waiting`."""
+    def _advance(self, rates: Rates, front: Front, waiting: Front, places: np.ndarray) -> None:
+        """Step until no trajectory is left. Each that leaves goes to its place in `waiting`."""
+        method = Rodas(rates) if rates.stiff else DormandPrince()
         control = self.control
         may_fail = self.limits.max_failed_fraction * len(self.rates.labels)
         max_entries: float = self.record.entries + self.limits.max_entries
@@ -91,10 +93,13 @@ class March:
             leaving = failed | (front.tau >= self.end)
             if step.stiffness is not None:
                 switching = self._turns_stiff(rates, front, step.stiffness) & ~leaving
-                if switching.any():
-                    self.switch_tau[rates.labels[switching]] = front.tau[switching]
-                    waiting.put(places[switching], front.of(np.flatnonzero(switching)))
-                    leaving |= switching
+                self.switch_tau[rates.labels[switching]] = front.tau[switching]
+                leaving |= switching
+            if not rates.field.own_times and attempt % control.split_interval == 0:
+                leaving |= self._held_up(rates, front, step.error_ratio, method.error_order)
+            if leaving.any():
+                gone = np.flatnonzero(leaving)
+                waiting.put(places[gone], front.of(gone))
             if leaving.all():
                 return
             if leaving.any():
@@ -102,8 +107,7 @@ class March:
                 rates = rates.of(staying)
                 front = front.of(staying)
                 places = places[staying]
-                are_few = len(places) + len(self.endings) <= may_fail
-                if are_few and (rates.stiff or np.isinf(self.switch_tau).all()):
+                if np.count_nonzero(waiting.tau < self.end) <= may_fail:  # with the failed ones
                     patience = control.straggler_factor * attempt
                     max_attempts = min(max_attempts, max(patience, control.min_straggler_attempts))
 
@@ -217,6 +221,15 @@ class March:
         is_limited = front.stiffness_score >= control.min_stiffness_score
         is_limited |= front.layer_sightings > 0
         return self._shared_maximum(rates, is_limited & (1 - front.tau > cost * front.h))
+
+    def _held_up(self, rates: Rates, front: Front, error: np.ndarray, order: int) -> np.ndarray:
+        """Return (n,): the trajectories that are to go on without a few much harder ones."""
+        control = self.control
+        copies = rates.ensemble.copies
+        error = np.tile(np.nan_to_num(error, nan=1.0).reshape(copies, -1).max(0), copies)
+        is_easy = error < min(error.max(), 1.0) * control.max_factor**-order
+        is_worthwhile = is_easy.mean() >= control.min_easy_fraction
+        return is_easy & is_worthwhile & (1 - front.tau > control.split_interval * front.h)
 
     def _sliding(self, rates: Rates, front: Front) -> np.ndarray:
         """End the trajectories that are found stalled at a jump of the field again and again."""

@@ -34,6 +34,11 @@ class StepControl:
     switch_factor: float = 5.0
     switch_dimension: float = 20.0
 
+    #: Shared steps are looked at after so many attempts. The batch is split if this fraction of it
+    #: could take steps that are `max_factor` times as long.
+    split_interval: int = 8
+    min_easy_fraction: float = 0.8
+
     watch_interval: int = 64  # attempts between two looks at the progress
     stalled_steps: float = 1000.0  # a trajectory is stalled if at its pace the rest takes more
     sliding_sightings: int = 2

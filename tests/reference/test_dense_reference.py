@@ -11,6 +11,19 @@ from tests.helpers import doubles, random
 from tests.reference.parts import column, rotation, solution_of
 
 
+def test_batches_that_share_their_steps_go_on_from_leg_to_leg():
+    def field(t, y, p):
+        return p * rotation(t, y) * (1 + math.cos(t))
+
+    x = doubles(1, 0, 1).repeat(10, 1)
+    x[0, 2] = 20
+    solution = solution_of(field, x, 4.0, 1e-6, d=2, sizes=Sizes(leg_entries=0))
+    for t in (4.0, 0.7, 2.9):
+        angle = x[:, 2] * (t + math.sin(t))
+        assert torch.allclose(solution.at(t)[:, 1], angle.sin(), atol=1e-4)
+    assert len(solution._chunks[0]._starts) > 2
+
+
 @pytest.mark.parametrize(("stiff", "end"), [(False, 40.0), (True, -4.0)])
 def test_any_order_of_times_gives_the_same_right_states_in_little_memory(stiff, end):
     x = random(0, 6, 2) * column(1, 10, 100, 1, 1, 1e-3)

@@ -52,6 +52,14 @@ def test_a_few_failures_give_nan_and_one_more_is_an_error_that_names_them(field)
     assert "off the table" in failures[0].cause
 
 
+def test_a_blow_up_does_not_hold_up_those_that_share_its_steps():
+    x = column(2, *torch.linspace(0, 0.5, 99).tolist())
+    solution = solution_of(lambda t, y: y * y + 0 * float(t), x, tol=1e-5, max_failed_fraction=0.1)
+    found = solution.at(1.0)
+    assert found[0].isnan() and torch.allclose(found[1:], x[1:] / (1 - x[1:]), atol=1e-4)
+    assert solution.effort.explicit_rows < 0.3 * len(x) * solution.effort.calls
+
+
 def test_a_copy_ends_with_the_trajectory_that_fails():
     x = column(0, 0.5, 0, 0)
     solution = solution_of(table, x, copies=2, max_failed_fraction=0.5)
