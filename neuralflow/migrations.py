@@ -66,7 +66,7 @@ def _describe_flow_map(header: Header) -> None:
         else:
             layout["states"] = None
         if "plan" in layout:
-            layout["plan"] |= {"points": 0, "damping": 10.0}
+            layout["plan"] |= {"direct": 0.0, "points": 0, "damping": 10.0}
 
 
 def _weigh_pde_components_alike(header: Header, tensors: Tensors) -> None:

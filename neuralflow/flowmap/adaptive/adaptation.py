@@ -13,7 +13,7 @@ import numpy as np
 from neuralflow.flowmap.adaptive.anchored import AnchoredResult
 from neuralflow.flowmap.adaptive.candidate import Candidate
 from neuralflow.flowmap.adaptive.direct_planner import DirectPlanner
-from neuralflow.flowmap.adaptive.link_kinds import first_link
+from neuralflow.flowmap.adaptive.link_kinds import KindChoice
 from neuralflow.flowmap.adaptive.link_layout import (
     LinkAccuracy,
     LinkTiming,
@@ -91,21 +91,19 @@ class LinkAdaptation(Adaptation[LinkProblem, AnchoredResult]):
     def _next_link(
         self, last: LinkProblem, index: int, t: float, path: Sequence[Segment]
     ) -> tuple[Candidate, Plan]:
-        """The first link settles whether all are direct or composed."""
         context = self.context
-        if index == 0:
-            # A direct link starts afresh, and so would not keep the integrals of `conserve`.
-            may_be_direct = context.conserved is None
-            return first_link(context.direct, partial(self._planner, 0, t, None), may_be_direct)
-
         plan = last.plan
         if last.timing.horizon != context.pilot.horizon:
             plan = Plan(squared_error=plan.squared_error)  # an extended run has a budget of its own
-        layers = [to_numpy(layer) for layer in last.link.layers]
-        if last.link.is_direct:
-            stored = sum(map(stored_count, path))
+        layers = [to_numpy(layer) for layer in last.link.layers] if index else None
+        stored = sum(map(stored_count, path))
+        if index and last.link.is_direct:
             return DirectPlanner(context.direct, index, t, plan, layers, stored).next_link()
-        return self._planner(index, t, layers, plan).next_link()
+        choice = KindChoice(
+            context.direct, partial(self._planner, index, t, layers), index, t, stored
+        )
+        # A direct link starts afresh, and so would not keep the integrals of `conserve`.
+        return choice.next_link(plan, may_be_direct=context.conserved is None)
 
     def _planner(
         self, index: int, t: float, warm_start: list[np.ndarray] | None, plan: Plan

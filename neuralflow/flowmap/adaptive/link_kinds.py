@@ -1,17 +1,17 @@
-"""The one rule that chooses a flow map's kind of links: direct, composed or repeated.
+"""The one rule that chooses among a flow map's kinds of links: direct, composed and repeated.
 
-It is applied once, before the first link. The kind that reads fewer numbers, or logarithms, is
-tried first, and at a tie composed links are. Its trial gives a `Prospect`: the error, the work, and
-the neurons that one call of the finished map would evaluate. The other kind gets a trial too, if
-that costs little beside this work, and if it could be better: the first misses the target, or the
-other is far cheaper to evaluate. Then
+The kind that reads fewer numbers, or logarithms, is fitted first, and at a tie composed links are.
+That gives a `Prospect`: the error, the work, and the neurons that one call of the finished map
+would evaluate. The other kind gets a trial if it could be better, because the first misses the
+target or is far dearer to evaluate, and if the trial costs little beside the first kind's work.
 
-1. a kind that meets the target beats one that does not;
-2. of two that meet it, the one that is cheaper to evaluate wins;
-3. of two that miss it, the one with the smaller error wins.
+1. A kind that meets the target beats one that does not.
+2. Of two that meet it, the one that is cheaper to evaluate wins.
+3. Of two that miss it, the one with the smaller error wins.
 
-Composed links include repeated ones, and `planner.py` weighs those two by their error and work. The
-rule and its constants are our own.
+A direct link needs no link before it, so the rule is applied again at each composed link. After a
+direct link all are direct. `planner.py` weighs single composed links against a repeated one, by
+their error and work. The rule and its constants are our own.
 """
 
 import math
@@ -19,14 +19,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
 
+from neuralflow.flowmap import work
 from neuralflow.flowmap.adaptive.candidate import Candidate
 from neuralflow.flowmap.adaptive.direct_planner import DirectLinks, DirectPlanner
 from neuralflow.flowmap.adaptive.fit_problem import DIRECT_FIT
 from neuralflow.flowmap.adaptive.plan import Plan, Prospect
 from neuralflow.flowmap.adaptive.planner import Planner
-from neuralflow.flowmap.work import of_iteration
 from neuralflow.linalg.tanh_stack import layer_sizes
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.stepping.clock import announce
@@ -42,102 +41,121 @@ class KindTuning:
     order: float = 0.6  # beyond it, their error falls like work^(−order)
 
     max_trial_fraction: float = 0.25  # of the first kind's work, for a trial of the other
-    max_work_factor: float = 3.0  # a map that is cheaper to evaluate may take so much more work
+    max_work_factor: float = 2.0  # a map that is cheaper to evaluate may take so much more work
     min_saving: float = 8.0  # it is tried for if it would evaluate so many times fewer neurons
     #: Fewer direct slabs than this show that no state comes back often, as repeats need it to.
     min_slabs_to_repeat: int = 12
     repeat_fraction: float = 0.4  # of the budget, for the trial of a repeated link
 
 
-class FirstLink(NamedTuple):
-    candidate: Candidate
-    plan: Plan
+@dataclass(frozen=True)
+class KindChoice:
+    """The choice for the link with this index, which starts at t and follows no direct link.
 
-
-def first_link(
-    direct: DirectLinks,
-    composed_planner: Callable[[Plan], Planner],
-    may_be_direct: bool,
-    tuning: KindTuning = KindTuning(),
-) -> FirstLink:
-    """Return the first link, of the kind that the rule chooses."""
-    pilot = direct.pilot
-    family = pilot.family
-    if family.initial is not None and not family.initial.is_affine:
-        return _first_direct_link(direct, Plan())  # only such a link can learn the start
-    if may_be_direct and pilot.inputs.favour_direct:
-        return _direct_unless_repeated(direct, composed_planner, tuning)
-
-    planner = composed_planner(Plan())
-    composed = FirstLink(*planner.next_link())
-    if may_be_direct:
-        with suppress(ReferenceFailure):
-            if _direct_is_better(direct, planner.prospect, tuning):
-                return _first_direct_link(direct, Plan(work_spent=composed.plan.work_spent))
-    return composed
-
-
-def _first_direct_link(direct: DirectLinks, plan: Plan) -> FirstLink:
-    return FirstLink(*DirectPlanner(direct, 0, direct.pilot.t_start, plan).next_link())
-
-
-def _direct_unless_repeated(
-    direct: DirectLinks, composed_planner: Callable[[Plan], Planner], tuning: KindTuning
-) -> FirstLink:
-    """Only a repeated link is tried beside direct ones, since only its whole error is measured.
-
-    The states of such a problem fill a thin set, off which single composed links may be far wrong.
+    Args:
+        composed_planner: it makes the planner of a composed link there, from a plan.
+        stored: the numbers that the map stores so far.
     """
-    slab_count = len(direct.schedule.ends_after(direct.pilot.t_start, direct.goal))
-    if slab_count < tuning.min_slabs_to_repeat or composed_planner(Plan()).measure_repeated is None:
-        return _first_direct_link(direct, Plan())
-    plan = Plan(work_spent=_work_of_trial(direct, tuning))
-    prospect = _try_direct(direct, direct.pilot.work_limit, tuning)
-    if not prospect.meets_target:
-        planner = composed_planner(plan)
+
+    direct: DirectLinks
+    composed_planner: Callable[[Plan], Planner]
+    index: int
+    t: float
+    stored: int
+    tuning: KindTuning = KindTuning()
+
+    def next_link(self, plan: Plan, may_be_direct: bool) -> tuple[Candidate, Plan]:
+        """Return the fitted link, and the plan for the link after it."""
+        pilot = self.direct.pilot
+        if self.index == 0:
+            if pilot.family.initial is not None and not pilot.family.initial.is_affine:
+                return self._direct_link(plan)  # only such a link can learn the start
+            if may_be_direct and pilot.inputs.favour_direct:
+                return self._direct_unless_repeated(plan)
+
+        planner = self.composed_planner(plan)
+        candidate, following = planner.next_link()
+        composed = planner.prospect
+        if not (may_be_direct and self._could_be_beaten(composed)):
+            return candidate, following
+        with suppress(ReferenceFailure):  # in the solves that only direct links need
+            if not following.direct_work:
+                if self._work_of_trial() > self.tuning.max_trial_fraction * composed.work:
+                    return candidate, following
+                following = self._with_direct_trial(following)
+            allowed_work = pilot.work_limit - following.work_spent
+            if composed.meets_target:
+                allowed_work = min(allowed_work, self.tuning.max_work_factor * composed.work)
+            if _beats(self._direct_prospect(following, allowed_work), composed):
+                return self._direct_link(following)
+        return candidate, following
+
+    def _direct_link(self, plan: Plan) -> tuple[Candidate, Plan]:
+        fresh = Plan(work_spent=plan.work_spent)
+        return DirectPlanner(self.direct, self.index, self.t, fresh, None, self.stored).next_link()
+
+    def _direct_unless_repeated(self, plan: Plan) -> tuple[Candidate, Plan]:
+        """Of composed links only a repeated one is tried, since only its whole error is measured.
+
+        The states of such a problem fill a thin set, off which single links may be far wrong.
+        """
+        tuning = self.tuning
+        work_limit = self.direct.pilot.work_limit
+        slab_count = len(self._direct_slabs())
+        may_repeat = self.composed_planner(plan).measure_repeated is not None
+        if slab_count < tuning.min_slabs_to_repeat or not may_repeat:
+            return self._direct_link(plan)
+        plan = self._with_direct_trial(plan)
+        direct = self._direct_prospect(plan, work_limit - plan.work_spent)
+        if direct.meets_target:
+            return self._direct_link(plan)
+        planner = self.composed_planner(plan)
         with suppress(ReferenceFailure):
-            allowed_work = tuning.repeat_fraction * planner.budget.limit
-            repeated = FirstLink(*planner.repeated_link(slab_count, allowed_work))
-            if _beats(planner.prospect, prospect):
+            repeated = planner.repeated_link(slab_count, tuning.repeat_fraction * work_limit)
+            if _beats(planner.prospect, direct):
                 return repeated
-        plan = replace(plan, work_spent=planner.budget.spent)
-    return _first_direct_link(direct, plan)
+        return self._direct_link(replace(plan, work_spent=planner.budget.spent))
 
+    def _could_be_beaten(self, composed: Prospect) -> bool:
+        is_dear = composed.neurons >= self.tuning.min_saving * sum(self.direct.usual_widths)
+        return is_dear or not composed.meets_target
 
-def _direct_is_better(direct: DirectLinks, composed: Prospect, tuning: KindTuning) -> bool:
-    if composed.meets_target and composed.neurons < tuning.min_saving * sum(direct.usual_widths):
-        return False
-    if _work_of_trial(direct, tuning) > tuning.max_trial_fraction * composed.work:
-        return False
-    work = min(tuning.max_work_factor * composed.work, direct.pilot.work_limit)
-    return _beats(_try_direct(direct, work, tuning), composed)
+    def _direct_slabs(self) -> list[tuple[float, float]]:
+        ends = self.direct.schedule.ends_after(self.t, self.direct.goal)
+        return list(pairwise([self.t, *ends]))
 
+    def _with_direct_trial(self, plan: Plan) -> Plan:
+        """Return the plan with the work that direct links would take to meet their goal."""
+        announce("trying direct links")
+        tuning = self.tuning
+        direct = self.direct
+        slabs = self._direct_slabs()
+        per_slab = 0.0
+        for start, end in slabs[:: -math.ceil(len(slabs) / tuning.trial_slabs)]:
+            problem = direct.problem(start, end, direct.samples.first_count, direct.goal)
+            candidate = Candidate(problem, direct.usual_widths, [direct.seed], None, direct.ranks)
+            while candidate.rounds < tuning.trial_rounds:
+                candidate.run_round()
+            factor = max(1.0, candidate.error_ratio) ** (1 / tuning.order)
+            per_slab = max(per_slab, factor * candidate.work)
+        work_spent = plan.work_spent + self._work_of_trial()
+        return replace(plan, work_spent=work_spent, direct_work=len(slabs) * per_slab)
 
-def _try_direct(direct: DirectLinks, work: float, tuning: KindTuning) -> Prospect:
-    """Return what direct links would reach with this work, judged by their trial."""
-    announce("trying direct links")
-    t_start = direct.pilot.t_start
-    slabs = list(pairwise([t_start, *direct.schedule.ends_after(t_start, direct.goal)]))
-    stride = math.ceil(len(slabs) / tuning.trial_slabs)
-    error_ratio = 0.0
-    for start, end in slabs[::-stride]:
-        problem = direct.problem(start, end, direct.samples.first_count, direct.goal)
-        candidate = Candidate(problem, direct.usual_widths, [direct.seed], None, direct.ranks)
-        while candidate.rounds < tuning.trial_rounds:
-            candidate.run_round()
-        reduction = min(1.0, candidate.work * len(slabs) / work) ** tuning.order
-        error_ratio = max(error_ratio, candidate.error_ratio * reduction)
-    return Prospect(error_ratio, work, sum(direct.usual_widths))
+    def _direct_prospect(self, plan: Plan, allowed_work: float) -> Prospect:
+        allowed_work = max(allowed_work, self._work_of_trial())
+        error_ratio = (plan.direct_work / allowed_work) ** self.tuning.order
+        return Prospect(error_ratio, allowed_work, sum(self.direct.usual_widths))
 
-
-def _work_of_trial(direct: DirectLinks, tuning: KindTuning) -> float:
-    """Return about what that trial takes, with its solves."""
-    inputs = len(direct.pilot.inputs.direct)
-    widths = direct.usual_widths
-    nodes = DIRECT_FIT.values_per_parameter * sum(layer_sizes(inputs, widths))
-    per_iteration = of_iteration(nodes, widths, inputs, widths[-1], DIRECT_FIT.acceleration)
-    iterations = tuning.trial_slabs * tuning.trial_rounds * DIRECT_FIT.round_iterations[-1]
-    return iterations * per_iteration + direct.pilot.solver.fine_work(direct.samples.first_count)
+    def _work_of_trial(self) -> float:
+        """Return about what the trial of direct links takes, with its solves."""
+        direct = self.direct
+        inputs = len(direct.pilot.inputs.direct)
+        widths = direct.usual_widths
+        nodes = DIRECT_FIT.values_per_parameter * sum(layer_sizes(inputs, widths))
+        iteration = work.of_iteration(nodes, widths, inputs, widths[-1], DIRECT_FIT.acceleration)
+        rounds = self.tuning.trial_slabs * self.tuning.trial_rounds
+        solves = direct.pilot.solver.fine_work(direct.samples.first_count)
+        return rounds * DIRECT_FIT.round_iterations[-1] * iteration + solves
 
 
 def _beats(challenger: Prospect, holder: Prospect) -> bool:

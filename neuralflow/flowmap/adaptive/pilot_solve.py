@@ -101,6 +101,8 @@ class PilotSolve:
                 )
                 return
             except ReferenceFailure as failure:
+                # The run will end with this. It keeps what is safe for every trajectory.
+                solver.max_failed_fraction = 0.0
                 self.failure = failure
                 self.horizon = failure.safe_time
                 if abs(self.horizon - t_start) < tuning.min_horizon * abs(t_end - t_start):

@@ -19,6 +19,8 @@ class Plan:
     slabs_per_interval: float = stored_as("pace", 1.0)
     #: The work that the last search for a repeated link was allowed.
     repeat_allowance: float = stored_as("denied", 0.0)
+    #: What direct links would take in their place, by a trial; or 0 if there has been none.
+    direct_work: float = stored_as("direct", 0.0)
 
     # Of direct links.
     point_count: int = stored_as("points", 0)  # on which the last one was trained

@@ -16,7 +16,7 @@ be applied again and again, up to the horizon. The same search looks for such a 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -163,16 +163,21 @@ class Planner:
     def _outcome(self, chosen: Trial) -> tuple[Candidate, Plan]:
         tuning = self.tuning
         candidate = chosen.candidate
+        grown_error = candidate.errors.end * candidate.problem.slab.growth
+        squared_error = self.plan.squared_error + grown_error**2
+        error_ratio = chosen.error_ratio
+        if candidate.problem.slab.repeats == 1:  # a repeated link's is measured, and has this in it
+            error_ratio = max(error_ratio, squared_error**0.5 / self.target)
         self.prospect = Prospect(
-            error_ratio=chosen.error_ratio / tuning.accept_ratio,
+            error_ratio=error_ratio / tuning.accept_ratio,
             work=self.budget.spent + (chosen.fit_count - 1) * candidate.work,
             neurons=chosen.slab_count * candidate.link.neuron_count,
         )
         decrease = max(tuning.min_factor, min(1.0, self._slab_factor(chosen)))
-        grown_error = candidate.errors.end * candidate.problem.slab.growth
-        return candidate, Plan(
+        return candidate, replace(
+            self.plan,
             slabs_per_interval=chosen.slab_count / self.remaining * decrease,
-            squared_error=self.plan.squared_error + grown_error**2,
+            squared_error=squared_error,
             work_spent=self.budget.spent,
             repeat_allowance=self._repeat_allowance,
         )

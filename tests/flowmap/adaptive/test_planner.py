@@ -12,7 +12,15 @@ def next_link(pilot, target, plan, t=0.0, **options):
 
 
 def test_a_plan_keeps_its_stored_keys_and_needs_them_all():
-    stored = {"pace": 2.0, "spent": 3.0, "work": 4.0, "denied": 5.0, "points": 0, "damping": 10.0}
+    stored = {
+        "pace": 2.0,
+        "spent": 3.0,
+        "work": 4.0,
+        "denied": 5.0,
+        "direct": 0.0,
+        "points": 0,
+        "damping": 10.0,
+    }
     plan = Plan(slabs_per_interval=2.0, squared_error=3.0, work_spent=4.0, repeat_allowance=5.0)
     assert to_stored(plan) == stored
     assert from_stored(Plan, stored) == plan
