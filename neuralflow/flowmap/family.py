@@ -43,7 +43,7 @@ _FINGERPRINT_POINTS = 4
 _FLAT_UNIT = 1e-3
 _ZERO_UNIT = 1e-6
 #: A run goes on without the trajectories that fail, unless they are more than this fraction.
-_MAX_FAILED_FRACTION = 0.1
+_MAX_FAILED_FRACTION = 0.2
 #: The solve that shows the units is looked at after these fractions of the interval.
 _TRIAL_FRACTIONS = np.union1d(np.geomspace(1e-12, 1, 13), np.linspace(0, 1, 9)[1:])
 

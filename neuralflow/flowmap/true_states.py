@@ -15,8 +15,9 @@ from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.reference.independent import independent_states
 
-#: torchdiffeq takes about so many times as long for each call of the field as our solver.
-_COST_OF_CALL = 3
+#: torchdiffeq may make this fraction of the calls that our solver may. Each takes three times as
+#: long, and ours must still have time if it does not get through.
+_CALL_FRACTION = 0.1
 
 
 class TrueStates:
@@ -73,9 +74,9 @@ class TrueStates:
     def _solve(self, start: float, states: Tensor, times: Sequence[float]) -> Tensor:
         self._calibrate()
         solver = self.solver
-        if not solver.stiff and states.isfinite().all():
+        if not solver.stiff and solver.max_travel is None and states.isfinite().all():
             ivp = solver.ivp(states, start, times[-1])
-            max_calls = solver.max_calls(self.tol, len(states)) / _COST_OF_CALL
+            max_calls = solver.max_calls(self.tol, len(states)) * _CALL_FRACTION
             found = independent_states(ivp, times, self.tol, max_calls, solver.floor is not None)
             if found is not None:
                 return found

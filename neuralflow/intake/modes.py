@@ -57,8 +57,10 @@ class NumPyUsed(Exception):
 
 
 def without_numpy(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-    """Raise `NumPyUsed` where NumPy converts a tensor to an array."""
+    """Raise `NumPyUsed` where NumPy converts a tensor to an array, or `.T` is used as NumPy's."""
     if function is Tensor.__array__:
+        raise NumPyUsed
+    if getattr(function, "__self__", None) is Tensor.T and arguments[0].ndim != 2:
         raise NumPyUsed
     return function(*arguments, **keywords)
 

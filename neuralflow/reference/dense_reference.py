@@ -17,6 +17,7 @@ from torch import Tensor
 
 from neuralflow.reference.ensemble import ConstantMoves, Effort, Ensemble, Rates
 from neuralflow.reference.failures import (
+    Cause,
     Ending,
     FailedTrajectory,
     ReferenceFailure,
@@ -143,7 +144,8 @@ class DenseReference:
         failures = []
         for row, ending in self._endings_before(1.0):
             t = self.ivp.time_at(ending.tau)
-            failures.append(FailedTrajectory(row, t, ending.sentences(t)))
+            blows_up = ending.cause in (Cause.BLOW_UP, Cause.ESCAPE)
+            failures.append(FailedTrajectory(row, t, ending.sentences(t), blows_up))
         return failures
 
     def steps_to(self, t: float) -> int:

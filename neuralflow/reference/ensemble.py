@@ -50,6 +50,7 @@ class Ensemble:
     Attributes:
         x: (n, d + m), the rows at the start.
         unit, floor, travel_factor: (d,) each.
+        max_travel: (d,). A trajectory that goes further from its start has failed.
         time_features: those of f. No step passes over one of its pulses.
         copies: x is so many stacked blocks, whose corresponding rows share their steps.
     """
@@ -63,6 +64,7 @@ class Ensemble:
     dependence: Dependence
     floor: np.ndarray | None = None
     travel_factor: np.ndarray | float = 1.0
+    max_travel: np.ndarray | None = None
     copies: int = 1
 
     @property
@@ -140,6 +142,8 @@ class Rates:
         self.errors: dict[int, UserError] = {}
         self.start = rows[moving]
         self.scale = ensemble.scale[moving, None]
+        limit = ensemble.max_travel
+        self.max_travel = np.inf if limit is None else limit[moving, None]
         self.nonnegative = np.flatnonzero(self.field.nonnegative[moving])
         self._constant = np.delete(np.arange(self.field.state_count), moving)
         travel_rtol = np.broadcast_to(self.tol * ensemble.travel_factor, ensemble.unit.shape)

@@ -33,6 +33,7 @@ class StepLimitReached(ReferenceFailure):
 class Cause(Enum):
     BLOW_UP = auto()
     ESCAPE = auto()
+    NEAR_BLOW_UP = auto()
     EXCEPTION = auto()
     NOT_FINITE = auto()
     SINGULAR = auto()
@@ -59,6 +60,11 @@ class Ending:
         match self.cause:
             case Cause.BLOW_UP | Cause.ESCAPE:
                 return f"Solutions {escape_message(t, self.cause is Cause.BLOW_UP)}"
+            case Cause.NEAR_BLOW_UP:
+                return (
+                    f"Solutions from the domain blow up, or come close to it, the first {where}. "
+                    "Choose an earlier t_end or a smaller domain."
+                )
             case Cause.EXCEPTION:
                 return f"{self.error}. {USERS_FUNCTION_REMEDY}"
             case Cause.NOT_FINITE:
@@ -93,6 +99,7 @@ class FailedTrajectory(NamedTuple):
     row: int  # its index among the initial rows
     t: float  # up to which it is known
     cause: str  # whole sentences, with a remedy
+    blows_up: bool
 
 
 def escape_message(t: float, sudden: bool) -> str:

@@ -125,6 +125,8 @@ def ending_of(rates: Rates, front: Front, column: int, suspected: Cause) -> Endi
         return Ending(Cause.BLOW_UP, tau, RULE.safe_before_escape * tau)
     if distance.max() > front.escape_size[column]:
         return Ending(Cause.ESCAPE, tau, RULE.safe_before_escape * tau)
+    if (distance[:, None] > rates.max_travel).any():
+        return Ending(Cause.NEAR_BLOW_UP, tau, RULE.safe_before_escape * tau)
 
     safe_tau = RULE.safe_before_field_failure * tau
     if suspected is Cause.NOT_FINITE:

@@ -157,7 +157,10 @@ class March:
             front.last_speed = speed
         self._adapt(front, h, error, method.error_order)
 
-        failed |= np.abs(front.y - rates.start).max(0) > front.escape_size
+        travel = np.abs(front.y - rates.start)
+        failed |= travel.max(0) > front.escape_size
+        if rates.ensemble.max_travel is not None:
+            failed |= (travel > rates.max_travel).any(0)
         for column in np.flatnonzero(failed).tolist():
             suspected = Cause.NOT_FINITE if undefined[column] else Cause.SHORT_STEPS
             self.endings[int(rates.labels[column])] = ending_of(rates, front, column, suspected)

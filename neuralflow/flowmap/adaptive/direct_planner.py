@@ -55,6 +55,8 @@ class DirectTuning:
     overfit_ratio: float = 1.25  # of the error on held-out points over that on training points
     max_solve_fraction: float = 0.3  # of the work that is left, for one doubling
 
+    #: Of the run's budget. Their error falls so slowly with more work that the rest gains little.
+    budget_fraction: float = 0.6
     near_ratio: float = 2.0  # a link whose error is within this factor of the first goal
     near_shares: float = 3.0  # may take so many shares
     reserve_fraction: float = 0.1  # of the budget; it is granted even once the budget is spent
@@ -79,6 +81,7 @@ class DirectLinks:
         limits = AllocationTuning()
         noise = limits.noise_margin * pilot.states.rows.noise_floor
         self.goal = max(tuning.goal_over_target * target, limits.min_error, noise)
+        self.work_limit = tuning.budget_fraction * pilot.work_limit
         self.samples = DirectSamples(pilot, target, check)
         self.schedule = DirectSchedule(self.samples)
 
@@ -122,7 +125,7 @@ class DirectPlanner:
         self.goal = max(links.goal, plan.squared_error**0.5)
         self.ends = links.schedule.ends_after(t, self.goal)
         #: It is charged with solves at once, and with the fit at its end.
-        self.budget = Budget(links.pilot.work_limit, plan.work_spent)
+        self.budget = Budget(links.work_limit, plan.work_spent)
         self.count = max(plan.point_count, links.samples.first_count)
         if not plan.point_count:
             self.budget.charge(links.samples.work(self.count))
@@ -150,7 +153,7 @@ class DirectPlanner:
             squared_error=max(self.plan.squared_error, reached**2),
             work_spent=self.budget.spent,
             point_count=self.count,
-            damping=candidate.dampings[0],
+            damping=float(candidate.dampings[0]),
         )
 
     def _fit(self, candidate: Candidate) -> None:

@@ -83,7 +83,7 @@ class KindChoice:
                 if self._work_of_trial() > self.tuning.max_trial_fraction * composed.work:
                     return candidate, following
                 following = self._with_direct_trial(following)
-            allowed_work = pilot.work_limit - following.work_spent
+            allowed_work = self.direct.work_limit - following.work_spent
             if composed.meets_target:
                 allowed_work = min(allowed_work, self.tuning.max_work_factor * composed.work)
             if _beats(self._direct_prospect(following, allowed_work), composed):
@@ -106,7 +106,7 @@ class KindChoice:
         if slab_count < tuning.min_slabs_to_repeat or not may_repeat:
             return self._direct_link(plan)
         plan = self._with_direct_trial(plan)
-        direct = self._direct_prospect(plan, work_limit - plan.work_spent)
+        direct = self._direct_prospect(plan, self.direct.work_limit - plan.work_spent)
         if direct.meets_target:
             return self._direct_link(plan)
         planner = self.composed_planner(plan)

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralflow.flowmap.adaptive.blow_up import limit_travel
 from neuralflow.flowmap.adaptive.chain_solution import ChainSolution, ChainSolver
 from neuralflow.flowmap.adaptive.constraint_search import ConstraintSearch
 from neuralflow.flowmap.adaptive.error_growth import ErrorGrowth
@@ -29,6 +30,7 @@ from neuralflow.flowmap.adaptive.point_sets import (
     point_sets,
     within_budget,
 )
+from neuralflow.flowmap.adaptive.time_grid import resolving_grid
 from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.family import Family
@@ -58,8 +60,6 @@ class PilotTuning:
     # In `progress`, a solve of n steps gives them the weight max_step_weight · n / (n + few_steps).
     max_step_weight: float = 0.9
     few_steps: int = 16
-    min_bend: float = 0.3  # an asinh coordinate that has moved less is still nearly linear
-    max_halvings: int = 120  # of the interval, down to which such coordinates are followed
 
 
 class PilotSolve:
@@ -103,6 +103,7 @@ class PilotSolve:
             except ReferenceFailure as failure:
                 # The run will end with this. It keeps what is safe for every trajectory.
                 solver.max_failed_fraction = 0.0
+                solver.max_travel = None
                 self.failure = failure
                 self.horizon = failure.safe_time
                 if abs(self.horizon - t_start) < tuning.min_horizon * abs(t_end - t_start):
@@ -161,7 +162,7 @@ class PilotSolve:
 
     @property
     def step_times(self) -> np.ndarray:
-        """The first time, and those at which a typical trajectory's steps end."""
+        """The ends of a typical trajectory's steps. For direct links, `time_grid` adds more."""
         return self.t_start + self._step_ends * (self.horizon - self.t_start)
 
     def progress(self, t: float) -> float:
@@ -224,6 +225,8 @@ class PilotSolve:
         #: The true states of the training points.
         self.states = self.solve(inputs, self.solver.tuning.rough_tolerance)
         solved = self.states.rows.at(self.horizon).isfinite().all(1)
+        if not solved.all() and limit_travel(self.solver, self.states.rows, times):
+            return self._explore(z, ordinary)
         if not solved.all():
             self.lost = self.lost or self.states.rows
             return self._explore(z[solved], int(solved[:ordinary].sum()))
@@ -232,7 +235,13 @@ class PilotSolve:
         states_to_perturb = self._tabulate(times, [times[k] for k in perturbed_slices])
 
         self.solver.remember_steps(self.states.rows)
-        self._step_ends = self._resolving_steps()
+        self._step_ends = np.array(self.states.rows.taus)
+        if self.inputs.favour_direct:
+            self._step_ends = resolving_grid(
+                self._step_ends,
+                lambda fraction: self.states.own_part(self._time_of(fraction)),
+                lambda fraction: self.family.states_of(self.spread(self._time_of(fraction))),
+            )
         count = len(self._step_ends)
         weight = tuning.max_step_weight * count / (count + tuning.few_steps)
         self._step_progress = (1 - weight) * self._step_ends + weight * np.linspace(0, 1, count)
@@ -301,28 +310,6 @@ class PilotSolve:
         finer = (of_states * fraction).minimum(tuning.max_unit * scale)
         of_states.copy_(finer.maximum(tuning.min_unit * magnitude).minimum(of_states))
         self.solver.unit = unit
-
-    def _resolving_steps(self) -> np.ndarray:
-        """Return the ends of a typical trajectory's steps, as fractions of the interval.
-
-        With `atol`, a component that rises from zero like t needs only one step, but its coordinate
-        asinh(y / floor) bends at the floor, and then goes like log t. So where the coordinates have
-        begun to move, further ends keep any step from more than doubling the time.
-        """
-        steps = np.array(self.states.rows.taus)
-        if self.family.floor is None or len(steps) < 2:
-            return steps
-        start = self.states.own_part(self.t_start)
-        halvings = 0.5 ** np.arange(1, self.tuning.max_halvings)
-        further = []
-        for fraction in halvings.tolist():
-            if ((steps > fraction / 2) & (steps <= fraction)).any():
-                continue
-            moved = self.states.own_part(self._time_of(fraction)) - start
-            if moved.abs().max() < self.tuning.min_bend:
-                break
-            further.append(fraction)
-        return np.union1d(steps, further)
 
     def _time_of(self, fraction: float) -> float:
         return self.t_start + fraction * (self.horizon - self.t_start)

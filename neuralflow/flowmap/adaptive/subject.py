@@ -199,6 +199,8 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         rtol = self.settings.rtol
         truth = self._test_truth
         assessment.default_tolerance = DefaultTolerance("rtol", DEFAULT_RTOL)
+        if family.initial is not None and not family.initial.is_affine:  # the first link learnt it
+            report["initial_error"] = float(errors.rms[0].norm()) * box.root_measure
         if not isinstance(box, EmpiricalDomain):
             layers = add_thin_layers(flow, family, truth, errors, rtol, self.context.target)
             errors = layers.errors
