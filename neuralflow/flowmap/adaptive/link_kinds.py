@@ -3,10 +3,10 @@
 The kind that reads fewer numbers, or logarithms, is fitted first, and at a tie composed links are.
 That gives a `Prospect`: the error, the work, and the neurons that one call of the finished map
 would evaluate. The other kind gets a trial if it could be better, because the first misses the
-target or is far dearer to evaluate, and if the trial costs little beside the first kind's work.
+target or is far dearer to evaluate, and if the trial costs little beside the work to come.
 
 1. A kind that meets the target beats one that does not.
-2. Of two that meet it, the one that is cheaper to evaluate wins.
+2. Of two that meet it, the one that is cheaper to evaluate wins, unless it takes more work.
 3. Of two that miss it, the one with the smaller error wins.
 
 A direct link needs no link before it, so the rule is applied again at each composed link. After a
@@ -40,9 +40,8 @@ class KindTuning:
     trial_rounds: int = 6
     order: float = 0.6  # beyond it, their error falls like work^(−order)
 
-    max_trial_fraction: float = 0.25  # of the first kind's work, for a trial of the other
-    max_work_factor: float = 2.0  # a map that is cheaper to evaluate may take so much more work
-    min_saving: float = 8.0  # it is tried for if it would evaluate so many times fewer neurons
+    max_trial_fraction: float = 0.25  # of the work that direct links could have
+    min_saving: float = 8.0  # a chain is dear with so many times the neurons of a direct link
     #: Fewer direct slabs than this show that no state comes back often, as repeats need it to.
     min_slabs_to_repeat: int = 12
     repeat_fraction: float = 0.4  # of the budget, for the trial of a repeated link
@@ -78,14 +77,14 @@ class KindChoice:
         composed = planner.prospect
         if not (may_be_direct and self._could_be_beaten(composed)):
             return candidate, following
+        allowed_work = self.direct.work_limit - following.work_spent
+        if composed.meets_target:
+            allowed_work = min(allowed_work, composed.work)
         with suppress(ReferenceFailure):  # in the solves that only direct links need
             if not following.direct_work:
-                if self._work_of_trial() > self.tuning.max_trial_fraction * composed.work:
+                if self._work_of_trial() > self.tuning.max_trial_fraction * allowed_work:
                     return candidate, following
                 following = self._with_direct_trial(following)
-            allowed_work = self.direct.work_limit - following.work_spent
-            if composed.meets_target:
-                allowed_work = min(allowed_work, self.tuning.max_work_factor * composed.work)
             if _beats(self._direct_prospect(following, allowed_work), composed):
                 return self._direct_link(following)
         return candidate, following

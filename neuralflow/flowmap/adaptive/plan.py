@@ -31,7 +31,7 @@ class Prospect(NamedTuple):
     """What a trial lets one expect of a whole map with links of one kind."""
 
     error_ratio: float  # the error over what is allowed
-    work: float  # to train it
+    work: float  # that its training still takes
     neurons: int  # that one call at the last time evaluates
 
     @property

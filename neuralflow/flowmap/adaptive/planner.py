@@ -170,7 +170,7 @@ class Planner:
             error_ratio = max(error_ratio, squared_error**0.5 / self.target)
         self.prospect = Prospect(
             error_ratio=error_ratio / tuning.accept_ratio,
-            work=self.budget.spent + (chosen.fit_count - 1) * candidate.work,
+            work=(chosen.fit_count - 1) * candidate.work,
             neurons=chosen.slab_count * candidate.link.neuron_count,
         )
         decrease = max(tuning.min_factor, min(1.0, self._slab_factor(chosen)))

@@ -32,7 +32,7 @@ class PointCounts:
     # The training points of direct links.
     max_direct: int = 32768
     face_period: int = 8  # in a box, one in so many favours the faces:
-    face_stretch: float = 1.6  # it is stretched by this factor, and cut back to the box
+    face_stretches: tuple[float, ...] = (1.6, 1.6, 6.0)  # it is stretched, and cut back to the box
 
     def max_train_in(self, dimension: int) -> int:
         return self.max_train[min(dimension, len(self.max_train)) - 1]
@@ -104,7 +104,8 @@ def training_points(box: Box, count: int, counts: PointCounts = PointCounts()) -
     outer_count = int(is_outer.sum())
     z = box.half.new_empty(count, box.dimension)
     z[~is_outer] = sobol(box.dimension, count - outer_count, seed=0).points.to(z)
-    stretched = counts.face_stretch * sobol(box.dimension, outer_count, seed=4).points.to(z)
+    stretches = z.new_tensor(counts.face_stretches).repeat(outer_count)[:outer_count, None]
+    stretched = stretches * sobol(box.dimension, outer_count, seed=4).points.to(z)
     # They stay just inside, since the field may be undefined on the boundary.
     z[is_outer] = box.to_reference(inset(box, box.from_reference(stretched)))
     return z
