@@ -27,6 +27,8 @@ _REMEDY = "Leave such states out of the domain, or shorten the interval."
 _WIDE_AXIS_REMEDY = "Or give an axis that spans several decades as Log(low, high)."
 #: It is not that of the extreme points on which a map may have been trained.
 _SEED = 2
+#: Single points are judged loosely, so their solve may be this much coarser than the test points'.
+_COARSER = 10
 #: An axis is named if the failed trajectories fill less than this fraction of it.
 _TELLING_EXTENT = 0.6
 
@@ -127,7 +129,7 @@ def _extreme_solutions(
 
     def solved_from(xi: Tensor) -> tuple[Tensor, Tensor]:
         rows = family.rows_of(family.axes.inputs_at(xi))
-        solution = truth.by_classical_solver(rows, truth.tol)
+        solution = truth.by_classical_solver(rows, _COARSER * truth.tol)
         states = torch.stack([solution.at(t) for t in times])
         if not may_fail and not states.isfinite().all():
             raise ReferenceFailure(times[-1], times[0], doubt_about_failures(family, solution))

@@ -52,9 +52,9 @@ class SolverTuning:
 class SolverAccuracy:
     """The tolerance of the solves that the networks are fitted to, or measured against."""
 
-    margin: float = 300  # it is this many times below the error to resolve
+    margin: float = 60  # it is this many times below the error to resolve
     min_tolerance: float = 1e-13
-    max_tolerance: float = 1e-6
+    max_tolerance: float = 1e-5
 
 
 def solver_tolerance(

@@ -1,7 +1,7 @@
 """How much an error at a state grows later, from a solve of the state and of a close neighbour."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from neuralflow.reference.scaled_ivp import state_rounding
 _MIN_PERTURBATION = 1e-6
 #: and so many times the noise of the field and the rounding of the states.
 _PERTURBATION_OVER_NOISE = 1e3
+#: The factors serve as weights, and need only a digit or two.
+_TOLERANCE = 1e-3
 
 
 @dataclass
@@ -25,7 +27,7 @@ class ErrorGrowth:
     """
 
     solver: ChainSolver
-    starts: dict[int, Tensor]  # the chain states at each t₀, by its index among the times
+    starts: dict[int, Tensor]  # the chain states at evenly spaced t₀, by their index in `times`
     times: list[float]
     scales: Tensor  # (times, d)
     moves: Tensor  # (d,). A link makes no error in a component that stays.
@@ -35,20 +37,25 @@ class ErrorGrowth:
     stride: int  # only every so many of the times are looked at, counted from the last
     noise: float  # the relative noise of the true states
 
-    def prepare(self, only_start: bool) -> Tensor:
-        """Make the solves. Direct links need only the first."""
-        return self.at_start if only_start else self.logarithms
+    _known: dict[int, Tensor] = field(default_factory=dict)
 
-    @cached_property
-    def at_start(self) -> Tensor:
-        """(n,): the factors for the first t₀."""
-        return self._factors(0)
+    def at(self, fraction: float) -> Tensor:
+        """Return (n,), for a t₀ at this fraction of the interval. Solves are made when needed.
 
-    @cached_property
-    def logarithms(self) -> Tensor:
-        """(t₀, n): their logarithms, with a last row for the end, where no error can grow."""
-        later = [self._factors(index) for index in self.starts if index]
-        return torch.stack([self.at_start, *later, torch.ones_like(self.at_start)]).log()
+        The logarithms are interpolated between the `starts`. At the end no error can grow.
+        """
+        indices = [*self.starts, len(self.times) - 1]
+        position = min(max(fraction, 0.0), 1.0) * (len(indices) - 1)
+        before = self._logarithms(indices[math.floor(position)])
+        after = self._logarithms(indices[math.ceil(position)])
+        return torch.lerp(before, after, position % 1).exp()
+
+    def _logarithms(self, index: int) -> Tensor:
+        if index not in self.starts:
+            return torch.zeros_like(self.starts[0][:, 0])
+        if index not in self._known:
+            self._known[index] = self._factors(index).log()
+        return self._known[index]
 
     def _factors(self, index: int) -> Tensor:
         x = self.starts[index]
@@ -67,14 +74,14 @@ class ErrorGrowth:
         perturbed = x.clone()
         perturbed[:, :d] += size * direction * scales[0]
         # Both share their steps, so the solver's error cancels in the difference.
-        tolerance = self.solver.solver.tuning.rough_tolerance
         both = torch.cat([x, perturbed])
-        pairs = self.solver.from_states(both, tolerance, times[0], times[-1], copies=2)
+        pairs = self.solver.from_states(both, _TOLERANCE, times[0], times[-1], copies=2)
 
         weights = (size * scales).square().reciprocal().flip(0)[:: self.stride]
         largest_square = torch.ones_like(u[:, 0])
         for t, weight in zip(times[: 0 : -self.stride], weights):
-            base, neighbour = pairs.own_part(t).split(len(x))
+            # A pair that the solver loses counts as far as it has come.
+            base, neighbour = pairs.chain_states(pairs.rows.known_at(t))[:, :d].split(len(x))
             squares = (neighbour - base).square_().mul_(weight).nan_to_num_(0.0)
             by_component = squares.mean(0)
             concentration = self.moves.sum() * by_component.max() / by_component.sum()

@@ -12,7 +12,7 @@ class LinkInputs(NamedTuple):
 
     direct: Tensor  # the inputs
     composed: Tensor  # the states that move, and the parameters
-    #: Whether a direct link reads fewer numbers, or logarithms, and so is likely to do better.
+    #: Whether a direct link reads fewer numbers, or a parameter spans decades.
     favour_direct: bool
 
 
@@ -29,5 +29,7 @@ def link_inputs(family: Family, x: Tensor, moves: Tensor) -> LinkInputs:
         composed[:d] = moves
         if family.initial is None:  # an input that moves is read as the state that it is
             composed[d:] &= ~moves
-    favour_direct = bool(direct.sum() < composed.sum()) or any(family.axes.is_log)
+    favour_direct = bool(direct.sum() < composed.sum())
+    if family.coordinates.carried:
+        favour_direct |= bool((composed[d:] & family.coordinates.is_log).any())
     return LinkInputs(direct.nonzero().flatten(), composed.nonzero().flatten(), favour_direct)

@@ -1,9 +1,10 @@
 """The one rule that chooses among a flow map's kinds of links: direct, composed and repeated.
 
-The kind that reads fewer numbers, or logarithms, is fitted first, and at a tie composed links are.
-That gives a `Prospect`: the error, the work, and the neurons that one call of the finished map
-would evaluate. The other kind gets a trial if it could be better, because the first misses the
-target or is far dearer to evaluate, and if the trial costs little beside the work to come.
+Direct links come first if they read fewer numbers, or if a parameter is logarithmic, and else
+composed ones do. Their fit gives a `Prospect`: the error, the work, and the neurons that one call
+of the finished map would evaluate. The other kind gets a trial if it could be better, because the
+first misses the target or is far dearer to evaluate, and if the trial costs little beside the work
+to come.
 
 1. A kind that meets the target beats one that does not.
 2. Of two that meet it, the one that is cheaper to evaluate wins, unless it takes more work.

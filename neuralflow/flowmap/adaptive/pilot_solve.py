@@ -12,7 +12,7 @@ A *link* is one of the small networks that the flow map composes. The pilot solv
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -86,7 +86,8 @@ class PilotSolve:
         self.chain_solver = ChainSolver(family, solver)
         self.box = family.box
         self._rtol_for = rtol_for
-        self.tuning = tuning
+        counts = tuning.points.for_tolerance(rtol_for(family.states_of(family.unit) / 2))
+        self.tuning = replace(tuning, points=counts)
         self.t_start = t_start
         self.t_end = t_end
         self.horizon = t_end
@@ -96,9 +97,7 @@ class PilotSolve:
             self.lost: DenseReference | None = None
             try:
                 solver.calibrate(t_start, self.horizon, family.trial_rows)
-                self._explore_with_at_most(
-                    affordable_count(solver, self.box.dimension, tuning.points)
-                )
+                self._explore_with_at_most(affordable_count(solver, self.box.dimension, counts))
                 return
             except ReferenceFailure as failure:
                 # The run will end with this. It keeps what is safe for every trajectory.
@@ -152,13 +151,7 @@ class PilotSolve:
 
         Both errors are measured on the `scale` of their own times. The factor is at least 1.
         """
-        table = self._growth.logarithms
-        return self._interpolate(np.linspace(0, 1, len(table)), table, t).exp()
-
-    @property
-    def initial_growth(self) -> float:
-        """The root mean square of the factor by which an error at the start grows."""
-        return float(self._growth.at_start.square().mean().sqrt())
+        return self._growth.at((t - self.t_start) / (self.horizon - self.t_start or 1.0))
 
     @property
     def step_times(self) -> np.ndarray:
@@ -254,8 +247,8 @@ class PilotSolve:
         self._growth = ErrorGrowth(
             self.chain_solver, starts, times, scales, self.moves, ordinary, stride, noise
         )
-        # These solves are made now, so that a failure in them still shortens the horizon.
-        self._growth.prepare(only_start=self.inputs.favour_direct)
+        #: The root mean square of the factor by which an error at the start grows.
+        self.initial_growth = float(self._growth.at(0.0).square().mean().sqrt())
 
     def _tabulate(self, times: list[float], kept_times: list[float]) -> list[Tensor]:
         """Tabulate the sizes, also before the second time. Return the kept times' chain states."""

@@ -4,7 +4,7 @@ The map is a chain of small networks, its *links*, which are fitted to the train
 are kept apart, so that no fit and no choice sees the points on which errors are reported.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ class PointCounts:
     """The limits on the sizes of the sets."""
 
     max_train: tuple[int, ...] = (512, 2048, 4096)  # in dimension 1, 2, and 3 or more
+    loose_tolerance: float = 5e-4  # from here on the links are small, and half as many do
     min_train: int = 256
     budget_fraction: float = 0.001  # of the budget, for one rough solve of all training points
     max_extreme_fraction: float = 0.125  # of the training points
@@ -33,6 +34,11 @@ class PointCounts:
     max_direct: int = 32768
     face_period: int = 8  # in a box, one in so many favours the faces:
     face_stretches: tuple[float, ...] = (1.6, 1.6, 6.0)  # it is stretched, and cut back to the box
+
+    def for_tolerance(self, rtol: float) -> "PointCounts":
+        if rtol < self.loose_tolerance:
+            return self
+        return replace(self, max_train=tuple(max(n // 2, self.min_train) for n in self.max_train))
 
     def max_train_in(self, dimension: int) -> int:
         return self.max_train[min(dimension, len(self.max_train)) - 1]

@@ -67,7 +67,7 @@ class Tolerances:
     #: The check points may exceed a tolerance by this factor, which is within their own noise.
     check_factor: float = 1.5
     #: The test points are solved more finely than the check points, by this margin.
-    reference: SolverAccuracy = SolverAccuracy(margin=10, max_tolerance=1e-5)
+    reference: SolverAccuracy = SolverAccuracy(margin=20)
 
     def relative(self, tol: float | None, rtol: float | None, final_norm: float) -> float:
         """Return the stricter tolerance as an `rtol`, for the L² norm of the last spreads."""
