@@ -63,6 +63,7 @@ def _describe_flow_map(header: Header) -> None:
         layout["constraints"] = None
         if "horizon" in layout.get("link", {}):
             layout["link"] |= {"depth": 1, "direct": False}
+            layout["check_count"] = None
         else:
             layout["states"] = None
         if "plan" in layout:

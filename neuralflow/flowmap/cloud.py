@@ -120,9 +120,9 @@ class EmpiricalDomain(Box):
         The first has `count` nodes, which are drawn around the training points.
         """
         return Rules(
-            train=self._equal_weights(self._perturbed(count)),
-            check=self._equal_weights(self.parts.check),
-            test=self._equal_weights(self.parts.test),
+            train=self.equal_weights(self._perturbed(count)),
+            check=self.equal_weights(self.parts.check),
+            test=self.equal_weights(self.parts.test),
         )
 
     def landmarks(self) -> Layout:
@@ -175,7 +175,7 @@ class EmpiricalDomain(Box):
         noise = torch.randn(lengths.shape, generator=generator, dtype=points.dtype, device="cpu")
         return (points[chosen] + noise.to(points) * lengths / self.dimension**0.5).clamp(-1, 1)
 
-    def _equal_weights(self, z: Tensor) -> Rule:
+    def equal_weights(self, z: Tensor) -> Rule:
         return Rule(z, z.new_full((len(z),), 2.0**self.dimension / len(z)))
 
 

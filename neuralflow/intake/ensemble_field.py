@@ -4,7 +4,6 @@ Whatever goes beyond the promises of `Field` is first tried on the probe: arrays
 component by component, a time for each state, and states just below zero.
 """
 
-import warnings
 from contextlib import nullcontext, suppress
 from typing import Any
 
@@ -114,8 +113,7 @@ class EnsembleField:
         guard = nullcontext() if field.convention.numpy_inputs else Interception(without_numpy)
         for shape in ((-1,), (-1, 1)):
             self._time_shape = shape
-            with warnings.catch_warnings(), guard:
-                warnings.simplefilter("ignore")
+            with guard:
                 if self._agrees(times, own_times=True):
                     return True
         return False

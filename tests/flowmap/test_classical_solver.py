@@ -14,9 +14,9 @@ from tests.helpers import doubles
 
 
 def test_the_tolerance_lies_well_below_the_error_and_within_its_limits():
-    assert solver_tolerance(3e-6) == pytest.approx(1e-8)
+    assert solver_tolerance(3e-6) == pytest.approx(5e-8)
     assert solver_tolerance(3e-6, margin=10) == pytest.approx(3e-7)
-    assert solver_tolerance(1.0) == 1e-6
+    assert solver_tolerance(1.0) == 1e-5
     assert solver_tolerance(0.0) == 1e-13
 
 

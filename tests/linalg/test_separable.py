@@ -22,6 +22,6 @@ def test_last_layers_agree_with_the_stacked_problem(seed, eps):
     columns = random.normal(size=(42, 2))
     assert np.allclose(best.v, v) and np.allclose(solver.minimizer(torch.tensor(b)), v)
     assert best.delta == pytest.approx(square**0.5)
-    assert solver.norm(best.v) == pytest.approx(np.linalg.norm(stacked @ v))
+    assert float(solver.norms(best.v).norm()) == pytest.approx(np.linalg.norm(stacked @ v))
     inverse = solver.inverse(eps, torch.tensor(columns))
     assert np.allclose(inverse, np.linalg.solve(stacked.T @ stacked, columns))

@@ -48,7 +48,7 @@ def test_a_few_failures_give_nan_and_one_more_is_an_error_that_names_them(field)
     with pytest.raises(ReferenceFailure, match="2 of 8 trajectories failed, from a=0.75; a=0.5"):
         solution.at(1.0)
     failures = solution.failures()
-    assert [(row, round(t, 4)) for row, t, _ in failures] == [(4, 0.5), (6, 0.75)]
+    assert [(row, round(t, 4)) for row, t, *_ in failures] == [(4, 0.5), (6, 0.75)]
     assert "off the table" in failures[0].cause
 
 

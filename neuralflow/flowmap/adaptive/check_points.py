@@ -30,6 +30,7 @@ class CheckTuning:
     standard_errors: float = 4.0  # that are added to the sample's mean square
     solver_margin: float = 10  # the factor on the classical solver's tolerance
     solver_steps: int = 20  # for which that holds; beyond them it grows with the steps
+    stiff_margin: float = 4  # the stiff method errs more at a tolerance, so it gets a finer one
 
     repeat_test_times: int = 32
     repeat_test_points: int = 1024
@@ -56,6 +57,8 @@ class CheckPoints:
         self.solver_tolerance = solver_tolerance(target / self.growth)
         if pilot.inputs.favour_direct:
             self.solver_tolerance = direct_tolerance(pilot, target)
+        elif pilot.solver.stiff:
+            self.solver_tolerance /= tuning.stiff_margin
         self.solution = pilot.solve(sample.inputs, self.solver_tolerance)
 
     def states(self, t: float) -> Tensor:

@@ -15,8 +15,8 @@ from neuralflow.flowmap.adaptive.chain_solution import ChainSolution
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.adaptive.point_sets import (
     PointCounts,
+    check_rule,
     favours_faces,
-    held_out_points,
     training_points,
     within_budget,
 )
@@ -139,8 +139,9 @@ class DirectSamples:
         count = self.first_count * 2 ** len(self._training)
         before = count // 2 if self._training else 0
         training = training_points(pilot.box, count)[before:]
-        held_out = held_out_points(pilot.box, self._held_out_count(count), len(self._held_out[0].x))
-        held_out = held_out[self._held_out_count(before) if before else 0 :]
+        checked = len(self._held_out[0].x)
+        held_out = check_rule(pilot.box, checked + self._held_out_count(count)).points
+        held_out = held_out[checked + (self._held_out_count(before) if before else 0) :]
         self._training.append(pilot.solve(pilot.family.inputs_at(training), self.tolerance))
         if len(held_out):  # the first block has none, and a cloud may have no more
             self._held_out.append(pilot.solve(pilot.family.inputs_at(held_out), self.tolerance))

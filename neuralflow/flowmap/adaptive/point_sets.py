@@ -12,7 +12,7 @@ from torch import Tensor
 from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.extreme_points import extreme_points, inset
-from neuralflow.quadrature import Box, Rules, error_rule, sobol
+from neuralflow.quadrature import Box, Rule, Rules, error_rule, sobol
 
 
 @dataclass(frozen=True)
@@ -86,9 +86,9 @@ def point_sets(box: Box, count: int, min_test: int, counts: PointCounts = PointC
     # Half of them get the Chebyshev density. It favours the faces, where a fit is least determined.
     train.points[count // 2 :] = torch.sin(train.points[count // 2 :] * (torch.pi / 2))
     if count == counts.max_train_in(dimension):
-        return Rules(train, sobol(dimension, count, seed=1), error_rule(dimension))
+        return Rules(train, check_rule(box, count), error_rule(dimension))
     held_out = max(count, min_test)
-    return Rules(train, sobol(dimension, held_out, seed=1), sobol(dimension, held_out, seed=2))
+    return Rules(train, check_rule(box, held_out), sobol(dimension, held_out, seed=2))
 
 
 def extreme_training_points(box: Box, count: int, counts: PointCounts = PointCounts()) -> Tensor:
@@ -123,8 +123,8 @@ def favours_faces(box: Box, count: int, counts: PointCounts = PointCounts()) -> 
     return is_outer & (not isinstance(box, EmpiricalDomain))
 
 
-def held_out_points(box: Box, count: int, check_count: int) -> Tensor:
-    """Return up to `count` reference points that go on from the first so many check points."""
+def check_rule(box: Box, count: int) -> Rule:
+    """Return up to so many check points. More of them start with the same."""
     if isinstance(box, EmpiricalDomain):
-        return box.parts.check[check_count : check_count + count]
-    return sobol(box.dimension, check_count + count, seed=1).points[check_count:].to(box.half)
+        return box.equal_weights(box.parts.check[:count])
+    return sobol(box.dimension, count, seed=1)

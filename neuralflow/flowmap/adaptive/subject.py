@@ -26,6 +26,7 @@ from neuralflow.flowmap.adaptive.link_layout import (
     parameter_count,
 )
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
+from neuralflow.flowmap.adaptive.point_sets import check_rule
 from neuralflow.flowmap.adaptive.problem import (
     REMEDY,
     ChainContext,
@@ -49,12 +50,14 @@ from neuralflow.runs.record import Record
 from neuralflow.runs.verdict import Assessment, DefaultTolerance, Severity
 from neuralflow.stepping.path import Layout, Segment
 from neuralflow.stepping.trainer import Trainer
-from neuralflow.stored import to_stored
+from neuralflow.stored import required, to_stored
 
 #: The orders of the Gauss rules for conserved integrals, by the dimension of the box.
 _CONSERVATION_ORDERS = {1: 256, 2: 40, 3: 16}
 #: Direct links are measured at about so many further times.
 _DIRECT_TIMES = 64
+#: No run of format 2 had more check points.
+_MAX_CHECK_COUNT = 8192
 
 
 @dataclass(frozen=True)
@@ -99,8 +102,10 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
             pilot = self._pilot_solve(self.settings.t_start)
             self._pilot_cut_short = True
 
-        target = TOLERANCES.target_fraction * pilot.rtol
-        check = CheckPoints(PushforwardSample(self, pilot.points.check), pilot, target)
+        self.target = TOLERANCES.target_fraction * pilot.rtol
+        stored_count = required(stored, "check_count") if stored else None
+        self._take_check_points(pilot, stored_count or len(pilot.points.check.points))
+        check = self.context.check
         self._test_sample = PushforwardSample(self, pilot.points.test)
         self._test_truth = TrueStates(
             pilot.solver,
@@ -108,9 +113,6 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
             (pilot.t_start, pilot.horizon),
             solver_tolerance(check.solver_tolerance, accuracy=TOLERANCES.reference),
         )
-        conserved = self._conserved_integrals(check.sample)
-        direct = DirectLinks(pilot, target, check.solution, options.seed, self.ranks)
-        self.context = ChainContext(pilot, target, check, direct, conserved, self.ranks)
         self.ranks.require_equal({"equation": [pilot.horizon, check.growth]})
 
         # A cut at zero would change the integrals of `conserve`.
@@ -132,6 +134,8 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         return [] if self._pilot_cut_short else None
 
     def trainer(self, path: list[Segment], state: dict[str, Tensor] | None) -> Trainer:
+        if state is not None and required(self.layout, "check_count") is None:
+            self._recover_check_points(path[-1], float(required(state, "rhs")[-1, 0]))
         slab_defect = SlabDefect()
         method = AnchoredMethod(slab_defect)
         controller = AnchoredController(slab_defect)
@@ -217,6 +221,27 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def expected_error(self, errors: Errors) -> float:
         return self.context.pilot.rtol
+
+    def _take_check_points(self, pilot: PilotSolve, count: int) -> None:
+        """Make the context. A resumed run knows its equation by its values at these points."""
+        sample = PushforwardSample(self, check_rule(self.box, count))
+        check = CheckPoints(sample, pilot, self.target)
+        direct = DirectLinks(pilot, self.target, check.solution, self.options.seed, self.ranks)
+        conserved = self._conserved_integrals(sample)
+        self.context = ChainContext(pilot, self.target, check, direct, conserved, self.ranks)
+        self.layout_entries["check_count"] = count
+
+    def _recover_check_points(self, last: Segment, stored_norm: float) -> None:
+        """Format 2 does not say how many check points a run had, but its norm of f does.
+
+        That is taken at the first few of them, each with the weight 1 / count.
+        """
+        linear = self.problem.linearize(float(last.times[-1]), last.thetas[-1].clone())
+        ratio = self.problem.norm(linear.rhs) / stored_norm if stored_norm else 1.0
+        count = ratio**2 * len(self.context.check.sample.inputs)
+        if 2 <= count < _MAX_CHECK_COUNT + 1:  # or else the equation is another, as will be said
+            self._take_check_points(self.context.pilot, round(count))
+            self.enter(self.layout)
 
     def _check_end(self, stored_end: float) -> None:
         if (stored_end - self.settings.t_end) * self.settings.direction > 0:
