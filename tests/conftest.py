@@ -1,5 +1,7 @@
+import ctypes
 import gc
 import json
+import platform
 import sys
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -10,8 +12,17 @@ import torch
 import neuralflow as nf
 from neuralflow.flowmap.fields import lotka_volterra
 from neuralflow.stepping import clock
+from tests import hydra_cache
 
 torch.set_num_threads(1)
+hydra_cache.install()
+
+if platform.libc_ver()[0] == "glibc":
+    # Freed arrays stay with the process, or else each new one would fault its pages in again.
+    M_TRIM_THRESHOLD = -1
+    M_MMAP_THRESHOLD = -3
+    ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, 2**30)
+    ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 2**25)
 
 
 @pytest.hookimpl(wrapper=True)
