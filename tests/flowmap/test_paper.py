@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import subprocess
 import sys
 import warnings
@@ -280,20 +281,23 @@ def test_bad_arguments(options, words):
 
 
 @pytest.mark.slow
-def test_importing_and_training_leave_the_process_alone():
+def test_importing_and_training_leave_the_process_alone(flow):
     program = """
-import sys, torch
+import pickle, sys, torch
 def state():
     return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
 torch.set_num_threads(2)
 before = state()
+flow, value = pickle.load(sys.stdin.buffer)  # which must import all that the result needs
+assert torch.equal(flow([1.0, 2.0], 0.3), value)
 import neuralflow as nf
 import neuralflow.public
 assert not {"hydra", "tensorboard", "matplotlib", "torchdiffeq"} & set(sys.modules)
 nf.train_flow_map(lambda t, y: -y, [(0, 1)], eps=1e-3)
 assert state() == before
 """
-    subprocess.run([sys.executable, "-c", program], check=True)
+    pickled = pickle.dumps((flow, flow([1.0, 2.0], 0.3)))
+    subprocess.run([sys.executable, "-c", program], input=pickled, check=True)
 
 
 def test_a_metric_of_four_doubles_eps():

@@ -3,7 +3,6 @@
 import copy
 import io
 import math
-import multiprocessing
 import pickle
 import stat
 import sys
@@ -177,7 +176,7 @@ def test_pickles_and_copies_are_whole_and_small(case, tmp_path):
 
 @pytest.mark.slow
 def test_results_pass_through_a_process_pool(flow):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, CONTEXT) as pool:
         returned = pool.submit(list, [flow] * 2).result(100)
     assert torch.equal(returned[1]([1.0, 2.0], 0.3), flow([1.0, 2.0], 0.3))
 
