@@ -59,9 +59,7 @@ def page() -> str:
             lines = EXPERIMENTS[name].read_text(encoding="utf-8").partition("\ndefaults:")[0]
             *about, equation = (line.removeprefix("# ") for line in lines.splitlines()[1:])
             parts += [f"### {name}", " ".join(about), f"`{equation.removeprefix('Equation: ')}`"]
-            parts.append(f"```\nneuralflow {name}\n```")
-            if (PICTURES / f"{name}.png").exists():
-                parts.append(f"![{name}](gallery/{name}.png)")
+            parts += [f"```\nneuralflow {name}\n```", f"![{name}](gallery/{name}.png)"]
     return "\n\n".join(parts) + "\n"
 
 

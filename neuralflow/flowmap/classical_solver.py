@@ -86,6 +86,7 @@ class ClassicalSolver:
         rough_calls: the calls of the field that a rough solve of the whole interval takes.
         max_failed_fraction: a solution gives NaN for the states of trajectories that have failed,
             as long as they are at most this fraction of all.
+        least_unit: (d,), or None. A state that starts below its unit is resolved down to this.
         max_travel: (d,), or None. A trajectory that goes further from its start has failed.
         describe: it writes a row (d + m,) from which a trajectory has failed, for a message.
     """
@@ -107,6 +108,7 @@ class ClassicalSolver:
         self.rough_calls = 0
         self.max_failed_fraction = 0.0
         self.max_travel: np.ndarray | None = None
+        self.least_unit: np.ndarray | None = None
         self.describe: Callable[[Tensor], str] = row_text
         self.ensemble_field = EnsembleField(field)
         self._time_features = field.time_features
@@ -156,6 +158,7 @@ class ClassicalSolver:
             floor=None if self.floor is None else self.floor[:d].numpy(force=True),
             travel_factor=self._travel_factor.clip(least / tol),
             max_travel=self.max_travel,
+            least_unit=self.least_unit,
             copies=copies,
         )
         options = SolveOptions(

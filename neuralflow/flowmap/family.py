@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from neuralflow import checks
-from neuralflow.errors import InputError, OutOfTime
+from neuralflow.errors import InputError, OutOfTime, UserError
 from neuralflow.flowmap import work
 from neuralflow.flowmap.axes import Axes, wide_columns
 from neuralflow.flowmap.classical_solver import ClassicalSolver
@@ -25,6 +25,7 @@ from neuralflow.flowmap.coordinates import Coordinates, Outputs, axes_and_output
 from neuralflow.flowmap.initial import Initial
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.intake.field import Field
+from neuralflow.linalg.arrays import to_numpy
 from neuralflow.quadrature import Box, sobol
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.components import DEFAULT_RTOL
@@ -42,6 +43,8 @@ _FINGERPRINT_POINTS = 4
 #: of that value as its unit. One that starts at zero has the next fraction of the largest.
 _FLAT_UNIT = 1e-3
 _ZERO_UNIT = 1e-6
+#: Initial values span many decades if they differ by this factor.
+_WIDE_RATIO = 100.0
 #: A run goes on without the trajectories that fail, unless they are more than this fraction.
 _MAX_FAILED_FRACTION = 0.2
 #: The solve that shows the units is looked at after these fractions of the interval.
@@ -139,6 +142,7 @@ class Family:
         work_limit = work.LIMITS.limit(self.options.convert(Settings))
         solver = ClassicalSolver(self.field, self.unit, work_limit, self.floor)
         solver.max_failed_fraction = _MAX_FAILED_FRACTION
+        solver.least_unit = self._least_unit()
         solver.describe = lambda row: self.place(self.inputs_of(row))
         return solver
 
@@ -210,6 +214,23 @@ class Family:
         interval = options.t_start, options.t_end
         d = self.state_count
         return Field(options.field, probe, self.unit, interval, options.args, state_count=d)
+
+    def _least_unit(self) -> np.ndarray | None:
+        """Return (d,), if some states start at positive values over many decades.
+
+        A solution from the lowest may grow to the highest, and an absolute tolerance would lose it.
+        """
+        if self.floor is not None or not any(self.axes.is_log):
+            return None
+        states = self.states_of(self.probe)
+        lowest = states.amin(0)
+        is_wide = (lowest > 0) & (_WIDE_RATIO * lowest < states.amax(0))
+        with suppress(UserError):  # a constant needs no unit
+            rates = torch.cat([self.field.at_probe(t) for t in self.field.times])
+            is_wide &= self.states_of(rates).any(0)
+        if not is_wide.any():
+            return None
+        return to_numpy(torch.where(is_wide, lowest / _WIDE_RATIO, torch.inf))
 
     def _is_flat(self) -> Tensor:
         """Return (d,): which states have one initial value."""

@@ -74,7 +74,9 @@ class TrueStates:
     def _solve(self, start: float, states: Tensor, times: Sequence[float]) -> Tensor:
         self._calibrate()
         solver = self.solver
-        if not solver.stiff and solver.max_travel is None and states.isfinite().all():
+        # torchdiffeq has one absolute tolerance for all trajectories, and can drop none.
+        is_ordinary = solver.max_travel is None and solver.least_unit is None
+        if not solver.stiff and is_ordinary and states.isfinite().all():
             ivp = solver.ivp(states, start, times[-1])
             max_calls = solver.max_calls(self.tol, len(states)) * _CALL_FRACTION
             found = independent_states(ivp, times, self.tol, max_calls, solver.floor is not None)

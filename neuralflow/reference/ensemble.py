@@ -50,6 +50,7 @@ class Ensemble:
     Attributes:
         x: (n, d + m), the rows at the start.
         unit, floor, travel_factor: (d,) each.
+        least_unit: (d,). A trajectory's unit is its own |y(t_start)|, kept between this and `unit`.
         max_travel: (d,). A trajectory that goes further from its start has failed.
         time_features: those of f. No step passes over one of its pulses.
         copies: x is so many stacked blocks, whose corresponding rows share their steps.
@@ -65,6 +66,7 @@ class Ensemble:
     floor: np.ndarray | None = None
     travel_factor: np.ndarray | float = 1.0
     max_travel: np.ndarray | None = None
+    least_unit: np.ndarray | None = None
     copies: int = 1
 
     @property
@@ -164,7 +166,7 @@ class Rates:
         if self.ensemble.floor is None:
             weights = np.maximum(np.abs(y - self.start), np.abs(y_new - self.start))
             weights *= self._travel_rtol
-            weights += self.tol * self.scale
+            weights += self.tol * self._own_unit()
         else:
             weights = self.tol * (size + self.scale)
         if len(self.nonnegative):
@@ -173,6 +175,12 @@ class Rates:
             weights[kept] = np.minimum(weights[kept], relative)
         size *= STATE_ROUNDING
         return np.maximum(weights, size, out=weights)
+
+    def _own_unit(self) -> np.ndarray:
+        least = self.ensemble.least_unit
+        if least is None:
+            return self.scale
+        return np.minimum(np.maximum(np.abs(self.start), least[self.moving, None]), self.scale)
 
     def __call__(self, tau: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return f in the user's units, with NaN for the trajectories at which it raises.

@@ -6,18 +6,22 @@ from torch import Tensor
 
 from neuralflow.flowmap.family import Family
 
+#: A composed link reads a state itself, and cannot tell its lowest decades apart. That matters if
+#: errors grow by more than this.
+_MAX_HARMLESS_GROWTH = 100.0
+
 
 class LinkInputs(NamedTuple):
     """The indices of the entries. One that is the same in all solutions is never among them."""
 
     direct: Tensor  # the inputs
     composed: Tensor  # the states that move, and the parameters
-    #: Whether a direct link reads fewer numbers, or a parameter spans decades.
+    #: Whether a direct link reads fewer numbers, or logarithms that matter.
     favour_direct: bool
 
 
-def link_inputs(family: Family, x: Tensor, moves: Tensor) -> LinkInputs:
-    """Decide from the chain states x at the start, and from which components (d,) move."""
+def link_inputs(family: Family, x: Tensor, moves: Tensor, growth: float) -> LinkInputs:
+    """Decide from the first chain states x, which components move, and how errors grow."""
     d = family.state_count
     varies = (x != x[0]).any(0)
     direct = varies.clone()
@@ -31,5 +35,6 @@ def link_inputs(family: Family, x: Tensor, moves: Tensor) -> LinkInputs:
             composed[d:] &= ~moves
     favour_direct = bool(direct.sum() < composed.sum())
     if family.coordinates.carried:
-        favour_direct |= bool((composed[d:] & family.coordinates.is_log).any())
+        logarithms = varies[d:] if growth > _MAX_HARMLESS_GROWTH else composed[d:]
+        favour_direct |= bool((logarithms & family.coordinates.is_log).any())
     return LinkInputs(direct.nonzero().flatten(), composed.nonzero().flatten(), favour_direct)

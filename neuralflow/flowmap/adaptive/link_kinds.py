@@ -1,6 +1,6 @@
 """The one rule that chooses among a flow map's kinds of links: direct, composed and repeated.
 
-Direct links come first if they read fewer numbers, or if a parameter is logarithmic, and else
+Direct links come first if `link_inputs.py` favours them, and else
 composed ones do. Their fit gives a `Prospect`: the error, the work, and the neurons that one call
 of the finished map would evaluate. The other kind gets a trial if it could be better, because the
 first misses the target or is far dearer to evaluate, and if the trial costs little beside the work

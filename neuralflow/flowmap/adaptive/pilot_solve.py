@@ -228,27 +228,29 @@ class PilotSolve:
         states_to_perturb = self._tabulate(times, [times[k] for k in perturbed_slices])
 
         self.solver.remember_steps(self.states.rows)
-        self._step_ends = np.array(self.states.rows.taus)
-        if self.inputs.favour_direct:
-            self._step_ends = resolving_grid(
-                self._step_ends,
-                lambda fraction: self.states.own_part(self._time_of(fraction)),
-                lambda fraction: self.family.states_of(self.spread(self._time_of(fraction))),
-            )
-        count = len(self._step_ends)
-        weight = tuning.max_step_weight * count / (count + tuning.few_steps)
-        self._step_progress = (1 - weight) * self._step_ends + weight * np.linspace(0, 1, count)
+        steps = np.array(self.states.rows.taus)
 
         scales = torch.stack([self.scale(t) for t in times])
         # Short steps may hide a peak, so there are as many samples as steps, or else as slices.
-        stride = max(1, tuning.slices // max(count, tuning.min_growth_samples))
-        noise = self.states.rows.ivp.noise_floor
+        stride = max(1, tuning.slices // max(len(steps), tuning.min_growth_samples))
+        noise = self.states.rows.noise_floor
         starts = dict(zip(perturbed_slices, states_to_perturb))
         self._growth = ErrorGrowth(
             self.chain_solver, starts, times, scales, self.moves, ordinary, stride, noise
         )
         #: The root mean square of the factor by which an error at the start grows.
         self.initial_growth = float(self._growth.at(0.0).square().mean().sqrt())
+        self.inputs = link_inputs(self.family, self.states.x, self.moves, self.initial_growth)
+
+        if self.inputs.favour_direct:
+            steps = resolving_grid(
+                steps,
+                lambda fraction: self.states.own_part(self._time_of(fraction)),
+                lambda fraction: self.family.states_of(self.spread(self._time_of(fraction))),
+            )
+        weight = tuning.max_step_weight * len(steps) / (len(steps) + tuning.few_steps)
+        self._step_ends = steps
+        self._step_progress = (1 - weight) * steps + weight * np.linspace(0, 1, len(steps))
 
     def _tabulate(self, times: list[float], kept_times: list[float]) -> list[Tensor]:
         """Tabulate the sizes, also before the second time. Return the kept times' chain states."""
@@ -288,7 +290,6 @@ class PilotSolve:
         self.least_scale = scales.amin(0)
         self._log_scales = (scales * self.moving_count**0.5).log()
         x = self.states.x
-        self.inputs = link_inputs(family, x, self.moves)
         of_inputs = x.std(0).where((x != x[0]).any(0), 1.0)[family.state_count :]
         self._log_spreads = torch.cat([sizes.spread, of_inputs.expand(len(scales), -1)], 1).log()
         if floor is None:
