@@ -21,7 +21,7 @@ from neuralflow.spelling import did_you_mean
 from neuralflow.stored import stored_as
 
 #: A positive axis whose ends differ by at least this factor is logarithmic without being told.
-_AUTOMATIC_RATIO = 999.999
+_AUTOMATIC_RATIO = 999.999  # three decades, less what rounding may take
 #: So is a cloud's, if its lowest and highest tenth lie this factor apart. Its very ends would not
 #: do, since some of many points on (0, 1) come close to zero.
 _AUTOMATIC_DECILE_RATIO = 100.0

@@ -23,6 +23,7 @@ from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import ERROR_FIELDS, Errors, measuring_times
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.true_states import TrueStates
+from neuralflow.flowmap.wide_axes import notes_on_wide_axes, untold_wide_axes
 from neuralflow.intake import probes
 from neuralflow.intake.field import Field
 from neuralflow.intake.function import Role, UserFunction, shape_of
@@ -74,9 +75,18 @@ class FlowSubject(NetworkSubject[P]):
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None) -> None:
         super().__init__(options, stored)
-        family = Family(options, self.axes, self.box)
+        family = Family(options, self.axes, self.box, self.ranks)
         if stored is not None:
             family.check_same(stored)
+        elif any(self.axes.is_log):
+            linear = (
+                untold_wide_axes(options.domain) if options.tol else self.linear_wide_axes(family)
+            )
+            if linear:
+                self.axes, self.box = axes_and_box(
+                    options.domain, self.box.half.device, None, linear
+                )
+                family = Family(options, self.axes, self.box, self.ranks)
         self.family = family
         self.field = family.field
         states = family.states_of(family.probe)
@@ -99,6 +109,10 @@ class FlowSubject(NetworkSubject[P]):
         device = checks.usable_device(self.options.device)
         self.axes, box = axes_and_box(domain, device, self.stored)
         return box
+
+    @abstractmethod
+    def linear_wide_axes(self, family: Family) -> list[int]:
+        """Return the axes that are to stay linear, although they span many decades."""
 
     def equation_fingerprint(self) -> list[Any]:
         """Return values by which the ranks can tell whether their functions and clouds differ."""
@@ -164,9 +178,7 @@ class FlowSubject(NetworkSubject[P]):
     def assess(self, trainer: Trainer, record: Record) -> Assessment:
         """Measure the finished map at several times and at its extreme points, and assess it."""
         own = Assessment()
-        on_logarithms = self.family.note_on_logarithms()
-        if on_logarithms:
-            own.add(Severity.NOTE, on_logarithms)
+        own.add(Severity.NOTE, *notes_on_wide_axes(self.family))
         if self.family.outputs.names:
             record.report["outputs"] = self.family.outputs.names
         try:

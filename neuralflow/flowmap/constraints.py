@@ -7,10 +7,13 @@ For the invariants C y = C y₀ the correction is the least one in the norm Σ �
 
 At first wᵢ = σᵢ², where σᵢ is the size that the component's error is compared with. Then those
 that are never negative are cut off at zero. A second correction has wᵢ = σᵢ min(σᵢ, yᵢ) for them,
-so that it leaves them there. `adaptive/constraint_search.py` finds the constraints.
+so that it leaves them there. Where a total is smaller than the errors, that too may pass zero. So a
+last one has wᵢ = yᵢ / |cᵢ|, which rescales the parts of a total. `adaptive/constraint_search.py`
+finds the constraints.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -21,6 +24,8 @@ from neuralflow.stored import from_stored, required, stored_as
 
 #: No weight is below this fraction of σ², so that C W Cᵀ stays regular.
 _MIN_WEIGHT = 1e-18
+#: Totals that share a part are rescaled again, once for each, but at most so many times.
+_MAX_RESCALINGS = 3
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,14 @@ class Constraints:
         y = self._cut_off(y, start)
         room = torch.where(self.is_nonnegative, torch.minimum(y.abs(), sigma), sigma)
         y = self._projected(y, start, sigma * (room + _MIN_WEIGHT * sigma))
-        return self._cut_off(y, start)
+        y = self._cut_off(y, start)
+        coefficients = reduce(torch.maximum, [row.abs() for row in self.invariants])
+        coefficients = torch.where(coefficients > 0, coefficients, torch.ones_like(coefficients))
+        for _ in self.invariants[:_MAX_RESCALINGS]:
+            room = torch.where(self.is_nonnegative, y.abs(), sigma)
+            y = self._projected(y, start, (room + _MIN_WEIGHT * sigma) / coefficients)
+            y = self._cut_off(y, start)
+        return y
 
     def _cut_off(self, y: Traceable, start: Traceable) -> Traceable:
         """A start below zero lies outside the domain, and is then the limit in place of zero."""

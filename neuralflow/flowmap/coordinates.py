@@ -22,6 +22,8 @@ from neuralflow.stored import from_stored, required, stored_as
 #: A tensor, or the proxy by which torch.fx records what is done with one.
 Traceable = Any
 
+_LEAST_FRACTION = 0.1  # of the low end of a logarithmic axis
+
 
 @dataclass(frozen=True)
 class Outputs:
@@ -48,6 +50,8 @@ class Coordinates:
     matrix: Traceable | None
     offset: Traceable | None
     floor: Traceable | None
+    #: (m,): far below a logarithmic axis, as at zero, the logarithm is that of this value.
+    least: Traceable = None
 
     @classmethod
     def of(cls, axes: Axes, outputs: Outputs, device: torch.device) -> "Coordinates":
@@ -56,6 +60,9 @@ class Coordinates:
                 return None
             return torch.tensor(values, dtype=torch.float64, device=device)
 
+        least = [
+            _LEAST_FRACTION * low if log else 1.0 for (low, _), log in zip(axes.ranges, axes.is_log)
+        ]
         carries_inputs = outputs.matrix is not None or any(axes.is_log)
         return cls(
             state_count=len(outputs.offset or axes.ranges),
@@ -64,6 +71,7 @@ class Coordinates:
             matrix=tensor(outputs.matrix),
             offset=tensor(outputs.offset),
             floor=tensor(outputs.floor),
+            least=tensor(least),
         )
 
     @property
@@ -84,8 +92,7 @@ class Coordinates:
         u = self.inward(self.start(x))
         if not self.carried:
             return u
-        # The inner choice keeps the logarithm of a negative number out of the derivative.
-        logarithms = torch.where(self.is_log, x, torch.ones_like(x)).log()
+        logarithms = torch.maximum(x, self.least).log()
         return torch.cat([u, torch.where(self.is_log, logarithms, x)], -1)
 
     def states(self, chain_states: Traceable) -> Traceable:

@@ -26,6 +26,7 @@ from neuralflow.flowmap.initial import Initial
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.intake.field import Field
 from neuralflow.linalg.arrays import to_numpy
+from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.quadrature import Box, sobol
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.components import DEFAULT_RTOL
@@ -87,7 +88,9 @@ class Family:
         floor: (d,), atol / rtol, or None.
     """
 
-    def __init__(self, options: FlowMapOptions, axes: Axes, box: Box) -> None:
+    def __init__(
+        self, options: FlowMapOptions, axes: Axes, box: Box, ranks: Ranks = SINGLE_RANK
+    ) -> None:
         self.options = options
         self.axes = axes
         self.box = box
@@ -107,7 +110,8 @@ class Family:
         self.unit = self.start_unit.clone()
         self.field = self._examined_field(self.probe)
         if self._is_flat().any():
-            with suppress(OutOfTime):  # the scheme's own first solve will meet that too
+            # The scheme's own first solve will run out of time too, and deal with that.
+            with suppress(OutOfTime), ranks.failing_together():
                 self._follow_flat_components()
 
     def reference_points(self, count: int, seed: int) -> Tensor:
@@ -183,20 +187,6 @@ class Family:
             return ", ".join(f"{self.axes.names[k]} = {values[k]:.4g}" for k in self.axes.free)
         symbol = "y" if self.initial is None else "p"
         return f"{symbol} = [{', '.join(f'{value:.4g}' for value in values)}]"
-
-    def note_on_logarithms(self) -> str | None:
-        """Return a sentence on the axes that are logarithmic although the user did not say so."""
-        domain = self.options.domain
-        axes = self.axes
-        told = [False] * len(axes.is_log)
-        if not isinstance(domain, Cloud):
-            told = Axes.of_box(domain).is_log
-        labels = [axes.label(k) for k, is_log in enumerate(axes.is_log) if is_log and not told[k]]
-        if not labels:
-            return None
-        listed = ", ".join(labels)
-        which = f"{listed} spans" if len(labels) == 1 else f"each of {listed} spans"
-        return f"Since {which} many decades, it is treated as logarithmic."
 
     def _outputs(self) -> Outputs:
         initial = self.initial

@@ -31,6 +31,8 @@ _AFFINE_TOLERANCE = 1e-13
 
 @dataclass(frozen=True)
 class Initial:
+    """Calling it gives the true initial states, of which a map stores A p + b."""
+
     names: list[str] | None
     matrix: Tensor  # (d, m): A, whose row is zero for a component that is not affine
     offset: Tensor  # (d,): b, which for such a component is a mean

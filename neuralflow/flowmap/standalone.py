@@ -114,7 +114,8 @@ class _Recorder:
         """Return the module that gives the states (n, d) in the batch shape of its argument."""
         like = self.given
         if coordinates.matrix is not None:
-            batch = like[..., :1]
+            # One input may come without its axis.
+            batch = like[..., :1] if len(coordinates.is_log) > 1 else like.squeeze(-1).unsqueeze(-1)
             like = batch + batch.new_zeros(coordinates.state_count)
         return self.module(states.reshape_as(like), "FlowMap").eval()
 

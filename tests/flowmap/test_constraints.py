@@ -20,8 +20,7 @@ def enzyme(t, y, p):
 
 
 def found_for(function, domain, t_end=1.0, **options):
-    pilot = pilot_of(function, domain, t_end, **options)
-    return pilot.constraints.found(pilot.least_scale, pilot.rtol)
+    return pilot_of(function, domain, t_end, **options).constraints
 
 
 @pytest.mark.parametrize("is_relative", [False, True])
@@ -34,7 +33,7 @@ def test_corrected_states_are_nonnegative_keep_their_pools_and_move_little(seed,
     y = rules.enforce(true + errors, true)
     assert (y >= 0).all()
     pools = (y @ POOLS.T) / (true @ POOLS.T)
-    assert ((pools - 1).abs() < 1e-12).float().mean() > 0.99
+    assert ((pools - 1).abs() < 1e-12).all()
     assert (y - true).norm() < errors.norm()
     assert torch.allclose(rules.enforce(true, true), true, rtol=1e-12, atol=1e-15)
 
@@ -73,3 +72,27 @@ def test_a_slow_leak_is_no_invariant_and_a_state_that_passes_zero_has_no_sign():
 
 def test_a_decay_that_the_solver_takes_below_zero_is_still_never_negative():
     assert found_for(lambda t, y: -y, [(1, 2)], 100.0).nonnegative == [0]
+
+
+@pytest.mark.parametrize("total", [0, 1e-9, 1e-4])
+def test_a_total_below_the_errors_is_kept_too(total):
+    start = doubles(total, 0, 0).expand(200, -1)
+    scale = doubles(1, 0.1, 0.5)
+    rules = Constraints(None, torch.ones(3).bool(), (doubles(1, 2, 1),), scale, False)
+    y = rules.enforce(1e-2 * scale * random(0, 200, 3), start)
+    assert (y >= 0).all() and (y @ doubles(1, 2, 1) - total).abs().max() < 1e-16
+
+
+def test_an_overflow_in_one_corner_breaks_the_invariant():
+    def overflowing(t, y):
+        return y[..., :1] * doubles(-1, 1) - (y[..., 1:] - 3.23).relu() * doubles(0, 50)
+
+    assert found_for(overflowing, [(1, 2), (1, 2)]) is None
+
+
+def test_a_short_dip_below_zero_is_seen():
+    def dipping(t, y):
+        s = (t - 0.515) / 0.003
+        return 0 * y + 2 * s * torch.exp(-s * s) / 0.003
+
+    assert found_for(dipping, [(0, 1)]) is None

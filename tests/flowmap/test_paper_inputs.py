@@ -106,7 +106,7 @@ def test_an_appended_constant_is_exact_in_every_decade(links):
     for y in (flow(x), flow.at(0.2)(x)):
         assert torch.equal(y[:, 1], k)
         assert (y[:, 0] - (-0.2 * k).exp()).abs().max() < 5e-3
-    assert "treated as logarithmic" in flow.report["message"]
+    assert "as logarithmic" in flow.report["message"]
 
 
 def test_a_wide_state_that_moves_stays_linear_unless_it_is_told():

@@ -1,14 +1,18 @@
 """Finds, in the true states, what a flow map is to obey exactly. The rules are our own.
 
-- A component is *constant* if no solution changes it.
-- It is *never negative* if no solution takes it below zero by more than the solver may err there.
+They are read from the pilot solve, and verified on all its trajectories at all its steps. What
+happens only between those trajectories escapes that, and shows in the measured errors.
+
+- A component is *constant* if none of them changes it.
+- It is *never negative* if none takes it below zero by more than the solver may err there.
   That is noted only if it comes near enough to zero for the map's error to matter.
-- A *linear invariant* is a vector c with c·(y − y₀) = 0 in all states: a right singular vector of
+- A *linear invariant* is a vector c with c·(y − y₀) = 0 in their states: a right singular vector of
   the displacements whose singular value is rounding.
 
 `flowmap/constraints.py` enforces them.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -60,27 +64,45 @@ class ConstraintSearch:
         self._samples: list[np.ndarray] = []
 
     def observe(self, t: float, rows: Tensor) -> None:
-        states = self.family.states_of(rows)
-        self.lowest = self.lowest.minimum(states.amin(0))
-        if not self.has_moved.all():
-            self.has_moved |= (states != self.start).any(0)
+        self._note_extremes(self.family.states_of(rows))
         self._times.append(t)
         self._samples.append(to_numpy(rows)[self._sampled].copy())
 
-    def found(self, scale: Tensor, rtol: float, with_signs: bool = True) -> ConstraintList | None:
+    def found(self, scale: Tensor, rtol: float, further: Iterable[Tensor]) -> ConstraintList | None:
         """Return the constraints, or None if the networks need no correction.
 
-        `scale` (d,) is the least at any time. With `atol` the floor takes its place.
+        Args:
+            scale: (d,), the least at any time. With `atol` the floor takes its place.
+            further: the rows at other times. They are asked for only if there is a candidate.
         """
         floor = self.family.floor
         scale = scale if floor is None else floor
+        invariants = self._invariants(to_numpy(scale), rtol)
+        if floor is None and not (invariants or self._nonnegative(scale, rtol)):
+            return None
+        start = to_numpy(self.start)
+        harmless = self.tuning.harmless_fraction * rtol
+        for rows in further:
+            self._note_extremes(self.family.states_of(rows))
+            states = to_numpy(self.family.states_of(rows))
+            sigma = self._sigma(states, to_numpy(scale))
+            invariants = [c for c in invariants if _residual(c, states - start, sigma) <= harmless]
+
         # Without `atol` a link adds an exact zero to a constant.
         constant = [] if floor is None else _indices(~self.has_moved)
-        nonnegative = self._nonnegative(scale, rtol) if with_signs else []
-        invariants = self._invariants(to_numpy(scale), rtol)
+        nonnegative = self._nonnegative(scale, rtol)
         if not (constant or nonnegative or invariants):
             return None
-        return ConstraintList(constant, nonnegative, invariants, scale.tolist())
+        coefficients = [row.tolist() for row in invariants]
+        return ConstraintList(constant, nonnegative, coefficients, scale.tolist())
+
+    def _note_extremes(self, states: Tensor) -> None:
+        self.lowest = self.lowest.minimum(states.amin(0))
+        if not self.has_moved.all():
+            self.has_moved |= (states != self.start).any(0)
+
+    def _sigma(self, states: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return scale[None] if self.family.floor is None else scale + np.abs(states)
 
     def _nonnegative(self, scale: Tensor, rtol: float) -> list[int]:
         tuning = self.tuning
@@ -115,7 +137,7 @@ class ConstraintSearch:
                     return False
         return True
 
-    def _invariants(self, scale: np.ndarray, rtol: float) -> list[list[float]]:
+    def _invariants(self, scale: np.ndarray, rtol: float) -> list[np.ndarray]:
         tuning = self.tuning
         d = self.family.state_count
         states = np.concatenate(self._samples)[:, :d]
@@ -135,22 +157,22 @@ class ConstraintSearch:
             rows = np.zeros((len(basis), d))
             rows[:, moving] = _reduced(basis, tuning.max_singular_value) / sizes
 
-        sigma = scale + (0.0 if self.family.floor is None else np.abs(states))
-
-        def residual(row: np.ndarray) -> float:
-            """Return about how far, in scales, the invariant would move any true state."""
-            lengths = np.linalg.norm(np.broadcast_to(row * sigma, states.shape), axis=1)
-            return float((np.abs(displacements @ row) / lengths).max())
-
+        sigma = self._sigma(states, scale)
         invariants = []
         for row in rows:
             exact = row / np.abs(row[row != 0]).min()
             rounded = np.array([_simple_fraction(entry, tuning) for entry in exact])
-            allowed = tuning.rounded_residual_factor * residual(exact) + tuning.state_rounding
-            chosen = rounded if residual(rounded) <= allowed else exact
-            if residual(chosen) <= tuning.harmless_fraction * rtol:
-                invariants.append(chosen.tolist())
+            allowed = tuning.rounded_residual_factor * _residual(exact, displacements, sigma)
+            is_as_good = _residual(rounded, displacements, sigma) <= allowed + tuning.state_rounding
+            chosen = rounded if is_as_good else exact
+            if _residual(chosen, displacements, sigma) <= tuning.harmless_fraction * rtol:
+                invariants.append(chosen)
         return invariants
+
+
+def _residual(row: np.ndarray, displacements: np.ndarray, sigma: np.ndarray) -> float:
+    """Return about how far, in the scales σ, this invariant would move any of the true states."""
+    return float((np.abs(displacements @ row) / np.linalg.norm(row * sigma, axis=1)).max())
 
 
 def _indices(mask: Tensor) -> list[int]:

@@ -22,6 +22,7 @@ from neuralflow.flowmap.adaptive.point_sets import (
 )
 from neuralflow.flowmap.classical_solver import SolverAccuracy, solver_tolerance
 from neuralflow.flowmap.link import AffineFrame
+from neuralflow.reference.dense_reference import DenseReference
 from neuralflow.stepping.clock import announce
 
 
@@ -102,6 +103,11 @@ class DirectSamples:
             self._sets[count] = training, Solutions(self._held_out[:blocks], self.pilot.horizon)
         return self._sets[count]
 
+    def lost(self, count: int) -> DenseReference | None:
+        """Return one of the solves for so many points in which a trajectory failed, if any."""
+        blocks = [block for part in self.solutions(count) for block in part.blocks]
+        return next((block.rows for block in blocks if block.rows.failures()), None)
+
     @cached_property
     def checked(self) -> Solutions:
         """The solutions from the check points."""
@@ -114,12 +120,10 @@ class DirectSamples:
         weights[~is_ordinary] = self.tuning.face_weight
         return weights / weights.sum(), is_ordinary
 
-    def frame(self, scale: Tensor) -> AffineFrame:
+    def frame(self, inputs: Tensor, scale: Tensor) -> AffineFrame:
         """Return the frame of a link. All share their inputs z, so each can start from another."""
-        pilot = self.pilot
         x = self.solutions(self.first_count)[0].x
-        unit = x.std(0).where((x != x[0]).any(0), 1.0)
-        return AffineFrame.around(x, pilot.inputs.direct[None], unit, scale)
+        return AffineFrame.around(x, inputs, x.std(0), scale)
 
     def work(self, count: int) -> float:
         """Return what the solves for so many training points take, judged by the first block."""

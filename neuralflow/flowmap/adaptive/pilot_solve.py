@@ -54,6 +54,9 @@ class PilotTuning:
     min_unit: float = 1e-4  # of the solver's tolerances, as a fraction of a component's magnitude
     max_unit: float = 2.0  # and as a multiple of its scale at the start
 
+    verified_times_per_step: int = 3  # at which the constraints must hold
+    max_verified_times: int = 2000
+
     perturbation_times: int = 4  # growth is measured from so many evenly spaced times
     min_growth_samples: int = 8  # the times in the whole interval at which growth is sampled
 
@@ -223,7 +226,7 @@ class PilotSolve:
         if not solved.all():
             self.lost = self.lost or self.states.rows
             return self._explore(z[solved], int(solved[:ordinary].sum()))
-        self.constraints = ConstraintSearch(self.family, inputs)
+        self._search = ConstraintSearch(self.family, inputs)
         perturbed_slices = range(0, tuning.slices, tuning.slices // tuning.perturbation_times)
         states_to_perturb = self._tabulate(times, [times[k] for k in perturbed_slices])
 
@@ -252,13 +255,19 @@ class PilotSolve:
         self._step_ends = steps
         self._step_progress = (1 - weight) * steps + weight * np.linspace(0, 1, len(steps))
 
+        count = tuning.verified_times_per_step * len(steps)
+        fractions = np.linspace(0, 1, min(count, tuning.max_verified_times))
+        further = (self.states.rows.at(self.time_at(fraction)) for fraction in fractions.tolist())
+        #: The signs and invariants that the map is to keep, or None.
+        self.constraints = self._search.found(self._least_scale, self.rtol, further)
+
     def _tabulate(self, times: list[float], kept_times: list[float]) -> list[Tensor]:
         """Tabulate the sizes, also before the second time. Return the kept times' chain states."""
         family = self.family
         floor = family.floor
         early_fractions = self._early_fractions()
         self._table_fractions = np.insert(np.linspace(0, 1, len(times)), 1, early_fractions)
-        early_times = (self.t_start + early_fractions * (self.horizon - self.t_start)).tolist()
+        early_times = [self._time_of(fraction) for fraction in early_fractions.tolist()]
 
         # Half of a box's points are uniform. The others favour its faces.
         all_starts = family.states_of(self.states.rows.at(self.t_start))
@@ -269,7 +278,7 @@ class PilotSolve:
         kept = {}
         for t in [times[0], *early_times, *times[1:]]:
             rows = self.states.rows.at(t)
-            self.constraints.observe(t, rows)
+            self._search.observe(t, rows)
             y = family.states_of(rows)[: len(start)]
             moments.append(Moments.of(weights, start, y, floor))
             if floor is not None:
@@ -286,8 +295,7 @@ class PilotSolve:
         #: The relative tolerance to which the scales refer.
         self.rtol = self._rtol_for(self._log_sizes[-1].exp())
         scales = sizes.scale(self.rtol)
-        #: (d,): the least scale of the report at any time.
-        self.least_scale = scales.amin(0)
+        self._least_scale = scales.amin(0)
         self._log_scales = (scales * self.moving_count**0.5).log()
         x = self.states.x
         of_inputs = x.std(0).where((x != x[0]).any(0), 1.0)[family.state_count :]

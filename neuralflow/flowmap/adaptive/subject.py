@@ -6,6 +6,7 @@ puts the scheme's parts together. The package's docstring lists them.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,11 +37,13 @@ from neuralflow.flowmap.adaptive.problem import (
 from neuralflow.flowmap.base import FlowSubject
 from neuralflow.flowmap.classical_solver import SolverAccuracy, solver_tolerance
 from neuralflow.flowmap.cloud import EmpiricalDomain
+from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.flowmap.true_states import TrueStates
+from neuralflow.flowmap.wide_axes import harmless_wide_states
 from neuralflow.quadrature import Rule, gauss
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
 from neuralflow.runs.audit import Visit
@@ -91,6 +94,11 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
         super().__init__(options, stored)
+        if self.conserve and self.family.initial and not self.family.initial.is_affine:
+            raise InputError(
+                "conserve needs an `initial` that is linear in the inputs, since the map only "
+                "approximates any other. Leave conserve out, or make those initial values inputs."
+            )
         if stored:
             self._check_end(LinkTiming.of(stored).end)
         self.require_same_problem(equation=self.equation_fingerprint(), seed=options.seed)
@@ -115,12 +123,18 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         )
         self.ranks.require_equal({"equation": [pilot.horizon, check.growth]})
 
-        # A cut at zero would change the integrals of `conserve`.
-        constraints = pilot.constraints.found(pilot.least_scale, pilot.rtol, not self.conserve)
+        constraints = pilot.constraints
+        if constraints and self.conserve:  # a cut at zero would change those integrals
+            constraints = replace(constraints, nonnegative=[])
         self.layout_entries["constraints"] = constraints and to_stored(constraints)
         unit = self.family.states_of(self.family.unit)
         empty_link = empty_link_entries(unit, self.settings.t_start, pilot.horizon)
         self.enter(stored or self.layout_entries | self.first_layout_entries | empty_link)
+
+    def linear_wide_axes(self, family: Family) -> list[int]:
+        with suppress(OutOfTime), self.ranks.failing_together():  # as the pilot solve will
+            return harmless_wide_states(family)
+        return []
 
     def problem_for(self, layout: Layout) -> LinkProblem:
         return LinkProblem(self.context, layout)
@@ -179,7 +193,10 @@ class AdaptiveFlowMap(FlowSubject[LinkProblem]):
         return sorted(set(times), reverse=self.settings.direction < 0)
 
     def lost_trajectories(self) -> DenseReference | None:
-        return super().lost_trajectories() or self.context.pilot.lost
+        lost = super().lost_trajectories() or self.context.pilot.lost
+        if lost is None and self.problem.link.is_direct:
+            return self.context.direct.samples.lost(self.problem.plan.point_count)
+        return lost
 
     def visit(self, problem: LinkProblem, theta: Tensor) -> Visit:
         sample = self.context.check.sample

@@ -107,7 +107,7 @@ class DirectSlab(TimeSlab):
         return (self.held_out.at(t) - self.held_out.x[:, : len(self.scale)]) / self.scale
 
     def frame(self, inputs: Tensor) -> AffineFrame:
-        return self.samples.frame(self.scale)
+        return self.samples.frame(inputs, self.scale)
 
     def step_ends(self) -> np.ndarray:
         fractions = (self.pilot.step_times - self.start) / (self.end - self.start)

@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 
 from neuralflow.errors import Breakdown
-from neuralflow.flowmap.axes import Axes, wide_columns
-from neuralflow.flowmap.cloud import Cloud
 from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.paper.outlook import Outlook, look_ahead
 from neuralflow.flowmap.state_frame import StateFrame
+from neuralflow.flowmap.wide_axes import untold_wide_axes
 from neuralflow.reference.scaled_ivp import ScaledIVP
 
 
@@ -60,23 +59,11 @@ def moving_wide_axes(family: Family, t_end: float) -> list[int]:
 
     On log x the first fit would be harder, and the errors can be many times larger.
     """
-    wide_axes = _untold_wide_axes(family)
-    if not wide_axes:
+    wide_axes = untold_wide_axes(family.options.domain)
+    if not wide_axes or family.initial is not None:
         return []
     is_constant = constant_states(family, t_end)
     return [k for k in wide_axes if not is_constant[k]]
-
-
-def note_on_linear_axes(family: Family) -> str | None:
-    """Return a sentence on those axes."""
-    axes = family.axes
-    labels = [axes.label(k) for k in _untold_wide_axes(family) if not axes.is_log[k]]
-    if not labels:
-        return None
-    return (
-        f"The paper's step treats {', '.join(labels)} as linear, so the lowest of the many decades "
-        "there count for little."
-    )
 
 
 def frame_for(family: Family, z: Tensor, t_end: float, rule: FrameRule = _RULE) -> StateFrame:
@@ -126,18 +113,6 @@ def outlook_in(
     directions = torch.where(frame.is_copied | (not with_neighbours), 0.0, directions)
     parameters = rows[:, family.state_count :]
     return look_ahead(family.field, frame, v, (t_start, t_end), directions, parameters)
-
-
-def _untold_wide_axes(family: Family) -> list[int]:
-    """Return the states' axes that span many decades, but that are not given as `Log`."""
-    domain = family.options.domain
-    if family.initial is not None:
-        return []
-    if isinstance(domain, Cloud):
-        return [k for k, is_wide in enumerate(wide_columns(domain.points)) if is_wide]
-    told = Axes.of_box(domain)
-    wide = told.with_wide_ones_logarithmic()
-    return [k for k in told.free if wide.is_log[k] and not told.is_log[k]]
 
 
 def _starts_on_logarithmic_axis(family: Family, rows: Tensor, rule: FrameRule) -> Tensor:

@@ -13,18 +13,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from neuralflow import checks
 from neuralflow.errors import InputError, OutOfTime
 from neuralflow.flowmap.base import FlowSubject
 from neuralflow.flowmap.cloud import EmpiricalDomain
-from neuralflow.flowmap.family import axes_and_box
+from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.measurement import Errors
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.paper.final_fit import final_fit
 from neuralflow.flowmap.paper.framing import (
     frame_for,
     moving_wide_axes,
-    note_on_linear_axes,
     outlook_in,
 )
 from neuralflow.flowmap.paper.identity import GAIN, axis_by_axis
@@ -35,7 +33,7 @@ from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.flowmap.true_states import TrueStates
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.sample import Ansatz, Sample
-from neuralflow.quadrature import Box, Quadrature, Rule, Rules, sobol
+from neuralflow.quadrature import Quadrature, Rule, Rules, sobol
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.components import DEFAULT_RTOL
 from neuralflow.runs.record import Record
@@ -73,14 +71,9 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
     needs_measurement = False
 
     def __init__(self, options: FlowMapOptions, stored: Layout | None = None) -> None:
-        self._kept_linear: list[int] = []
+        self._outlook_cut_short = False
         super().__init__(options, stored)
         self._test_truth: TrueStates | None = None
-        self._outlook_cut_short = False
-        if stored is None:
-            self._kept_linear = self._looking_ahead(partial(moving_wide_axes, self.family))
-            if self._kept_linear:
-                super().__init__(options, stored)
         # The paper's norm is L² in y, so `atol` changes no coordinate.
         self.family.coordinates = replace(self.family.coordinates, floor=None)
         self.is_plain = starts_as_identity(self.family)
@@ -93,10 +86,8 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
             equation=[self.equation_fingerprint(), self.outlook.separation], refine=options.refine
         )
 
-    def box_of(self, domain: Any) -> Box:
-        device = checks.usable_device(self.options.device)
-        self.axes, box = axes_and_box(domain, device, self.stored, self._kept_linear)
-        return box
+    def linear_wide_axes(self, family: Family) -> list[int]:
+        return self._looking_ahead(partial(moving_wide_axes, family))
 
     def first_layout(self) -> Layout:
         """Make the network, and return its entries of the first layout."""
@@ -190,11 +181,7 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
             if out_of_time():
                 text = "max_seconds was used up within the refinement."
                 return Assessment(findings=[Finding(Severity.INTERRUPTION, text)])
-        assessment = super().assess(trainer, record)
-        note = note_on_linear_axes(self.family)
-        if note:
-            assessment.add(Severity.NOTE, note)
-        return assessment
+        return super().assess(trainer, record)
 
     def _refine(self, t: float, theta: Tensor, record: Record) -> None:
         """Make the final fit. If it is better, put its θ and its bound into the record."""

@@ -113,7 +113,7 @@ def test_a_finished_run_can_be_extended(direction):
 def test_a_start_that_is_no_affine_function_is_learnt():
     flow = nf.train_flow_map(lambda t, y: -y, [(0, 3)], 1.0, initial=lambda p: p.sin(), rtol=1e-4)
     p = doubles(0.3, 1.5, 2.9)
-    assert flow(p, 0.0).shape == (3, 1)
+    assert flow(p, 0.0).shape == flow.at(0.5)(p).shape == flow.at(0.5)(p[:, None]).shape == (3, 1)
     assert torch.allclose(flow(p, 0.0)[:, 0], p.sin(), atol=2e-4)
     assert torch.allclose(flow(p)[:, 0], p.sin() / math.e, atol=2e-4)
     assert 0 < flow.report["initial_error"] < 1e-4
@@ -127,14 +127,14 @@ def test_an_appended_rate_over_six_decades_is_logarithmic_and_comes_back_exactly
     k = torch.logspace(-3, 3, 13, dtype=torch.float64)
     y = flow(torch.stack([torch.ones_like(k), k], 1))
     assert torch.allclose(y[:, 0], torch.exp(-10 * k), atol=2e-3) and torch.equal(y[:, 1], k)
-    assert "axis 1 spans many decades" in flow.report["message"]
+    assert "axis 1 as logarithmic" in flow.report["message"]
 
 
 def test_a_named_cloud_of_parameters_is_a_domain():
     points = points_in([(-2, 2), (50, 200)], 600)
     cloud = nf.Cloud({"k": 10 ** points[:, 0], "dose": points[:, 1]})
     flow = nf.train_flow_map(conversion, cloud, 1.0, initial=START, rtol=3e-3)
-    assert flow.status == "ok" and "k spans many decades" in flow.report["message"]
+    assert flow.status == "ok" and "k as logarithmic" in flow.report["message"]
     assert float(flow({"k": 0.5, "dose": 100})[0]) == pytest.approx(100 / math.e**0.5, abs=0.3)
 
 
