@@ -14,13 +14,25 @@ from neuralflow.experiments import fit_cache
 from tests.helpers import QUICK
 from tests.processes import exit_status, running
 
-# The run holds still at t = 0.15 until it is signalled, so no test depends on timing.
+# The run holds still within its first step after t = 0.1 until it is signalled, so no test depends
+# on timing. The field does not look at t itself, which would have it scanned for pulses.
 PAUSING = """
 import os, pathlib, time
+from neuralflow.experiments.monitor import Monitor
 from neuralflow.flowmap.fields import lotka_volterra
 
+reached = [0.0]
+call = Monitor.__call__
+
+def noting(monitor, step):
+    call(monitor, step)
+    reached.append(step.t)
+
+if "PAUSE" in os.environ:
+    Monitor.__call__ = noting
+
 def field(t, y):
-    if t > 0.15 and len(y) == 256 and os.environ.pop("PAUSE", None):
+    if reached[-1] > 0.1 and len(y) == 256 and os.environ.pop("PAUSE", None):
         pathlib.Path("paused").touch()
         while not pathlib.Path("signalled").exists():
             time.sleep(0.01)
