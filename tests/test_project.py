@@ -49,11 +49,18 @@ EXAMPLES = {
 }
 
 
-def test_imports_point_down():
+@pytest.fixture(scope="module")
+def syntax():
+    """The nodes of each source file."""
+    paths = (ROOT / "neuralflow").rglob("*.py")
+    return {path: list(ast.walk(ast.parse(path.read_text(encoding="utf-8")))) for path in paths}
+
+
+def test_imports_point_down(syntax):
     level = {name: index for index, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "neuralflow").rglob("*.py"):
+    for path, nodes in syntax.items():
         own = path.relative_to(ROOT / "neuralflow").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in nodes:
             if isinstance(node, ast.Import):
                 names = [alias.name for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
@@ -128,14 +135,14 @@ def test_one_pool_gets_the_threads_and_a_users_module_has_them_too():
     assert set(seen) == {3}
 
 
-def test_no_package_reaches_into_anothers_private_names():
+def test_no_package_reaches_into_anothers_private_names(syntax):
     """A subclass may use what its base declares. torch's and SciPy's own are listed."""
     foreign = {"_C", "_are_functorch_transforms_active", "_current_level"}
     foreign |= {"_forward_hooks", "_forward_pre_hooks", "_modules", "_fields"}
     foreign |= {"_lsoda_solver", "_integrator"}
     for package in (ROOT / "neuralflow").iterdir():
         paths = [package] if package.suffix == ".py" else package.rglob("*.py")
-        nodes = [n for p in paths for n in ast.walk(ast.parse(p.read_text(encoding="utf-8")))]
+        nodes = [node for path in paths for node in syntax[path]]
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
@@ -145,10 +152,10 @@ def test_no_package_reaches_into_anothers_private_names():
         assert private - own - foreign == set(), package
 
 
-def test_one_assignment_to_a_line():
+def test_one_assignment_to_a_line(syntax):
     """Unpacking one value, as in `q, r = qr(a)`, is one assignment."""
-    for path in (ROOT / "neuralflow").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for path, nodes in syntax.items():
+        for node in nodes:
             assert not isinstance(node, ast.NamedExpr), f"{path}:{node.lineno}"
             if isinstance(node, ast.Assign):
                 packed = isinstance(node.targets[0], ast.Tuple) and isinstance(

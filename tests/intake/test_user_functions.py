@@ -421,6 +421,7 @@ def test_the_audit_takes_no_rounding_at_a_steady_state_for_mixing():
     def rhs(t, x, u, d):
         return d(0, 0) + math.pi**2 * sine(math.pi * x)
 
-    options = {"boundary": "dirichlet", "hidden": [4], "first_fit": nf.FirstFit(tol=1e-9)}
+    fit = nf.FirstFit(tol=1e-9, starts=1)
+    options = {"boundary": "dirichlet", "hidden": [4], "first_fit": fit}
     u = nf.solve_pde(rhs, lambda x: sine(math.pi * x), LINE, 0.05, **options)
     assert u.status == "ok" and float(u(0.5)) == pytest.approx(1, abs=1e-5)
