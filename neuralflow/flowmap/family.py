@@ -50,6 +50,7 @@ _WIDE_RATIO = 100.0
 _MAX_FAILED_FRACTION = 0.2
 #: The solve that shows the units is looked at after these fractions of the interval.
 _TRIAL_FRACTIONS = np.union1d(np.geomspace(1e-12, 1, 13), np.linspace(0, 1, 9)[1:])
+_TIME_STRIDE = 5
 
 
 def axes_and_box(
@@ -259,9 +260,10 @@ class Family:
         travel = self.states_of(trajectories - rows).abs().amax(0).median(0).values
         units = self.states_of(self.unit)
         units.copy_(torch.where(self._is_flat() & (travel > 0), travel, units))
-        # The first rows stand at late times, since a slow field keeps only those.
+        # The first few rows stand at times far apart, since a slow field keeps only those. Near a
+        # steady state alone, its rounding would look like noise.
         index = torch.arange(len(self.probe), device=rows.device)
-        mixed = trajectories[-1 - index % len(trajectories), index % len(rows)]
+        mixed = trajectories[-_TIME_STRIDE * index % len(trajectories), index % len(rows)]
         with suppress(InputError):  # it may be undefined for these states at the first time
             self.field = self._examined_field(mixed)
 
