@@ -27,6 +27,8 @@ _REMEDY = "Leave such states out of the domain, or shorten the interval."
 _WIDE_AXIS_REMEDY = "Or give an axis that spans several decades as Log(low, high)."
 #: It is not that of the extreme points on which a map may have been trained.
 _SEED = 2
+#: A state passes zero steeply if it reaches so many times its floor on both sides.
+_STEEP_DEPTH = 10.0
 #: Single points are judged loosely, so their solve may be this much coarser than the test points'.
 _COARSER = 10
 #: An axis is named if the failed trajectories fill less than this fraction of it.
@@ -51,6 +53,20 @@ def report_errors(
         assessment.add(Severity.EXPLANATION, where)
 
 
+def note_on_sign_changes(family: Family, states: Tensor) -> str | None:
+    """Name the state (times, n, d) that passes most steeply through the floor of `atol`, if any."""
+    if family.floor is None:
+        return None
+    states = states.nan_to_num(0.0)
+    depths = torch.minimum(states.amax((0, 1)), -states.amin((0, 1))) / family.floor
+    if depths.max() < _STEEP_DEPTH:
+        return None
+    return (
+        f"The sign of {family.component(int(depths.argmax()))} changes, and its small atol asks "
+        "for relative accuracy as it passes zero. Raise that to about rtol times its amplitude."
+    )
+
+
 def doubt_about_failures(family: Family, solution: DenseReference) -> str:
     """Say how many of a solve's trajectories have failed, for which inputs, and why."""
     failures = solution.failures()
@@ -67,7 +83,8 @@ def doubt_about_failures(family: Family, solution: DenseReference) -> str:
     if len(failures) > 1 and extents.min() < _TELLING_EXTENT:
         axis = family.axes.free[int(extents.argmin())]
         low, high = map(float, torch.aminmax(failed[:, axis]))
-        doubt += f" All have {family.axes.label(axis)} between {low:.4g} and {high:.4g}."
+        label = family.axes.label(axis)
+        doubt += f" They have {label} between {low:.4g} and {high:.4g}, and others nearby may fail."
     return f"{doubt} The map is neither trained nor checked on them. {failures[0].cause}"
 
 

@@ -15,7 +15,12 @@ from torch import Tensor
 from neuralflow import checks
 from neuralflow.errors import UserError
 from neuralflow.flowmap import picture, sketch
-from neuralflow.flowmap.assessment import check_extremes, doubt_about_failures, report_errors
+from neuralflow.flowmap.assessment import (
+    check_extremes,
+    doubt_about_failures,
+    note_on_sign_changes,
+    report_errors,
+)
 from neuralflow.flowmap.axes import Axes
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.family import Family, axes_and_box
@@ -222,6 +227,9 @@ class FlowSubject(NetworkSubject[P]):
         errors = self.errors(self.test_rule(), times, images, truth.along(times))
         errors = self.complete_errors(flow, errors, report, assessment)
         expected_error = rtol or self.expected_error(errors)
+        on_signs = note_on_sign_changes(self.family, self.family.states_of(truth.along(times)))
+        if on_signs:
+            assessment.add(Severity.EXPLANATION, on_signs)
         lost = self.lost_trajectories()
         if lost is not None:
             assessment.add(Severity.DOUBT, doubt_about_failures(self.family, lost))

@@ -283,7 +283,10 @@ def _for_each_component(atol: Any, names: list[str] | None, count: int) -> list[
                 listed = f"The states are {', '.join(known)}." if known else "Give it as a list."
                 hint = did_you_mean(str(name), known)
                 raise InputError(f"atol has the name {name!r}, which no state has.{hint} {listed}")
-        atol = [atol[name] for name in known if name in atol]
+        missing = [name for name in known if name not in atol]
+        if missing:
+            raise InputError(f"atol lacks {', '.join(missing)}. Give a value for each state.")
+        atol = [atol[name] for name in known]
     values = checks.real_tensor("atol", atol)
     if values.shape not in ((), (count,)):
         raise InputError(

@@ -81,9 +81,11 @@ def warn_if_outside(
         room = slack(given, low, high)
         low_room = slack(given, 0.0, low) if is_log and is_log[axis] else room
         if not (low - low_room <= least and most <= high + room):
+            fate = "Their values are extrapolated, and the error bound does not cover them."
+            if low == high:
+                fate = f"Axis {axis} was fixed at {low:g}, and the map has not learnt its effect."
             warnings.warn(
-                f"Some points lie outside the trained domain {pairs}. Their values are "
-                "extrapolated, and the error bound does not cover them.",
+                f"Some points lie outside the trained domain {pairs}. {fate}",
                 NeuralFlowWarning,
                 stacklevel=5 + depth,
             )

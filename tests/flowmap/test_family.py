@@ -68,7 +68,7 @@ def test_only_the_components_that_are_not_affine_are_left_to_the_networks():
         ({"initial": [1, 0], "atol": [1e-9] * 3}, "each of the 2 states"),
         ({"initial": [1, 0], "atol": 0}, "atol must be positive"),
         ({"initial": {"Ab": 1, "B": 0}, "atol": {"AB": 1, "B": 1}}, "Did you mean Ab"),
-        ({"initial": {"A": 1, "B": 0}, "atol": {"A": 1}}, "each of the 2 states"),
+        ({"initial": {"A": 1, "B": 0}, "atol": {"A": 1}}, "atol lacks B"),
     ],
 )
 def test_a_wrong_start_or_atol_is_named(options, message):

@@ -12,6 +12,7 @@ from neuralflow.flowmap.adaptive.link_kinds import KindChoice, _beats
 from neuralflow.flowmap.adaptive.plan import Prospect
 from neuralflow.flowmap.adaptive.point_sets import favours_faces, training_points
 from neuralflow.flowmap.adaptive.time_grid import resolving_grid
+from neuralflow.flowmap.assessment import note_on_sign_changes
 from neuralflow.quadrature import Box
 from neuralflow.runs.conclusion import result_of
 from tests.flowmap.adaptive.parts import UNIT, enter_link, pilot_of, run_of
@@ -151,3 +152,9 @@ def test_with_atol_an_error_is_relative_to_each_value_down_to_the_floor(off_by, 
 
     _, errors = measured(family, ClosedForm(flow), [0.1, 1.0])
     assert float(errors.relative(1e-2).max()) == pytest.approx(expected, rel=0.01)
+
+
+def test_a_state_that_passes_zero_under_a_small_atol_is_named():
+    family = family_of(spring, [(1, 2)], initial={"x": 1, "v": 0}, rtol=1e-2, atol=1e-5)
+    assert "sign of v changes" in note_on_sign_changes(family, doubles([[1, 1], [-1e-3, -1]]))
+    assert note_on_sign_changes(family, doubles([[1, 0], [-1e-3, -1]])) is None

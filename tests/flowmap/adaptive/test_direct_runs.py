@@ -58,8 +58,8 @@ def test_inputs_go_by_name_and_those_outside_get_a_warning(flow):
     assert (flow.inputs, flow.outputs) == (["k", "dose", "volume"], ["A", "B"])
     assert flow.domain == [(0.1, 10), (50, 200), (3, 3)]
     assert torch.equal(flow({"dose": INPUTS[:, 1], "k": INPUTS[:, 0]}, 0.5), flow(INPUTS, 0.5))
-    for outside in ([0.0999, 100, 3], [1, 100, 2]):
-        with pytest.warns(nf.NeuralFlowWarning, match="outside"):
+    for outside, fate in (([0.0999, 100, 3], "extrapolated"), ([1, 100, 2], "was fixed at 3")):
+        with pytest.warns(nf.NeuralFlowWarning, match=fate):
             flow(outside)
     with pytest.raises(nf.InputError, match="starts from `initial`"):
         flow.rollout(INPUTS, 2)
