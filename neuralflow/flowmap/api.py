@@ -33,6 +33,9 @@ def train_flow_map(options: FlowMapOptions) -> FlowMap:
     It sizes itself to meet `rtol`, by default 1e-4, or `tol`. A given network, `eps`, `h` or
     `method` gets the paper's step instead, as does `scheme="paper"`.
 
+    A pulse in t may go unseen if it lasts under 1/262,144 of the interval, or under 1/4,096 if its
+    time depends on the inputs or the field takes only one t at a time (see docs/solver.md).
+
     An unreliable result comes with a `NeuralFlowWarning`. A run that cannot reach `t_end` raises
     `DivergenceError`, whose `partial` is the flow map up to the last good step.
     """

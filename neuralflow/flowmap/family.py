@@ -24,6 +24,7 @@ from neuralflow.flowmap.cloud import Cloud, EmpiricalDomain
 from neuralflow.flowmap.coordinates import Coordinates, Outputs, axes_and_outputs
 from neuralflow.flowmap.initial import Initial
 from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.intake.brief_pulses import with_brief_pulses
 from neuralflow.intake.field import Field
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
@@ -204,7 +205,9 @@ class Family:
         options = self.options
         interval = options.t_start, options.t_end
         d = self.state_count
-        return Field(options.field, probe, self.unit, interval, options.args, state_count=d)
+        field = Field(options.field, probe, self.unit, interval, options.args, state_count=d)
+        field.time_features = with_brief_pulses(field)
+        return field
 
     def _least_unit(self) -> np.ndarray | None:
         """Return (d,), if some states start at positive values over many decades.

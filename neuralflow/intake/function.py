@@ -157,11 +157,15 @@ class UserFunction:
         probes.refuse_wrong_gradient(self.role.name, near_probe, 0 * self.probe)
         return self
 
+    def with_float_time(self, t: float, inputs: Sequence[Any]) -> Tensor:
+        """Evaluate the function with t as it is, which may be a stand-in for a float."""
+        return self._call(replace(self.convention, float_time=True), t, inputs)
+
     def ignores_time(self, inputs: Sequence[Any]) -> bool:
         """Return True only if the function surely does not use t at these inputs."""
         sentinel: Any = TimeSentinel()
         with suppress(UserError):
-            values = self._call(replace(self.convention, float_time=True), sentinel, inputs)
+            values = self.with_float_time(sentinel, inputs)
             return not sentinel.used and torch.equal(values, self(self.times[0], *inputs))
         return False
 

@@ -156,13 +156,16 @@ def merge_time_features(features: Sequence[TimeFeatures]) -> TimeFeatures:
     if len(varying) == 1:
         return first
     t_start = first.pieces[0].start
-    all_pieces = [piece for each in varying for piece in each.pieces]
+    sign = math.copysign(1.0, first.pieces[-1].end - t_start)
 
-    def max_step_at(t: float) -> float:
-        return min(step for a, b, step in all_pieces if min(a, b) <= t <= max(a, b))
+    def max_step_until(end: float) -> float:
+        return min(
+            each.pieces[bisect_left(each.pieces, sign * end, key=lambda p: sign * p.end)].max_step
+            for each in varying
+        )
 
-    ends = sorted({piece.end for piece in all_pieces}, key=lambda end: abs(end - t_start))
-    pieces = [Piece(a, b, max_step_at((a + b) / 2)) for a, b in pairwise([t_start, *ends])]
+    ends = sorted({piece.end for each in varying for piece in each.pieces}, reverse=sign < 0)
+    pieces = [Piece(a, b, max_step_until(b)) for a, b in pairwise([t_start, *ends])]
     corners = sorted(corner for each in varying for corner in each.corners)
     noise = max(each.noise for each in varying)
     atypical_times = sorted({t for each in varying for t in each.atypical_times})
