@@ -8,7 +8,7 @@ from neuralflow.flowmap.family import Family
 
 #: A composed link reads a state itself, and cannot tell its lowest decades apart. That matters if
 #: errors grow by more than this.
-_MAX_HARMLESS_GROWTH = 100.0
+_MAX_HARMLESS_GROWTH = 1e4
 
 
 class LinkInputs(NamedTuple):

@@ -40,6 +40,8 @@ class KindTuning:
     trial_slabs: int = 5
     trial_rounds: int = 6
     order: float = 0.6  # beyond it, their error falls like work^(−order)
+    #: Where composed links and that forecast both miss, it is too hopeful by about this factor.
+    miss_factor: float = 8.0
 
     max_trial_fraction: float = 0.25  # of the work that direct links could have
     min_saving: float = 8.0  # a chain is dear with so many times the neurons of a direct link
@@ -86,7 +88,10 @@ class KindChoice:
                 if self._work_of_trial() > self.tuning.max_trial_fraction * allowed_work:
                     return candidate, following
                 following = self._with_direct_trial(following)
-            if _beats(self._direct_prospect(following, allowed_work), composed):
+            direct = self._direct_prospect(following, allowed_work)
+            if not direct.meets_target:
+                direct = replace(direct, error_ratio=self.tuning.miss_factor * direct.error_ratio)
+            if _beats(direct, composed):
                 return self._direct_link(following)
         return candidate, following
 

@@ -1,7 +1,6 @@
 """What the choice of one link of a flow map passes on to that of the next."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from neuralflow.stored import stored_as
 
@@ -27,7 +26,8 @@ class Plan:
     damping: float = stored_as("damping", 10.0)  # with which its fit ended
 
 
-class Prospect(NamedTuple):
+@dataclass(frozen=True)
+class Prospect:
     """What a trial lets one expect of a whole map with links of one kind."""
 
     error_ratio: float  # the error over what is allowed
