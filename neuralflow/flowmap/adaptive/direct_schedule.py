@@ -31,6 +31,7 @@ class ScheduleTuning:
     min_slab_cells: int = 3
     max_slab_times: int = 48  # at which the rank of a slab is taken
     sliver: float = 0.2  # a rest below this fraction of a slab joins it
+    min_sweeps: float = 4.0  # of its range, by a component that oscillates
 
 
 class DirectSchedule:
@@ -54,6 +55,13 @@ class DirectSchedule:
             index = self._slab_ends[index, tail]
             ends.append(times[index])
         return ends
+
+    def oscillates(self) -> bool:
+        """Return whether some component of a typical solution sweeps its range again and again."""
+        paths = torch.stack([self.samples.checked.at(t)[: self.tuning.points] for t in self._times])
+        variation = paths.diff(dim=0).abs().sum(0).mean(0)
+        extent = (paths.amax(0) - paths.amin(0)).mean(0)
+        return bool((variation > self.tuning.min_sweeps * extent)[self.samples.pilot.moves].any())
 
     @cached_property
     def _times(self) -> list[float]:

@@ -45,8 +45,7 @@ class KindTuning:
 
     max_trial_fraction: float = 0.25  # of the work that direct links could have
     min_saving: float = 8.0  # a chain is dear with so many times the neurons of a direct link
-    #: Fewer direct slabs than this show that no state comes back often, as repeats need it to.
-    min_slabs_to_repeat: int = 12
+    min_slabs_to_repeat: int = 12  # so many direct ones, of a solution that oscillates
     repeat_fraction: float = 0.4  # of the budget, for the trial of a repeated link
 
 
@@ -108,7 +107,8 @@ class KindChoice:
         work_limit = self.direct.pilot.work_limit
         slab_count = len(self._direct_slabs())
         may_repeat = self.composed_planner(plan).measure_repeated is not None
-        if slab_count < tuning.min_slabs_to_repeat or not may_repeat:
+        has_many_slabs = slab_count >= tuning.min_slabs_to_repeat
+        if not (may_repeat and has_many_slabs and self.direct.schedule.oscillates()):
             return self._direct_link(plan)
         plan = self._with_direct_trial(plan)
         direct = self._direct_prospect(plan, self.direct.work_limit - plan.work_spent)
@@ -119,7 +119,10 @@ class KindChoice:
             repeated = planner.repeated_link(slab_count, tuning.repeat_fraction * work_limit)
             if _beats(planner.prospect, direct):
                 return repeated
-        return self._direct_link(replace(plan, work_spent=planner.budget.spent))
+        # The trial is paid first from the part of the budget that direct links leave unused.
+        unused = work_limit - self.direct.work_limit
+        spent = max(plan.work_spent, planner.budget.spent - unused)
+        return self._direct_link(replace(plan, work_spent=spent))
 
     def _could_be_beaten(self, composed: Prospect) -> bool:
         is_dear = composed.neurons >= self.tuning.min_saving * sum(self.direct.usual_widths)

@@ -80,6 +80,7 @@ def test_slabs_are_short_where_a_front_moves_with_the_input():
     assert len(ends) >= 4 and ends[-1] == 3 and all(1 < end < 2.1 for end in ends[:-1])
     assert direct.schedule.ends_after(ends[1], 1e-3) == ends[2:]
     assert len(direct.schedule.ends_after(0.0, 0.1)) < len(ends)
+    assert not direct.schedule.oscillates()
 
 
 @pytest.mark.parametrize(
@@ -96,14 +97,14 @@ def test_the_target_counts_first_and_then_the_cost_of_a_call(winner, loser):
 
 @pytest.mark.slow
 def test_a_repeated_link_wins_where_direct_ones_miss_the_target(monkeypatch):
-    run = run_of(spring, [(0.5, 2)], 10.0, initial=[1, 0], rtol=1e-2)
-    monkeypatch.setattr(KindChoice, "_direct_slabs", lambda self: [(0.0, 10.0)] * 12)
+    run = run_of(spring, [(0.5, 2)], 16.0, initial=[1, 0], rtol=1e-2)
+    monkeypatch.setattr(KindChoice, "_direct_slabs", lambda self: [(0.0, 16.0)] * 12)
     monkeypatch.setattr(KindChoice, "_with_direct_trial", as_if_hopeless)
     flow = run.solution(result_of(finished(run)))
     (link,) = flow.report["chain"]
     stiffness = doubles(0.6, 1.0, 1.9)
     assert not link["direct"] and link["repeats"] >= 12 and flow.status == "ok"
-    assert torch.allclose(flow(stiffness)[:, 0], (10 * stiffness.sqrt()).cos(), atol=0.02)
+    assert torch.allclose(flow(stiffness)[:, 0], (16 * stiffness.sqrt()).cos(), atol=0.02)
 
 
 @pytest.mark.slow
