@@ -35,7 +35,6 @@ from neuralflow.intake.function import Role, UserFunction, shape_of
 from neuralflow.network_subject import NetworkSubject
 from neuralflow.quadrature import Box, Rule
 from neuralflow.reference.dense_reference import DenseReference, ReferenceFailure
-from neuralflow.reference.scaled_ivp import ScaledIVP
 from neuralflow.runs.audit import Visit
 from neuralflow.runs.drawing import Panels
 from neuralflow.runs.evidence import max_relative_error
@@ -128,16 +127,6 @@ class FlowSubject(NetworkSubject[P]):
             self.family.layout_entries(),
         ]
 
-    def ivp(self, t: float, x: Tensor) -> ScaledIVP:
-        """Return the initial value problem from the rows x up to t, for classical solvers."""
-        field = self.field
-        interval = self.settings.t_start, t
-        return ScaledIVP(field, x, self.family.unit, interval, field.time_features, field.noise)
-
-    def true_flow(self, t: float, x: Tensor) -> Tensor | None:
-        """Return the solutions from the rows x at t, or None if no solver gets there."""
-        return self.ivp(t, x).end()
-
     @abstractmethod
     def test_rule(self) -> Rule:
         """Return the test points, with their weights."""
@@ -176,7 +165,7 @@ class FlowSubject(NetworkSubject[P]):
     def errors(self, rule: Rule, times: list[float], images: Tensor, truth: Tensor) -> Errors:
         """Return the errors of the images (times, n, d) of a rule's points."""
         family = self.family
-        start = family.states_of(family.rows_of(family.inputs_at(rule.points)))
+        start = family.states_of(family.rows_at(rule.points))
         weights = rule.weights.to(images)
         return Errors.of(family, weights, start, times, images, family.states_of(truth))
 

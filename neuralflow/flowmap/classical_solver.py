@@ -32,9 +32,8 @@ class SolverTuning:
 
     rough_tolerance: float = 1e-5  # of the *rough* solves, which only explore
     min_stiff_tolerance: float = 1e-12
-    min_stiff_fraction: float = (
-        0.5  # if more trial trajectories turn stiff, all later ones start so
-    )
+    #: If a larger fraction of the trial trajectories turns stiff, all later ones start so.
+    min_stiff_fraction: float = 0.5
 
     rough_budget_fraction: float = 0.03  # the work allowed to one rough solve
     fine_work_factor: float = 10  # a finer solve is allowed this many times as much
@@ -206,11 +205,8 @@ class ClassicalSolver:
         solution = self.solve_roughly(x, start, end)
         times = np.linspace(start, end, self.tuning.travel_samples).tolist()
         try:
-            if (
-                start != end
-                and may_hide_pulses(self.ensemble_field)
-                and self._finds_pulses(solution)
-            ):
+            may_have_pulses = start != end and may_hide_pulses(self.ensemble_field)
+            if may_have_pulses and self._finds_pulses(solution):
                 solution = self.solve_roughly(x, start, end)
             solution.at(end)
         finally:

@@ -30,6 +30,7 @@ from neuralflow.linalg.arrays import to_numpy
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.quadrature import Box, sobol
 from neuralflow.reference.dense_reference import ReferenceFailure
+from neuralflow.reference.scaled_ivp import ScaledIVP
 from neuralflow.runs.components import DEFAULT_RTOL
 from neuralflow.spelling import did_you_mean
 from neuralflow.stepping.path import Layout
@@ -51,6 +52,7 @@ _WIDE_RATIO = 100.0
 _MAX_FAILED_FRACTION = 0.2
 #: The solve that shows the units is looked at after these fractions of the interval.
 _TRIAL_FRACTIONS = np.union1d(np.geomspace(1e-12, 1, 13), np.linspace(0, 1, 9)[1:])
+#: In the probe that is taken from that solve, neighbouring rows are so many of these times apart.
 _TIME_STRIDE = 5
 
 
@@ -132,6 +134,10 @@ class Family:
         """Return the rows at the start."""
         return inputs if self.initial is None else torch.cat([self.initial(inputs), inputs], 1)
 
+    def rows_at(self, z: Tensor) -> Tensor:
+        """Return the rows at the start, at reference points z (n, k)."""
+        return self.rows_of(self.inputs_at(z))
+
     def inputs_of(self, rows: Tensor) -> Tensor:
         """Return the inputs of rows at the start."""
         return rows if self.initial is None else rows[..., self.state_count :]
@@ -142,6 +148,11 @@ class Family:
     def rows_with(self, states: Tensor, inputs: Tensor) -> Tensor:
         """Return the rows of states that solutions from these inputs have reached."""
         return states if self.initial is None else torch.cat([states, inputs], -1)
+
+    def ivp(self, rows: Tensor, interval: tuple[float, float]) -> ScaledIVP:
+        """Return the initial value problem from these rows, in the family's units."""
+        field = self.field
+        return ScaledIVP(field, rows, self.unit, interval, field.time_features, field.noise)
 
     def solver(self) -> ClassicalSolver:
         """Return a new classical solver, with a run's whole budget."""
@@ -156,6 +167,14 @@ class Family:
     def trial_rows(self) -> Tensor:
         """The rows from which a solver is calibrated. A slow field has only a few."""
         return self.probe[: len(self.field.probe)]
+
+    @property
+    def starts_as_identity(self) -> bool:
+        """Whether the inputs are the initial states, on linear axes that are all free.
+
+        This is the paper's own case, in which the box is the states' frame too.
+        """
+        return not self.coordinates.carried and self.box.dimension == self.state_count
 
     def layout_entries(self) -> Layout:
         """Return what each layout says of the inputs and the outputs."""
@@ -173,9 +192,10 @@ class Family:
             and _are_close(self.layout_entries().get("initial"), stored.get("initial"))
         )
         if not (has_same_start and _are_close(self.outputs.floor, outputs.floor)):
+            option = "atol" if has_same_start else "initial"
             raise InputError(
-                f"The stored run was started with another {'atol' if has_same_start else 'initial'}"
-                ". Restore that, or start a new run."
+                f"The stored run was started with another {option}. "
+                "Restore that, or start a new run."
             )
 
     def component(self, index: int) -> str:

@@ -74,9 +74,7 @@ def draw(subject: "FlowSubject", flow: FlowMap, panels: Panels) -> str:
 
 def is_plain(family: Family) -> bool:
     """Return whether the inputs are the initial states, on a box with linear axes alone."""
-    box = family.box
-    is_whole_box = box.dimension == family.state_count and not isinstance(box, EmpiricalDomain)
-    return is_whole_box and not family.coordinates.carried
+    return family.starts_as_identity and not isinstance(family.box, EmpiricalDomain)
 
 
 def _measured_errors(subject: "FlowSubject", flow: FlowMap) -> Errors | None:

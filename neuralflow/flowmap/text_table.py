@@ -162,9 +162,8 @@ def _header(above: list[_Row], body: list[_Row], width: int) -> _Row | None:
         if len(row.cells) == width or (len(row.cells) > width and not row.is_comment):
             candidates.append(row)
         elif len(row.cells) == width - 1 and not row.is_comment and _starts_with_labels(body):
-            candidates.append(
-                _Row(row.line, ["", *row.cells], False)
-            )  # R has no cell for the index
+            # R writes no header cell for the index.
+            candidates.append(_Row(row.line, ["", *row.cells], is_comment=False))
     return min(
         candidates,
         key=lambda row: (row.is_comment, any(map(_UNIT.fullmatch, row.cells))),

@@ -16,7 +16,6 @@ from neuralflow.flowmap.family import Family
 from neuralflow.flowmap.paper.outlook import Outlook, look_ahead
 from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.flowmap.wide_axes import untold_wide_axes
-from neuralflow.reference.scaled_ivp import ScaledIVP
 
 
 @dataclass(frozen=True)
@@ -40,10 +39,7 @@ _RULE = FrameRule()
 
 def constant_states(family: Family, t_end: float, rule: FrameRule = _RULE) -> Tensor:
     """Return (d,): which states have the rate zero all along some solutions."""
-    field = family.field
-    rows = family.probe[: len(field.probe)]
-    interval = family.options.t_start, t_end
-    ivp = ScaledIVP(field, rows, family.unit, interval, field.time_features, field.noise)
+    ivp = family.ivp(family.trial_rows, (family.options.t_start, t_end))
     steps = list(ivp.steps(rule.constancy_tolerance, rule.max_steps))
     is_constant = torch.ones_like(family.states_of(family.unit), dtype=torch.bool)
     for tau, moved in steps[:: 1 + len(steps) // rule.constancy_checks]:
@@ -68,7 +64,7 @@ def moving_wide_axes(family: Family, t_end: float) -> list[int]:
 
 def frame_for(family: Family, z: Tensor, t_end: float, rule: FrameRule = _RULE) -> StateFrame:
     """Return the frame for the solutions from the reference points z, up to `t_end`."""
-    rows = torch.cat([family.rows_of(family.inputs_at(z)), family.probe])
+    rows = torch.cat([family.rows_at(z), family.probe])
     states = family.states_of(rows)
     low, high = torch.aminmax(states, dim=0)
     magnitude = states.abs().amax(0)
@@ -105,7 +101,7 @@ def outlook_in(
     there is moved the way that it goes, or else upwards, where the field is likely to be defined.
     """
     t_start = family.options.t_start
-    rows = family.rows_of(family.inputs_at(z))
+    rows = family.rows_at(z)
     v = frame.to_reference(family.states_of(rows))
     rates = family.states_of(family.field(t_start, rows))
     is_centred = v.abs().amax(0) < rule.resting_share

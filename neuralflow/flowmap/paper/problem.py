@@ -82,16 +82,11 @@ def mean_amplification(separation: Tensor, constants: FlowConstants = CONSTANTS)
     return 1.0
 
 
-def starts_as_identity(family: Family) -> bool:
-    """Return whether this is the paper's own case, in which the box is the states' frame too."""
-    return not family.coordinates.carried and family.box.dimension == family.state_count
-
-
 def start_values(family: Family, frame: StateFrame, z: Tensor) -> Tensor:
     """Return the initial states (d, n) in this frame, at the reference points z (n, k)."""
-    if starts_as_identity(family):
+    if family.starts_as_identity:
         return z.T
-    return frame.to_reference(family.states_of(family.rows_of(family.inputs_at(z)))).T
+    return frame.to_reference(family.states_of(family.rows_at(z))).T
 
 
 class FlowProblem(NodeProblem):
@@ -147,7 +142,7 @@ class FlowProblem(NodeProblem):
         separation = outlook.separation * self.component_weights
         self.hints = Hints(
             accuracy=constants.default_accuracy,
-            min_norm=0.0 if starts_as_identity(family) else self._coordinate_norm,
+            min_norm=0.0 if family.starts_as_identity else self._coordinate_norm,
             amplification=mean_amplification(separation, constants),
             small_model_remedy=_SMALL_MODEL_REMEDY,
             bounded_until=outlook.safe_until,
@@ -168,7 +163,7 @@ class FlowProblem(NodeProblem):
         """
         floor = self.family.floor
         if floor is None:
-            return norm if starts_as_identity(self.family) else self._coordinate_norm
+            return norm if self.family.starts_as_identity else self._coordinate_norm
         nodes = self.nodes
         states = self.frame.from_reference((value / nodes.sqrt_weights).T)
         ratios = (self._lengths / (states.abs() + floor))[:, self._learned]

@@ -57,7 +57,7 @@ class StartFit:
         self._shapes = self.target[:0]
         description = nodes.network.description
         if adds_shapes and description and description["hidden"] and not nodes.network.subset:
-            rows = family.rows_of(family.inputs_at(z))
+            rows = family.rows_at(z)
             rates = family.states_of(family.field(family.options.t_start, rows)) / frame.half
             self._shapes = self._shapes_of(rates.T, description["hidden"][-1])
 

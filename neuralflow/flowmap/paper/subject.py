@@ -27,7 +27,7 @@ from neuralflow.flowmap.paper.framing import (
 )
 from neuralflow.flowmap.paper.identity import GAIN, axis_by_axis
 from neuralflow.flowmap.paper.outlook import Outlook, look_ahead
-from neuralflow.flowmap.paper.problem import FlowProblem, balance, start_values, starts_as_identity
+from neuralflow.flowmap.paper.problem import FlowProblem, balance, start_values
 from neuralflow.flowmap.paper.start_fit import StartFit
 from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.flowmap.true_states import TrueStates
@@ -76,7 +76,7 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         self._test_truth: TrueStates | None = None
         # The paper's norm is L² in y, so `atol` changes no coordinate.
         self.family.coordinates = replace(self.family.coordinates, floor=None)
-        self.is_plain = starts_as_identity(self.family)
+        self.is_plain = self.family.starts_as_identity
         self.frame = self._state_frame()
         layout = self.first_layout() | self.layout_entries | self.first_layout_entries
         layout["states"] = None if self.is_plain else self.frame.entries()
@@ -263,10 +263,11 @@ class PaperFlowMap(FlowSubject[FlowProblem]):
         return self.frame.from_reference(sample.values(theta).T)
 
     def _first_rows(self, sample: Sample) -> Tensor:
-        return self.family.rows_of(self.family.inputs_at(sample.points))
+        return self.family.rows_at(sample.points)
 
     def _true_states(self, t: float, sample: Sample) -> Tensor | None:
-        rows = self.true_flow(t, self._first_rows(sample))
+        """Return the solutions from a sample's points at t, or None if no solver gets there."""
+        rows = self.family.ivp(self._first_rows(sample), (self.settings.t_start, t)).end()
         return None if rows is None else self.family.states_of(rows)
 
 
