@@ -25,6 +25,7 @@ from neuralflow.flowmap.axes import Axes
 from neuralflow.flowmap.cloud import EmpiricalDomain
 from neuralflow.flowmap.family import Family, axes_and_box
 from neuralflow.flowmap.flow_map import FlowMap
+from neuralflow.flowmap.holes import store_holes
 from neuralflow.flowmap.measurement import ERROR_FIELDS, Errors, measuring_times
 from neuralflow.flowmap.options import FlowMapOptions
 from neuralflow.flowmap.true_states import TrueStates
@@ -176,7 +177,7 @@ class FlowSubject(NetworkSubject[P]):
         if self.family.outputs.names:
             record.report["outputs"] = self.family.outputs.names
         try:
-            self._measure_finished(FlowMap(record, self.model), record.report, own)
+            self._measure_finished(record, own)
         except ReferenceFailure as failure:
             record.report.update(dict.fromkeys(ERROR_FIELDS))
             can_be_ok = self.settings.rtol is None and not self.needs_measurement
@@ -205,10 +206,10 @@ class FlowSubject(NetworkSubject[P]):
         """Return the times at which the finished map is measured."""
         return measuring_times(np.array(step_ends(self.path)), self.measuring_time_count)
 
-    def _measure_finished(
-        self, flow: FlowMap, report: dict[str, Any], assessment: Assessment
-    ) -> None:
+    def _measure_finished(self, record: Record, assessment: Assessment) -> None:
         """It raises `ReferenceFailure` if the test points have no true states."""
+        flow = FlowMap(record, self.model)
+        report = record.report
         rtol = self.settings.rtol
         times = self.measuring_times()
         truth = self.test_truth()
@@ -225,6 +226,8 @@ class FlowSubject(NetworkSubject[P]):
         errors = check_extremes(
             flow, self.family, truth, errors, expected_error, assessment, lost is not None
         )
+        if lost is not None:
+            store_holes(record, self.family, lost)
         self.final_errors = errors
         report_errors(errors, self.family, rtol, report, assessment)
         if rtol is None:

@@ -19,7 +19,6 @@ from neuralflow.stored import from_stored, stored_as, to_stored
 _MIN_DISTINCT_POINTS = 32
 #: Distances to a set of points are computed for so many others at once.
 _NEIGHBOUR_CHUNK = 512
-_LANDMARK_CHUNK = 1024
 
 
 class Cloud:
@@ -95,13 +94,6 @@ class Landmarks:
     def of(cls, layout: Layout) -> "Landmarks | None":
         """Return those of a run's first layout, or None if its domain is a box."""
         return from_stored(cls, layout) if "cloud.reach" in layout else None
-
-    def any_far(self, z: Tensor, limits: CloudLimits = LIMITS) -> bool:
-        """Whether any of the reference points z (n, d) is far from the cloud."""
-        if not z.abs().max() <= 1 + limits.margin:
-            return True
-        distances = (torch.cdist(part, self.points).amin(1) for part in z.split(_LANDMARK_CHUNK))
-        return any(bool(nearest.max() > self.radius) for nearest in distances)
 
 
 class EmpiricalDomain(Box):

@@ -21,9 +21,11 @@ from neuralflow.flowmap import work
 from neuralflow.flowmap.axes import Axes, wide_columns
 from neuralflow.flowmap.classical_solver import ClassicalSolver
 from neuralflow.flowmap.cloud import Cloud, EmpiricalDomain
-from neuralflow.flowmap.coordinates import Coordinates, Outputs, axes_and_outputs
+from neuralflow.flowmap.coordinates import Outputs, axes_and_outputs, coordinates_of
+from neuralflow.flowmap.description.operations import converted
 from neuralflow.flowmap.initial import Initial
 from neuralflow.flowmap.options import FlowMapOptions
+from neuralflow.flowmap.torch_operations import torch_operations
 from neuralflow.intake.brief_pulses import with_brief_pulses
 from neuralflow.intake.field import Field
 from neuralflow.linalg.arrays import to_numpy
@@ -106,7 +108,8 @@ class Family:
             self.initial = Initial.of(options.initial, axes, inputs)
             self.state_count = len(self.initial.offset)
         self.outputs = self._outputs()
-        self.coordinates = Coordinates.of(axes, self.outputs, box.half.device)
+        in_numpy = coordinates_of(axes, self.outputs)
+        self.coordinates = converted(in_numpy, torch_operations(box.half.device))
         self.floor: Tensor | None = self.coordinates.floor
 
         self.probe = self.rows_of(inputs)

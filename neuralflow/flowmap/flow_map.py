@@ -2,34 +2,45 @@
 
 The inputs are the initial state, or the parameters from which `initial` has made it.
 
-The map has one of two forms. A single network acts on the reference box [-1, 1]^k, with parameters
-θ(t) that the run's path holds; `refine` may add a better θ for the last time alone. Or else the map
-is a chain of links, each a residual network for a part of the interval.
+Calls read the map's *description*, which `describing.py` makes from the run's record.
 """
 
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from neuralflow import checks
 from neuralflow.errors import InputError, NeuralFlowWarning
-from neuralflow.flowmap.chain import Application, Chain
-from neuralflow.flowmap.cloud import Landmarks
-from neuralflow.flowmap.constraints import Constraints
-from neuralflow.flowmap.coordinates import Coordinates, axes_and_outputs
+from neuralflow.flowmap.coordinates import axes_and_outputs
+from neuralflow.flowmap.describing import coverage_of, describe, without_refined_end
+from neuralflow.flowmap.description.operations import converted
+from neuralflow.flowmap.evaluator import Evaluator
 from neuralflow.flowmap.link import Link
-from neuralflow.flowmap.standalone import standalone, standalone_chain, standalone_framed
+from neuralflow.flowmap.standalone import (
+    Application,
+    standalone,
+    standalone_chain,
+    standalone_framed,
+)
 from neuralflow.flowmap.state_frame import StateFrame
+from neuralflow.flowmap.torch_operations import torch_operations
+from neuralflow.linalg.arrays import is_transformed, readable
 from neuralflow.parametrizations.layouts import restore_network
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
-from neuralflow.runs.arguments import is_single, points_of, slack, warn_if_outside
+from neuralflow.runs.arguments import (
+    batch_of,
+    ends_with_slack,
+    is_single,
+    points_of,
+    slack,
+    warn_if_outside,
+)
 from neuralflow.runs.record import Record
 from neuralflow.runs.solution import Solution
 from neuralflow.stepping.path import Layout
@@ -56,14 +67,31 @@ class FlowMap(Solution):
     @property
     def outputs(self) -> list[str]:
         """The names of the state's components. Without given ones, they are y0, y1, …."""
-        return list(self._outputs.names or _numbered("y", self._coordinates.state_count))
+        return list(
+            self._outputs.names or _numbered("y", self._description.coordinates.state_count)
+        )
 
     def forward(self, x: Any, t: Any = None) -> Tensor:
         """x has shape (..., m), or is a dict by name. t broadcasts against its batch shape."""
         points, has_last_axis = self._points(x)
-        self._warn_if_far(points, x)
+        if not self._evaluator.may_all_be_covered(points):
+            self._warn_of_uncovered(points, x)
         states = self._states(points, t)
         return states if has_last_axis else states[..., 0]
+
+    def covers(self, x: Any, t: Any = None) -> Tensor:
+        """Return whether the map was trained and checked at each point, and time if given."""
+        points = self._points(x)[0].detach()
+        coverage = self._single_coverage if _has_single(x) else self._evaluator.in_torch.coverage
+        flat = points.reshape(-1, points.shape[-1])
+        covered = coverage.covers(flat, self._evaluator.in_torch.coordinates)
+        covered = covered.reshape(points.shape[:-1])
+        if t is None:
+            return covered
+        times = checks.real_tensor("The time t", t, self._device)
+        batch_of(points, times)  # raises if they do not broadcast
+        first, last = ends_with_slack(*self._interval, is_single(t), is_log=False)
+        return covered & (first <= times) & (times <= last)
 
     def rollout(self, x: Any, n: int) -> Tensor:
         """Return x and its images under 1 to n applications of the map, as (n + 1, ..., d)."""
@@ -86,135 +114,153 @@ class FlowMap(Solution):
         for _ in range(checks.whole("n", n, 0)):
             states.append(self._states(states[-1], None))
         orbit = torch.stack(states)
-        self._warn_if_far(orbit[:-1], x)
+        if not self._evaluator.may_all_be_covered(orbit[:-1]):
+            self._warn_of_uncovered(orbit[:-1], x)
         return orbit if has_last_axis else orbit[..., 0]
 
     def trajectory(self, x: Any, times: Any) -> Tensor:
         """Return the states at each of the times, with shape (len(times), ..., d)."""
-        t = self._times(times)
+        t = self._checked_times(times)[0] if is_single(times) else self._as_tensor(times)
         if t.ndim != 1:
             raise InputError("times must be a list of times, such as torch.linspace(0, 1, 11).")
         batch_axes = self._points(x)[0].ndim - 1
-        return self(x, t.reshape(len(t), *[1] * batch_axes))
+        return self(x, t.reshape(-1, *[1] * batch_axes) if batch_axes else t)
 
     def at(self, t: Any) -> nn.Module:
         """Return a float64 module with time t's weights, of torch's and the model's classes."""
         if isinstance(t, Tensor) and (t.requires_grad or unpack_dual(t).tangent is not None):
             message = "flow.at(t) has no derivative in t. For that, call flow(x, t)."
             warnings.warn(message, NeuralFlowWarning, stacklevel=2)
+        coordinates = self._evaluator.in_torch.coordinates
         with threads(1):
             network, theta = self._at_one(t)  # raises unless t is one time
-            if self._chain:
-                applications = self._applications_until(self._chain, self._times(t))
-                return standalone_chain(applications, self._coordinates, self._constraints)
+            if isinstance(network, Link):
+                applications = self._applications_until(float(self._times(t)))
+                constraints = self._evaluator.in_torch.constraints
+                return standalone_chain(applications, coordinates, constraints)
             if "refined" in self._record.state and self._is_end(t):
                 theta = self._record.state["refined"]
-            if self._frame is None:
-                return standalone(network, theta, self._box)
-            module = network.module_at(theta)
-            return standalone_framed(module, self._axes, self._box, self._coordinates, self._frame)
+            layout = self._record.path[0].layout
+            box = Box(required(layout, "domain"), self._device)
+            if required(layout, "states") is None:
+                return standalone(network, theta, box)
+            frame = StateFrame.of(layout, box)
+            return standalone_framed(network.module_at(theta), self._axes, box, coordinates, frame)
 
-    def _applications_until(self, chain: Chain, t: Tensor) -> list[Application]:
+    def _applications_until(self, t: float) -> list[Application]:
         """Return the links whose composition is the map at one time."""
-        index, link_time = chain.locate(t)
-        last = chain.applications[-1] if t == self.t_end else Application(*self._at_one(link_time))
-        return [*chain.applications[chain.origins[int(index)] : int(index)], last]
+        schedule = self._description.schedule
+        index = schedule.locate(schedule.direction * t)
+        link, shift, origin = schedule.applications[index]
+        finished = [Application(form, path.last) for form, path in zip(self._forms, self._path)]
+        last = finished[link]
+        if t != self.t_end:
+            path = self._path[link]
+            link_time = path.times.new_tensor([t - schedule.direction * shift])
+            last = Application(last.link, path.at(link_time)[0])
+        return [*(finished[each.link] for each in schedule.applications[origin:index]), last]
 
     def _points(self, x: Any) -> tuple[Tensor, bool]:
         """Return the user's x as (..., m), and whether the result is to have its last axis.
 
         A map of one state leaves it out if x does.
         """
+        count = len(self._axes.ranges)
+        if self._is_ready(x) and x.ndim and x.shape[-1] == count:
+            return x, True
         if isinstance(x, Mapping):
             return self._axes.stacked(x, self.inputs, self._device), True
         given = checks.real_tensor("x", x, self._device)
-        points = points_of(given, len(self._axes.ranges), self._device)
+        points = points_of(given, count, self._device)
         return points, points.ndim == given.ndim or self._outputs.matrix is not None
+
+    def _is_ready(self, value: Any) -> bool:
+        """Whether it is a tensor that needs no conversion."""
+        is_double = isinstance(value, Tensor) and value.dtype is torch.float64
+        return is_double and value.device == self._device
+
+    def _as_tensor(self, t: Any) -> Tensor:
+        return t if self._is_ready(t) else checks.real_tensor("The time t", t, self._device)
 
     def _is_end(self, t: Any) -> Tensor:
         """Whether each time is `t_end`, up to rounding."""
-        return (self._times(t) - self.t_end).abs() <= slack(t, *sorted(self._ends))
+        return (self._times(t) - self.t_end).abs() <= slack(t, *self._interval)
+
+    def _checked_times(self, t: Any) -> tuple[Tensor, np.ndarray | None]:
+        """Return the user's times within the interval, and their values if those can be read."""
+        low, high = self._interval
+        times = self._as_tensor(t)
+        values = readable(times)
+        if values is not None and (times is t or not is_single(t)):
+            inside = (low <= values) & (values <= high)
+            if np.count_nonzero(inside) == inside.size:
+                return times, values
+        times = self._times(t)
+        if self._on_path is not None:  # a time that was rounded from the end gets the refined θ
+            times = torch.where(self._is_end(t), self.t_end + (times - times.detach()), times)
+        return times, readable(times)
 
     def _states(self, points: Tensor, t: Any) -> Tensor:
-        """Evaluate the map at points (..., d), and at times as the user gave them."""
-        if self._chain:
-            return self._chain_states(self._chain, points, t)
-        refined_theta = self._record.state.get("refined")
-        states = self._evaluate(points, t, refined_theta)
-        if refined_theta is None or t is None:
-            return states
-        # The refined θ lies off the path, so the derivative in t stays the path's. The bracket
-        # carries that derivative, and is zero at the end.
-        refined = self._evaluate(points, None, refined_theta)
-        refined = refined + (states - self._evaluate(points, None))
-        return torch.where(self._is_end(t)[..., None], refined, states)
-
-    def _chain_states(self, chain: Chain, points: Tensor, t: Any) -> Tensor:
-        coordinates = self._coordinates
-        index, link_time = chain.locate(self._times(t))
-        entering = chain.entering(coordinates.entering(points), index)
+        """Evaluate the map at points (..., m), and at times as the user gave them."""
         if t is None:
-            chain_states = self._evaluate(entering, None)
-        elif isinstance(t, int | float):  # a number is evaluated more quickly than a tensor
-            chain_states = self._evaluate(entering, float(link_time))
-        else:
-            chain_states = self._evaluate(entering, link_time)
-        states = coordinates.states(chain_states)
-        if self._constraints is None:
+            return self._evaluator.at_one_time(points, self.t_end)
+        if isinstance(t, float | int) and self._interval[0] <= t <= self._interval[1]:
+            return self._evaluator.at_one_time(points, float(t))
+        times, values = self._checked_times(t)
+        has_derivative = times.requires_grad or is_transformed()
+        if values is not None and not values.ndim and not has_derivative:
+            return self._evaluator.at_one_time(points, float(values))
+        states = self._evaluator.at_times(points, times, values)
+        if self._on_path is None or not has_derivative:
             return states
-        return self._constraints.enforce(states, coordinates.start(points))
+        # The refined θ lies off the path, and the derivative in t stays the path's.
+        moving = self._on_path.at_times(points, times, values)
+        resting = self._on_path.at_times(points, times.detach(), values)
+        return states + torch.where(self._is_end(times)[..., None], moving - resting, 0.0)
 
-    def _warn_if_far(self, points: Tensor, given: Any) -> None:
-        """Warn of points beyond the trained box or cloud. `given` is x in the user's own dtype."""
-        if self._landmarks is None:
-            if isinstance(given, Mapping):  # the coarsest of its values sets the slack
-                given = next(filter(is_single, given.values()), None)
-            warn_if_outside(points, self._axes.ranges, given, depth=1, is_log=self._axes.is_log)
-            return
-        xi = self._axes.in_box(points.detach())
-        z = self._box.to_reference(xi).reshape(-1, self._box.dimension)
-        with suppress(RuntimeError):  # under vmap the values cannot be looked at
-            if len(z) and not torch.compiler.is_compiling() and self._landmarks.any_far(z):
-                warnings.warn(
-                    "Some points lie far from the cloud that this map was trained on. Their values "
-                    "are extrapolated, and the error bound does not cover them.",
-                    NeuralFlowWarning,
-                    stacklevel=5,
-                )
+    def _warn_of_uncovered(self, points: Tensor, given: Any) -> None:
+        """Say why some points are not covered. `given` is x in the user's own dtype."""
+        coverage = self._description.coverage
+        if coverage.cloud is None:
+            coarsest = np.float32(0) if _has_single(given) else None
+            axes = self._axes
+            if warn_if_outside(points, axes.ranges, coarsest, depth=1, is_log=axes.is_log):
+                return
+            if coverage.holes is None or self.covers(given).all():
+                return
+        places = ["far from the cloud that this map was trained on"] if coverage.cloud else []
+        if coverage.holes is not None:
+            places.append("near inputs whose trajectories failed")
+        warnings.warn(
+            f"Some points lie {', or '.join(places)}. Their values are extrapolated, and the error "
+            "bound does not cover them. flow.covers tells which they are.",
+            NeuralFlowWarning,
+            stacklevel=5,
+        )
 
     def _take(self, record: Record, model: Any) -> None:
         super()._take(record, model)
-        layout = record.path[0].layout
+        self._axes, self._outputs = axes_and_outputs(record.path[-1].layout)
+        self._interval = (min(self._ends), max(self._ends))
         with threads(1):
-            self._box = Box(required(layout, "domain"), self._device)
-            self._landmarks = Landmarks.of(layout)
-            # An extended run may have found other constraints, so the last layout counts.
-            self._axes, self._outputs = axes_and_outputs(record.path[-1].layout)
-            self._coordinates = Coordinates.of(self._axes, self._outputs, self._device)
-            self._frame = None
-            if "model" in layout:  # the paper's scheme, in which `atol` changes no coordinate
-                self._coordinates = replace(self._coordinates, floor=None)
-                if required(layout, "states") is not None:
-                    self._frame = StateFrame.of(layout, self._box)
-            self._constraints = Constraints.of(record.path[-1].layout, self._device)
-            self._chain = Chain(self._forms, record.path) if "link" in layout else None
+            self._description = describe(record, self._path, self._forms)
+            self._evaluator = Evaluator(self._description, self._device)
+            single = coverage_of(record, is_single=True)
+            self._single_coverage = converted(single, torch_operations(self._device))
+            self._on_path = None
+            if "refined" in record.state:
+                self._on_path = Evaluator(without_refined_end(self._description), self._device)
 
     def _form(self, layout: Layout, model: Any) -> Network | Link:
         return Link.of(layout, model) if "link" in layout else restore_network(layout, model)
 
     def _networks(self) -> list[Any]:
-        return [link.network for link in self._forms] if self._chain else self._forms
+        return [form.network if isinstance(form, Link) else form for form in self._forms]
 
-    def _values(self, form: Network | Link, theta: Tensor, points: Tensor) -> Tensor:
-        if isinstance(form, Link):
-            return form.values(theta, points)
-        if self._frame is not None:
-            outputs = form.values(theta, self._box.to_reference(self._axes.in_box(points)))
-            return self._frame.states(outputs.T, self._coordinates.start(points))
-        center = self._box.center[:, None]
-        half = self._box.half[:, None]
-        z = (points.T.contiguous() - center) / half
-        return torch.addcmul(center, form.values(theta, z.T), half).T
+
+def _has_single(x: Any) -> bool:
+    """Whether any of the user's inputs is in float32."""
+    return any(map(is_single, x.values())) if isinstance(x, Mapping) else is_single(x)
 
 
 def _numbered(symbol: str, count: int) -> list[str]:

@@ -1,7 +1,7 @@
 """One link of a flow map's chain: a residual network x ↦ x + s · N(A(x − c)).
 
-x is a *chain state* (see `coordinates.py`), of whose entries the link changes the first d. It comes
-from the link before, or for a *direct* link from the map's inputs. The affine frame (A, c, s)
+x is a *chain state* (see `description/coordinates.py`), of whose entries the link changes the first
+d. It comes from the link before, or for a *direct* link from the map's inputs. The frame (A, c, s)
 brings the k entries that the link reads to about [-1, 1]^k, and scales the outputs. In the paper's
 scheme N is any given network, and θ holds all its parameters. In the adaptive scheme
 
@@ -19,12 +19,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neuralflow.flowmap.coordinates import Traceable
+from neuralflow.flowmap.description.operations import Array
 from neuralflow.linalg.arrays import host_array, numpy_if_possible
 from neuralflow.parametrizations.layouts import restore_network
 from neuralflow.parametrizations.network import Network
 from neuralflow.stepping.path import Layout
 from neuralflow.stored import from_stored, required, stored_as, to_stored
+
+#: The most applications of one link. It also keeps a damaged file from asking for endless work.
+MAX_REPEATS = 4096
 
 #: Points are evaluated in chunks with about so many activations, which stay in the cache.
 _CHUNK_ACTIVATIONS = 2**16
@@ -49,10 +52,10 @@ FRAME_LIMITS = FrameLimits()
 class AffineFrame:
     """The coordinates z = A(x − c) of each of a link's networks, and the scale s of the outputs."""
 
-    inputs: Traceable = stored_as("link.inputs")  # (networks, k): the components that each reads
-    center: Traceable = stored_as("link.center")  # (networks, k, 1): c
-    axes: Traceable = stored_as("link.axes")  # (networks, k, k): A
-    scale: Traceable = stored_as("link.scale")  # (d, 1): s
+    inputs: Array = stored_as("link.inputs")  # (networks, k): the components that each reads
+    center: Array = stored_as("link.center")  # (networks, k, 1): c
+    axes: Array = stored_as("link.axes")  # (networks, k, k): A
+    scale: Array = stored_as("link.scale")  # (d, 1): s
 
     @classmethod
     def around(
@@ -99,14 +102,14 @@ class AffineFrame:
         """Return what a layout stores of this frame."""
         return to_stored(self)
 
-    def inward(self, x: Traceable) -> Traceable:
+    def inward(self, x: Array) -> Array:
         """Return z (networks, k, n) for states x (n, d).
 
         With the points on the last axis, all that follows is faster.
         """
         return self.axes @ (x.t()[self.inputs] - self.center)
 
-    def add_outputs(self, x: Traceable, outputs: Traceable, carried: int) -> Traceable:
+    def add_outputs(self, x: Array, outputs: Array, carried: int) -> Array:
         """Return x + s · N for x (n, d + carried) and outputs N (networks, d / networks, n)."""
         changes = outputs.flatten(0, 1) * self.scale
         if carried:
@@ -117,18 +120,33 @@ class AffineFrame:
 class SigmoidLayers(NamedTuple):
     """The networks N(z) = outer a(z) + linear z + shift, whose stack a has σ in place of tanh."""
 
-    weights: Sequence[Traceable]  # for each layer (networks, width, inputs)
-    biases: Sequence[Traceable]  # for each layer (networks, width, 1)
-    outer: Traceable  # (networks, d / networks, last width)
-    linear: Traceable  # (networks, d / networks, k)
-    shift: Traceable  # (networks, d / networks, 1)
+    weights: Sequence[Array]  # for each layer (networks, width, inputs)
+    biases: Sequence[Array]  # for each layer (networks, width, 1)
+    outer: Array  # (networks, d / networks, last width)
+    linear: Array  # (networks, d / networks, k)
+    shift: Array  # (networks, d / networks, 1)
 
-    def outputs(self, z: Traceable) -> Traceable:
+    def outputs(self, z: Array) -> Array:
         """Return N (networks, d / networks, n) for z (networks, k, n)."""
         neurons = z
         for weight, bias in zip(self.weights, self.biases):
             neurons = torch.sigmoid(torch.baddbmm(bias, weight, neurons))
         return self.outer @ neurons + torch.baddbmm(self.shift, self.linear, z)
+
+
+def logistic_layers(layers: list[tuple[Tensor, Tensor]]) -> list[tuple[Tensor, Tensor]]:
+    """Rewrite the layers (W, b) of a tanh network for the logistic σ, by tanh a = 2σ(2a) − 1.
+
+    The last layer is linear. Each b has a last axis of the length 1.
+    """
+    rewritten = []
+    for index, (weight, bias) in enumerate(layers):
+        if index > 0:
+            bias = bias - weight.sum(-1, keepdim=True)
+            weight = 2 * weight
+        is_hidden = index < len(layers) - 1
+        rewritten.append((2 * weight, 2 * bias) if is_hidden else (weight, bias))
+    return rewritten
 
 
 def layer_key(index: int) -> str:
@@ -170,18 +188,15 @@ class Link:
         return sum(layer.shape[:-1].numel() for layer in self.layers)
 
     def sigmoid_layers(self, theta: Tensor) -> SigmoidLayers:
-        """Rewrite the tanh networks by tanh a = 2σ(2a) − 1. torch's σ is three times faster."""
-        first = self.layers[0]
-        weights = [2 * first[..., :-1]]
-        biases = [2 * first[..., -1:]]
-        for layer in self.layers[1:]:
-            weights.append(4 * layer[..., :-1])
-            biases.append(2 * (layer[..., -1:] - layer[..., :-1].sum(2, keepdim=True)))
-        networks, _, affine_size = first.shape
+        """Return the networks in terms of the logistic σ, which in torch is three times faster."""
+        networks, _, affine_size = self.layers[0].shape
         width = self.layers[-1].shape[1]
         last_layer = theta.reshape(networks, width + affine_size, -1).mT
         outer, linear, shift = last_layer.split([width, affine_size - 1, 1], 2)
-        return SigmoidLayers(weights, biases, 2 * outer, linear, shift - outer.sum(2, keepdim=True))
+        hidden = [(layer[..., :-1], layer[..., -1:]) for layer in self.layers]
+        *hidden, (outer, shift) = logistic_layers([*hidden, (outer, shift)])
+        weights, biases = zip(*hidden)
+        return SigmoidLayers(weights, biases, outer, linear, shift)
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """Apply the link once to the chain states x."""

@@ -69,7 +69,7 @@ class Errors:
         if floor is not None:
             judged = mean_squares(as_judged(differences, truth, floor), weights).sqrt()
         moments = [Moments.of(weights, start, states, floor) for states in (start, *truth)]
-        sizes = component_sizes(family, start, moments)
+        sizes = component_sizes(floor, family.states_of(family.unit), start, moments)
         sizes = replace(sizes, spread=sizes.spread[1:])
         largest = differences.norm(dim=2).amax(1)
         return cls(times, rms, judged, largest, sizes, weights @ truth, floor)
@@ -128,20 +128,21 @@ class Moments(NamedTuple):
         return cls(standard_deviations(states, weights), change, granted)
 
 
-def component_sizes(family: Family, start: Tensor, moments: list[Moments]) -> ComponentSizes:
+def component_sizes(
+    floor: Tensor | None, unit: Tensor, start: Tensor, moments: list[Moments]
+) -> ComponentSizes:
     """Return the sizes, with a spread for each time. The first time is that of `start` (n, d).
 
     A component with one initial value has no spread at the start. If it moves, its largest spread
-    stands in for that, or a fraction of its change if it stays flat. If it does not, its unit does.
-    With `atol` the errors are relative already, and each spread is 1.
+    stands in for that, or a fraction of its change if it stays flat. If it does not, its `unit`
+    does. With `atol` the errors are relative already, and each spread is 1.
     """
     spreads, changes, granted = (torch.stack(each) for each in zip(*moments))
     change = changes.amax(0)
-    if family.floor is not None:
+    if floor is not None:
         ones = torch.ones_like(spreads)
         return ComponentSizes(ones, change, ones[0], granted=granted.amin(0))
     sizes = ComponentSizes(spreads, change, start.abs().amax(0))
-    unit = family.states_of(family.unit)
     if_moving = spreads.amax(0).maximum(_MIN_SPREAD_OVER_CHANGE * change)
     if_flat = torch.where(sizes.moves, if_moving, unit)
     least = torch.where(spreads[0] < _FLAT_SPREAD * unit, if_flat, spreads[0])

@@ -7,15 +7,15 @@ and exported. What is not a plain layer is recorded as a graph of torch.fx.
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, fx, nn
 
 from neuralflow.flowmap.axes import Axes
-from neuralflow.flowmap.chain import Application
-from neuralflow.flowmap.constraints import Constraints
-from neuralflow.flowmap.coordinates import Coordinates, Traceable
+from neuralflow.flowmap.description.constraints import Constraints
+from neuralflow.flowmap.description.coordinates import Coordinates
+from neuralflow.flowmap.description.operations import Array
 from neuralflow.flowmap.link import AffineFrame, Link, SigmoidLayers
 from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.parametrizations.mlp import linear
@@ -23,6 +23,13 @@ from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
 
 _Described = TypeVar("_Described", Coordinates, Constraints, StateFrame)
+
+
+class Application(NamedTuple):
+    """A link with fixed parameters."""
+
+    link: Link
+    theta: Tensor
 
 
 def standalone(network: Network, theta: Tensor, box: Box) -> nn.Module:
@@ -99,9 +106,9 @@ class _Recorder:
         self.root = nn.Module()
         self.graph = fx.Graph()
         self.tracer = fx.proxy.GraphAppendingTracer(self.graph)
-        self.given: Traceable = fx.Proxy(self.graph.placeholder("x"), self.tracer)
+        self.given: Array = fx.Proxy(self.graph.placeholder("x"), self.tracer)
 
-    def inputs(self, coordinates: Coordinates) -> Traceable:
+    def inputs(self, coordinates: Coordinates) -> Array:
         """Return a flow map's argument as (n, m), in the dtype of the module."""
         like = self.buffer("like", coordinates.is_log.new_zeros((), dtype=torch.float64))
         x = self.given.type_as(like)
@@ -110,7 +117,7 @@ class _Recorder:
             x = x.unflatten(-1, (1, count))
         return x.reshape(-1, count)
 
-    def flow_map(self, states: Traceable, coordinates: Coordinates) -> nn.Module:
+    def flow_map(self, states: Array, coordinates: Coordinates) -> nn.Module:
         """Return the module that gives the states (n, d) in the batch shape of its argument."""
         like = self.given
         if coordinates.matrix is not None:
@@ -119,14 +126,14 @@ class _Recorder:
             like = batch + batch.new_zeros(coordinates.state_count)
         return self.module(states.reshape_as(like), "FlowMap").eval()
 
-    def attribute(self, name: str) -> Traceable:
+    def attribute(self, name: str) -> Array:
         return fx.Proxy(self.graph.get_attr(name), self.tracer)
 
-    def buffer(self, name: str, value: Tensor) -> Traceable:
+    def buffer(self, name: str, value: Tensor) -> Array:
         self.root.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
         return self.attribute(name)
 
-    def parameter(self, name: str, value: Tensor) -> Traceable:
+    def parameter(self, name: str, value: Tensor) -> Array:
         copy = value.clone(memory_format=torch.contiguous_format)
         self.root.register_parameter(name, nn.Parameter(copy))
         return self.attribute(name)
@@ -139,15 +146,15 @@ class _Recorder:
                 return tuple(recorded(f"{name}_{k}", each) for k, each in enumerate(value))
             return self.buffer(name, value) if isinstance(value, Tensor) else value
 
-        entries: dict[str, Traceable] = {
+        entries: dict[str, Array] = {
             name: recorded(f"{prefix}_{name}", value) for name, value in vars(described).items()
         }
         return type(described)(**entries)
 
-    def call(self, name: str, argument: Traceable) -> Traceable:
+    def call(self, name: str, argument: Array) -> Array:
         return fx.Proxy(self.graph.call_module(name, (argument.node,)), self.tracer)
 
-    def module(self, result: Traceable, name: str) -> fx.GraphModule:
+    def module(self, result: Array, name: str) -> fx.GraphModule:
         self.graph.output(result.node)
         return fx.GraphModule(self.root, self.graph, name)
 
@@ -159,7 +166,7 @@ def _link_module(link: Link, theta: Tensor, carried: int) -> fx.GraphModule:
     buffer = recorder.buffer
     parameter = recorder.parameter
 
-    def layer_parameters(name: str, values: Sequence[Tensor]) -> list[Traceable]:
+    def layer_parameters(name: str, values: Sequence[Tensor]) -> list[Array]:
         return [parameter(f"{name}_{k}" if k else name, value) for k, value in enumerate(values)]
 
     # The names are the keys of the module's state dict.
@@ -197,9 +204,9 @@ def _dtype_hook() -> fx.GraphModule:
     """
     graph = fx.Graph()
     tracer = fx.proxy.GraphAppendingTracer(graph)
-    module: Traceable = fx.Proxy(graph.placeholder("module"), tracer)
-    positional: Traceable = fx.Proxy(graph.placeholder("positional"), tracer)
-    named: Traceable = fx.Proxy(graph.placeholder("named"), tracer)
+    module: Array = fx.Proxy(graph.placeholder("module"), tracer)
+    positional: Array = fx.Proxy(graph.placeholder("positional"), tracer)
+    named: Array = fx.Proxy(graph.placeholder("named"), tracer)
     x = (positional + (named.get("input"),))[0]  # however it was passed
     graph.output(((x.type_as(module[0].weight).node,), {}))
     return fx.GraphModule({}, graph)

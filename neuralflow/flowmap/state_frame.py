@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuralflow.flowmap.coordinates import Traceable
+from neuralflow.flowmap.description.operations import Array
 from neuralflow.quadrature import Box
 from neuralflow.stepping.path import Layout
 from neuralflow.stored import required
@@ -19,10 +19,10 @@ from neuralflow.stored import required
 class StateFrame:
     """All tensors have the shape (d,)."""
 
-    center: Traceable  # c
-    half: Traceable  # r
+    center: Array  # c
+    half: Array  # r
     #: The constants that the map copies from its inputs, whatever the network gives for them.
-    is_copied: Traceable
+    is_copied: Array
 
     @classmethod
     def of_box(cls, box: Box) -> "StateFrame":
@@ -50,9 +50,9 @@ class StateFrame:
     def to_reference(self, y: Tensor) -> Tensor:
         return (y - self.center) / self.half
 
-    def from_reference(self, v: Traceable) -> Traceable:
+    def from_reference(self, v: Array) -> Array:
         return torch.addcmul(self.center, v, self.half)
 
-    def states(self, outputs: Traceable, start: Traceable) -> Traceable:
+    def states(self, outputs: Array, start: Array) -> Array:
         """Return y (n, d) from the network's outputs. `start` holds the constants' values."""
         return torch.where(self.is_copied, start, self.from_reference(outputs))

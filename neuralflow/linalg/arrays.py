@@ -24,10 +24,31 @@ _MIN_LOG_MODULUS = -150.0
 def numpy_if_possible(*tensors: Tensor) -> list[Array]:
     """Return NumPy views of the tensors, unless the device, autograd or a tracer needs tensors."""
     plain = all(type(t) is Tensor and t.is_cpu and not t.requires_grad for t in tensors)
-    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-    if plain and not (transformed or torch.jit.is_tracing() or torch.compiler.is_compiling()):
+    if plain and not (is_recording() or is_transformed()):
         return [*map(host_array, tensors)]
     return list(tensors)
+
+
+def is_recording() -> bool:
+    """Whether a graph is being recorded, in which a value that Python reads would be frozen."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_transformed() -> bool:
+    """Whether tensors may carry more than `requires_grad` shows: a tangent, or vmap's batch."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def readable(tensor: Tensor) -> np.ndarray | None:
+    """Return the values, or None while a graph is recorded, and for a tensor that vmap maps."""
+    if is_recording():
+        return None
+    if not is_transformed():
+        return tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu or tensor.is_neg())
+    try:
+        return np.array(tensor.tolist()).reshape(tensor.shape)
+    except RuntimeError:
+        return None
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -52,6 +52,18 @@ class SubsetPath:
         filled = [each.scatter(1, subsets, part) for each, part in zip(backgrounds, parts)]
         return torch.cat(filled, 1)
 
+    def monomial_coefficients(self) -> Tensor:
+        """Return what a segment's method of this name does, for a path that has no w."""
+        of_subsets = self._subset_values.monomial_coefficients()
+        steps, terms, _ = of_subsets.shape
+        coefficients = of_subsets.new_zeros(steps, terms, self._parameters)
+        theta = self._log[: self._parameters].clone()
+        for step, subset in enumerate(self._subsets):
+            coefficients[step, 0] = theta
+            coefficients[step, :, subset] = of_subsets[step]
+            theta[subset] = self._subset_values.thetas[min(step + 1, self._subset_values.steps)]
+        return coefficients
+
     def _parameters_before(self, step: Tensor) -> Tensor:
         """Return (k, P): each parameter's latest entry in the log before each of k steps.
 

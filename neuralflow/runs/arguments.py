@@ -9,6 +9,7 @@ from torch import Tensor
 
 from neuralflow import checks
 from neuralflow.errors import InputError, NeuralFlowWarning, warn
+from neuralflow.linalg.arrays import is_recording
 
 #: Points are evaluated in chunks of so many, whose activations stay in the processor's cache.
 _CHUNK_POINTS = 8192
@@ -38,7 +39,7 @@ def points_of(x: Any, dimension: int, device: torch.device) -> Tensor:
 
 
 def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tensor:
-    """Return t, which must lie in the interval. Under vmap, a time outside it becomes NaN."""
+    """Return t, which must lie in the interval. One outside that cannot be read becomes NaN."""
     times = checks.real_tensor("The time t", t, device)
     low, high = sorted((t_start, t_end))
     if isinstance(t, int | float) and low <= t <= high:
@@ -74,13 +75,11 @@ def warn_if_outside(
     """Warn if a point lies outside the box with these ends, and return whether one does.
 
     `given` is the user's own argument, and `depth` the further calls between theirs and this one.
-    A logarithmic axis has a slack of its own at its low end.
     """
     for axis, (least, most) in enumerate(_extremes(points.detach()) or []):
         low, high = pairs[axis]
-        room = slack(given, low, high)
-        low_room = slack(given, 0.0, low) if is_log and is_log[axis] else room
-        if not (low - low_room <= least and most <= high + room):
+        first, last = ends_with_slack(low, high, is_single(given), bool(is_log and is_log[axis]))
+        if not (first <= least and most <= last):
             fate = "Their values are extrapolated, and the error bound does not cover them."
             if low == high:
                 fate = f"Axis {axis} was fixed at {low:g}, and the map has not learnt its effect."
@@ -95,8 +94,22 @@ def warn_if_outside(
 
 def slack(given: Any, low: float, high: float) -> float:
     """Return how far a number may miss an end of an interval, since either may be from float32."""
+    return _slack(low, high, is_single(given))
+
+
+def ends_with_slack(low: float, high: float, single: bool, is_log: bool) -> tuple[float, float]:
+    """Return the least and the largest number that count as lying on an axis.
+
+    `single` says whether the numbers are in float32. The low end of a logarithmic axis has a slack
+    of its own.
+    """
+    room = _slack(low, high, single)
+    return low - (_slack(0.0, low, single) if is_log else room), high + room
+
+
+def _slack(low: float, high: float, single: bool) -> float:
     size = max(abs(low), abs(high))
-    if is_single(given):
+    if single:
         return _SINGLE_ROUNDING * size
     return (
         min(_SINGLE_ROUNDING * size, _MAX_SLACK_FRACTION * (high - low)) + _DOUBLE_ROUNDING * size
@@ -108,8 +121,8 @@ def is_single(given: Any) -> bool:
 
 
 def _extremes(values: Tensor) -> list[list[float]] | None:
-    """Return the least and largest entry for each last index; None under vmap or torch.export."""
-    if torch.compiler.is_compiling() or not values.numel():
+    """Return the least and largest entry for each last index; None if they cannot be read."""
+    if is_recording() or not values.numel():
         return None
     try:
         return [[float(end) for end in torch.aminmax(axis)] for axis in values.unbind(-1)]

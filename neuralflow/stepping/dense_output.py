@@ -16,6 +16,10 @@ from torch import Tensor
 INNER_NODES = (0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5)
 
 
+#: A quartic has so many coefficients.
+TERMS = 5
+
+
 def _basis(nodes: Sequence[float]) -> list[list[float]]:
     return [[s * (1 - s) * s**k for k in range(3)] for s in nodes]
 
@@ -27,6 +31,12 @@ def interpolate(first: Tensor, last: Tensor, coefficients: Tensor, s: float | Te
     """Return θ at the fraction s of a step from `first` to `last`."""
     quadratic = coefficients[0] + s * (coefficients[1] + s * coefficients[2])
     return first + s * (last - first + (1 - s) * quadratic)
+
+
+def monomial_coefficients(first: Tensor, last: Tensor, coefficients: Tensor) -> Tensor:
+    """Return (..., 5, P), the coefficients of 1, s, …, s⁴, for dense coefficients (..., 3, P)."""
+    c0, c1, c2 = coefficients.unbind(-2)
+    return torch.stack([first, last - first + c0, c1 - c0, c2 - c1, -c2], -2)
 
 
 def derivative(first: Tensor, last: Tensor, coefficients: Tensor, s: float) -> Tensor:

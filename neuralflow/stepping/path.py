@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralflow.stepping.dense_output import interpolate
+from neuralflow.stepping.dense_output import interpolate, monomial_coefficients
 from neuralflow.stored import RetiredClass
 
 #: Tensors and JSON values from which a subject can build a segment's problem, and its Φ.
@@ -50,6 +50,12 @@ class Segment:
     def snapshot(self) -> "Segment":
         """Return a segment that keeps these steps, whatever is appended to either later."""
         return Segment(self.layout, self.times, self.thetas, self.dense_coefficients)
+
+    def head(self, steps: int) -> "Segment":
+        """Return a view of the first so many steps."""
+        ends = slice(steps + 1)
+        coefficients = self.dense_coefficients[:steps]
+        return Segment(self.layout, self.times[ends], self.thetas[ends], coefficients)
 
     @property
     def times(self) -> Tensor:
@@ -101,6 +107,14 @@ class Segment:
         last = thetas[n]
         theta = interpolate(first, last, coefficients, s)
         return torch.where(s == 1, last + (theta - theta.detach()), theta)
+
+    def monomial_coefficients(self) -> Tensor:
+        """Return (steps, 5, P): θ as Σ cₚ sᵖ in each step. Without steps it is (1, 1, P)."""
+        if not self.steps:
+            return self.thetas[None]
+        coefficients = self.dense_coefficients
+        first = coefficients[:, 3] if coefficients.shape[1] > 3 else self.thetas[:-1]
+        return monomial_coefficients(first, self.thetas[1:], coefficients[:, :3])
 
 
 def _enlarged(block: Tensor, further_rows: int) -> Tensor:

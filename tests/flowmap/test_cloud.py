@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from neuralflow.flowmap.cloud import CloudLimits, EmpiricalDomain, Landmarks
+from neuralflow.flowmap.description.coverage import Balls
 from tests.helpers import doubles, random
 
 CPU = torch.device("cpu")
@@ -50,7 +51,7 @@ def test_landmarks_cover_a_ring_but_not_its_hole():
     domain = EmpiricalDomain(ring(), CPU, CloudLimits(max_landmarks=32))
     landmarks = Landmarks.of(domain.landmarks())
     assert len(landmarks.points) == 32
-    assert not landmarks.any_far(torch.cat(domain.parts))
-    assert landmarks.any_far(doubles(0, 0)[None])
-    assert landmarks.any_far(doubles(1.11, 0)[None])
+    balls = Balls(landmarks.points.numpy(), landmarks.radius**2)
+    assert balls.contain(torch.cat(domain.parts).numpy()).all()
+    assert not balls.contain(doubles(0, 0)[None].numpy())
     assert Landmarks.of({"domain": domain.pairs}) is None

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import neuralflow as nf
-from neuralflow.flowmap.constraints import Constraints
+from neuralflow.flowmap.description.constraints import Constraints
+from neuralflow.flowmap.torch_operations import torch_operations
 from tests.flowmap.adaptive.parts import UNIT, pilot_of, rotation
 from tests.helpers import doubles, random
 
@@ -19,6 +20,10 @@ def enzyme(t, y, p):
     return torch.stack([release - binding, -binding, binding - release, release], -1)
 
 
+def in_torch(*parts):
+    return Constraints(*parts, torch_operations(torch.device("cpu")))
+
+
 def found_for(function, domain, t_end=1.0, **options):
     return pilot_of(function, domain, t_end, **options).constraints
 
@@ -29,7 +34,7 @@ def test_corrected_states_are_nonnegative_keep_their_pools_and_move_little(seed,
     true = 10 ** (3 * random(seed, 500, 4).tanh() - 3)
     scale = torch.full((4,), 1e-5 if is_relative else 0.3).double()
     errors = 1e-3 * random(seed + 10, 500, 4) * (true + scale if is_relative else scale)
-    rules = Constraints(None, torch.ones(4).bool(), tuple(POOLS), scale, is_relative)
+    rules = in_torch(None, torch.ones(4).bool(), tuple(POOLS), scale, is_relative)
     y = rules.enforce(true + errors, true)
     assert (y >= 0).all()
     pools = (y @ POOLS.T) / (true @ POOLS.T)
@@ -39,7 +44,7 @@ def test_corrected_states_are_nonnegative_keep_their_pools_and_move_little(seed,
 
 
 def test_a_start_below_zero_is_not_cut_off():
-    rules = Constraints(None, torch.tensor([True]), (), doubles(1), False)
+    rules = in_torch(None, torch.tensor([True]), (), doubles(1), False)
     assert rules.enforce(doubles([-0.2], [-0.2]), doubles([-0.5], [0.5])).tolist() == [[-0.2], [0]]
 
 
@@ -78,7 +83,7 @@ def test_a_decay_that_the_solver_takes_below_zero_is_still_never_negative():
 def test_a_total_below_the_errors_is_kept_too(total):
     start = doubles(total, 0, 0).expand(200, -1)
     scale = doubles(1, 0.1, 0.5)
-    rules = Constraints(None, torch.ones(3).bool(), (doubles(1, 2, 1),), scale, False)
+    rules = in_torch(None, torch.ones(3).bool(), (doubles(1, 2, 1),), scale, False)
     y = rules.enforce(1e-2 * scale * random(0, 200, 3), start)
     assert (y >= 0).all() and (y @ doubles(1, 2, 1) - total).abs().max() < 1e-16
 

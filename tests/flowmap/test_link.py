@@ -1,4 +1,4 @@
-"""A link and its frame, against their formulas; and chains of links that are known exactly."""
+"""A link and its frame, against their formulas."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -7,11 +7,9 @@ import pytest
 import torch
 
 import neuralflow as nf
-from neuralflow.flowmap.chain import MAX_REPEATS, Application, Chain
-from neuralflow.flowmap.coordinates import Coordinates
+from neuralflow.flowmap.description.coordinates import Coordinates
 from neuralflow.flowmap.link import AffineFrame, Link
-from neuralflow.flowmap.standalone import standalone_chain
-from neuralflow.stepping.path import Segment
+from neuralflow.flowmap.standalone import Application, standalone_chain
 from tests.helpers import doubles, random
 
 ONE_NETWORK = torch.tensor([[0, 1, 2]])
@@ -97,56 +95,3 @@ def test_a_link_is_read_from_its_stored_keys_and_needs_each():
     for missing in layout:
         with pytest.raises(nf.CheckpointError, match=missing):
             Link.of({key: value for key, value in layout.items() if key != missing})
-
-
-def segment(start, end, theta):
-    thetas = torch.stack([0 * theta, theta])
-    return Segment({}, doubles(start, end), thetas, theta.new_zeros(1, 3, len(theta)))
-
-
-def once_then_thrice(direction):
-    """One link for the first unit of time, and another for each of the next three halves."""
-    first, theta = random_link(ONE_NETWORK, first_end=direction)
-    second, _ = random_link(ONE_NETWORK, first_end=1.5 * direction, repeats=3)
-    path = [segment(0, direction, theta), segment(direction, 2.5 * direction, -2 * theta)]
-    return Chain([first, second], path)
-
-
-@pytest.mark.parametrize("direction", [1, -1])
-def test_a_time_is_shifted_into_the_first_application_of_its_link(direction):
-    times = (direction * doubles(0, 0.4, 1, 1.7, 2, 2.5)).requires_grad_()
-    index, link_time = once_then_thrice(direction).locate(times)
-    assert index.tolist() == [0, 0, 1, 2, 3, 3]
-    assert torch.allclose(link_time, direction * doubles(0, 0.4, 1, 1.2, 1, 1.5))
-    assert torch.autograd.grad(link_time.sum(), times)[0].tolist() == [1] * 6
-
-
-def test_each_point_goes_through_its_own_number_of_applications():
-    chain = once_then_thrice(1)
-    x = random(3, 4, 3)
-    counts = torch.tensor([3, 0, 1, 3])
-    for point, count, image in zip(x, counts, chain.entering(x, counts)):
-        expected = point[None]
-        for link, theta in chain.applications[:count]:
-            expected = by_the_formula(link, theta, expected)
-        assert torch.allclose(image, expected, atol=1e-13)
-
-
-def test_a_direct_link_needs_no_link_before_it():
-    kinds = [False, False, True, False, False, True]
-    links = [random_link(ONE_NETWORK, is_direct=kind)[0] for kind in kinds]
-    thetas = [0.1 * random(seed, 3 * (WIDTH + 4)) for seed in range(6)]
-    chain = Chain(links, [segment(k, k + 1, theta) for k, theta in enumerate(thetas)])
-    x = random(3, 1, 3)
-    needed = [[], [0], [], [2], [2, 3], []]
-    for indices, entering in zip(needed, chain.entering(x, torch.arange(6))):
-        expected = x
-        for index in indices:
-            expected = by_the_formula(links[index], thetas[index], expected)
-        assert torch.allclose(entering, expected, atol=1e-13)
-
-
-def test_a_chain_refuses_too_many_repeats():
-    link, theta = random_link(ONE_NETWORK, repeats=2)
-    with pytest.raises(ValueError, match="applied"):
-        Chain([link], [segment(0, MAX_REPEATS + 1, theta)])

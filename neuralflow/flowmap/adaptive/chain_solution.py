@@ -1,4 +1,4 @@
-"""Classical solutions as the links see them: as *chain states*, which `coordinates.py` defines."""
+"""Classical solutions as the links see them: as *chain states*, which `description/` defines."""
 
 from dataclasses import dataclass
 
@@ -53,5 +53,6 @@ class ChainSolver:
         family = self.family
         rows = family.coordinates.states(x)
         if family.initial is not None:
-            rows = family.rows_with(rows, family.coordinates.inputs(x))
+            xi = x[:, family.state_count :]
+            rows = family.rows_with(rows, torch.where(family.coordinates.is_log, xi.exp(), xi))
         return ChainSolution(family, self.solver.solve(rows, tol, start, end, copies), x)

@@ -286,7 +286,7 @@ class PilotSolve:
             if t in kept_times:
                 kept[t] = self.states.chain_states(rows)
 
-        sizes = component_sizes(family, all_starts, moments)
+        sizes = component_sizes(family.floor, family.states_of(family.unit), all_starts, moments)
         #: (d,): how far each component moves, and whether it does.
         self.change = sizes.change
         self.moves = sizes.moves if sizes.moves.any() else ~sizes.moves

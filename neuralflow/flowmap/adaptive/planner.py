@@ -30,7 +30,7 @@ from neuralflow.flowmap.adaptive.plan import Plan, Prospect
 from neuralflow.flowmap.adaptive.sparsity import choose_inputs
 from neuralflow.flowmap.adaptive.time_slab import ComposedSlab
 from neuralflow.flowmap.adaptive.width import affordable_width, desired_width
-from neuralflow.flowmap.chain import MAX_REPEATS
+from neuralflow.flowmap.link import MAX_REPEATS
 from neuralflow.linalg.ranks import SINGLE_RANK, Ranks
 from neuralflow.reference.dense_reference import ReferenceFailure
 from neuralflow.runs.budget import Budget

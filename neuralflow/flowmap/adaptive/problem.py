@@ -21,7 +21,8 @@ from neuralflow.flowmap.adaptive.link_layout import LinkAccuracy, LinkTiming
 from neuralflow.flowmap.adaptive.pilot_solve import PilotSolve
 from neuralflow.flowmap.adaptive.plan import Plan
 from neuralflow.flowmap.adaptive.time_slab import ComposedSlab, DirectSlab, TimeSlab
-from neuralflow.flowmap.constraints import Constraints
+from neuralflow.flowmap.constraints import stored_constraints
+from neuralflow.flowmap.description.operations import converted
 from neuralflow.flowmap.link import Link
 from neuralflow.flowmap.pushforward import PushforwardSample
 from neuralflow.intake.function import UserFunction
@@ -89,7 +90,7 @@ class LinkProblem(Problem):
 
         self._state_unit = self.family.states_of(self.family.start_unit)
         self._center = self.family.coordinates.start(context.check.sample.inputs).mean(0)
-        self._constraints = Constraints.of(layout, self._center.device)
+        self._constraints = converted(stored_constraints(layout), self.family.coordinates.ops)
 
         self.unit = self.family.box.root_measure * float(self._state_unit.max())
         self.noise = self.field.noise

@@ -1,0 +1,88 @@
+"""What a flow map's states obey exactly: constants, signs and linear invariants.
+
+The networks meet these only to their own error, so their result y is corrected, point by point.
+For the invariants C y = C y₀ the correction is the least one in the norm Σ δyᵢ² / wᵢ:
+
+    δy = W Cᵀ (C W Cᵀ)⁻¹ C (y₀ − y),    W = diag(w).
+
+At first wᵢ = σᵢ², where σᵢ is the size that the component's error is compared with. Mostly that is
+all. Otherwise the components that are never negative are cut off at zero. A second correction has
+wᵢ = σᵢ min(σᵢ, yᵢ) for them, so that it leaves them there. Where a total is smaller than the
+errors, that too may pass zero. So a last one has wᵢ = yᵢ / |cᵢ|, which rescales the parts of a
+total.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+from neuralflow.flowmap.description.operations import NUMPY, Array, Operations
+
+#: No weight is below this fraction of σ², so that C W Cᵀ stays regular.
+MIN_WEIGHT = 1e-18
+#: Totals that share a part are rescaled again, once for each, but at most so many times.
+MAX_RESCALINGS = 3
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Each part is None or empty if it asks for nothing."""
+
+    is_constant: Array | None  # (d,)
+    is_nonnegative: Array | None  # (d,)
+    invariants: tuple[Array, ...]  # the rows of C, each (d,)
+    scale: Array  # (d,)
+    is_relative: bool  # whether σ is |y| + scale, and not the scale alone
+    ops: Operations = NUMPY
+
+    @property
+    def largest_coefficients(self) -> Array:
+        """(d,): each component's largest |cᵢ|, or 1 if it is in no invariant."""
+        largest = reduce(self.ops.maximum, [abs(row) for row in self.invariants])
+        return self.ops.where(largest > 0, largest, largest + 1)
+
+    def enforce(self, y: Array, start: Array) -> Array:
+        """Return the corrected states (..., d), whose initial values are `start`."""
+        ops = self.ops
+        if self.is_constant is not None:
+            y = ops.where(self.is_constant, start, y)
+        sigma = abs(y) + self.scale if self.is_relative and self.invariants else self.scale
+        if self.invariants:
+            y = self._projected(y, start, sigma * sigma)
+        if self.is_nonnegative is None or ops.is_surely_none(self.is_nonnegative & (y < 0)):
+            return y
+        y = self._cut_off(y, start)
+        if not self.invariants:
+            return y
+        room = ops.where(self.is_nonnegative, ops.minimum(abs(y), sigma), sigma)
+        y = self._projected(y, start, sigma * (room + MIN_WEIGHT * sigma))
+        y = self._cut_off(y, start)
+        coefficients = self.largest_coefficients
+        for _ in self.invariants[:MAX_RESCALINGS]:
+            room = ops.where(self.is_nonnegative, abs(y), sigma)
+            y = self._projected(y, start, (room + MIN_WEIGHT * sigma) / coefficients)
+            y = self._cut_off(y, start)
+        return y
+
+    def _cut_off(self, y: Array, start: Array) -> Array:
+        """A start below zero lies outside the domain, and is then the limit in place of zero."""
+        least = start.clip(max=0.0)
+        return self.ops.where(self.is_nonnegative & (y < least), least, y)
+
+    def _projected(self, y: Array, start: Array, weights: Array) -> Array:
+        """Meet one invariant after another, each made W-orthogonal to those before.
+
+        This is the modified Gram–Schmidt process. Unlike a solve, any exporter can record it.
+        """
+        dot = self.ops.dot
+        earlier: list[tuple[Array, Array, Array]] = []
+        for row in self.invariants:
+            total = dot(row, start)
+            for other_row, other_total, direction in earlier:
+                overlap = dot(row, direction)
+                row = row - overlap * other_row
+                total = total - overlap * other_total
+            direction = weights * row
+            direction = direction / dot(row, direction)
+            y = y + (total - dot(row, y)) * direction
+            earlier.append((row, total, direction))
+        return y

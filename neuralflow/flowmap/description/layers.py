@@ -1,0 +1,135 @@
+"""One link of a finished flow map: a stack of layers, of which the later ones move in time.
+
+The link reads w = x[reads] − center from a chain state x, and gives its first d entries anew:
+
+    a₀ = w,    aₖ₊₁ = σ(Wₖ aₖ + bₖ),    u = x[:d] + W (a, w) + b.
+
+The last layer reads w only if the link has a *bypass*, and x[:d] is added only if the link is
+*residual*. The parameters θ of the moving layers are a polynomial on each step of the run,
+
+    θ = Σₚ cₚ sᵖ,    s = (τ − start) / length,
+
+where τ is the time, or its negative in a run that goes backward. States are (..., entries, n), with
+the n points on the last axis, which makes the products faster. A link may have one network for each
+output. Its arrays then have a further first axis.
+"""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neuralflow.flowmap.description.operations import NUMPY, Array, Operations
+
+#: W ([networks,] outputs, inputs) and b ([networks,] outputs, 1).
+Layer = tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class LayeredLink:
+    state_count: int  # d
+    reads: Array | None  # ([networks,] k), or None for all entries in their order
+    center: Array  # ([networks,] k, 1)
+    activation: str
+    has_bypass: bool
+    is_residual: bool
+    fixed: tuple[Layer, ...]
+    #: The shapes of the moving layers' W. θ holds the first W, then its b, and so on.
+    moving_shapes: tuple[tuple[int, ...], ...]
+    final: tuple[Layer, ...]  # the moving layers at the link's end
+    coefficients: Array  # (steps, terms, len(θ)): the cₚ
+    starts: Array  # (steps,)
+    lengths: Array  # (steps,)
+    step_ends: list[float]  # (steps + 1), from the first start on
+    ops: Operations = NUMPY
+
+    @property
+    def width(self) -> int:
+        """The most numbers that a layer gives for one point."""
+        return max(math.prod(weight.shape[:-1]) for weight, _ in self.fixed + self.final)
+
+    @property
+    def step_size(self) -> int:
+        """How many coefficients one step has."""
+        return math.prod(self.coefficients.shape[1:])
+
+    def at_end(self, x: Array) -> Array:
+        """Return u (..., d, n)."""
+        return self.applied(self.final, x)
+
+    def at_time(self, x: Array, tau: float) -> Array:
+        """Return u (..., d, n)."""
+        return self.applied(self.layers_of(self._theta(tau), ()), x)
+
+    def at_times(self, x: Array, tau: Array) -> Array:
+        """Return u (..., d, n), for times (...) that broadcast against the first axes of x."""
+        step = self.ops.searchsorted(self.starts[1:], tau)  # a step's end belongs to it
+        s = ((tau - self.starts[step]) / self.lengths[step])[..., None, None]
+        powers = [0 * s + 1, s]
+        while len(powers) < self.coefficients.shape[1]:
+            powers.append(powers[-1] * s)
+        row = self.ops.concatenate(powers[: self.coefficients.shape[1]], -1)
+        theta = row @ self.coefficients[step]
+        return self.applied(self.layers_of(theta, tau.shape), x)
+
+    def frozen(self, tau: float | None) -> "LayeredLink":
+        """Return the link that stays as this one is at a time, or with None at its end."""
+        if tau is None:
+            theta = np.concatenate([array.ravel() for layer in self.final for array in layer])
+        else:
+            theta = self._theta(tau)
+        return replace(
+            self,
+            final=self.layers_of(theta, ()),
+            coefficients=theta[None, None],
+            starts=np.zeros(1),
+            lengths=np.ones(1),
+            step_ends=[0.0, 1.0],
+        )
+
+    def layers_of(self, theta: Array, batch: tuple[int, ...]) -> tuple[Layer, ...]:
+        """Return the moving layers, with these first axes, from θ (..., len(θ))."""
+        return split_layers(theta, self.moving_shapes, batch)
+
+    def applied(self, moving: tuple[Layer, ...], x: Array) -> Array:
+        """Return u (..., d, n), with these moving layers."""
+        ops = self.ops
+        affine = ops.affine
+        activation = ops.activations[self.activation]
+        *hidden, (last_weight, last_bias) = self.fixed + moving
+        w = (x if self.reads is None else x[..., self.reads, :]) - self.center
+        a = w
+        for weight, bias in hidden:
+            a = activation(affine(weight, a, bias))
+        if self.has_bypass:
+            a = ops.concatenate([a, w], -2)
+        u = affine(last_weight, a, last_bias)
+        if len(self.moving_shapes[-1]) == 3:
+            u = ops.merged(u, self.state_count)
+        if not self.is_residual:
+            return u
+        return u + (x if self.reads is None else x[..., : self.state_count, :])
+
+    def _theta(self, tau: float) -> Array:
+        ends = self.step_ends
+        step = bisect_left(ends, tau, 1, len(ends) - 1) - 1
+        s = (tau - ends[step]) / (ends[step + 1] - ends[step])
+        coefficients = self.coefficients[step]
+        return self.ops.array(np.array([s**p for p in range(len(coefficients))])) @ coefficients
+
+
+def split_layers(
+    theta: Array, shapes: tuple[tuple[int, ...], ...], batch: tuple[int, ...]
+) -> tuple[Layer, ...]:
+    """Return views of θ as layers, whose W have these shapes after the axes `batch`."""
+    layers = []
+    first = 0
+    for shape in shapes:
+        middle = first + math.prod(shape)
+        last = middle + math.prod(shape[:-1])
+        weight = theta[..., first:middle].reshape(batch + shape)
+        bias = theta[..., middle:last].reshape(batch + shape[:-1] + (1,))
+        layers.append((weight, bias))
+        first = last
+    return tuple(layers)

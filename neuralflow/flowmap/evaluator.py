@@ -1,0 +1,106 @@
+"""The calls of a flow map from Python: which library evaluates its description, and in which way.
+
+A NumPy call costs a third of a torch call, so few points are evaluated in NumPy. Torch takes over
+where derivatives are wanted, and for many points, since its logistic function is vectorized on all
+processors.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from neuralflow.flowmap.description.batches import at_many_times, at_one_time
+from neuralflow.flowmap.description.layers import LayeredLink
+from neuralflow.flowmap.description.operations import NUMPY, Array, converted
+from neuralflow.flowmap.description.whole import AnyLink, Description
+from neuralflow.flowmap.torch_operations import torch_operations
+from neuralflow.flowmap.unread_times import at_unread_times
+from neuralflow.linalg.arrays import is_recording, is_transformed, readable
+from neuralflow.runs.arguments import batch_of
+
+#: NumPy is the faster library up to about so many activations in a layer.
+_MAX_NUMPY_ACTIVATIONS = 2048
+
+#: Each of SciPy's functions is one call, where NumPy alone needs several.
+_WITH_SCIPY = replace(
+    NUMPY,
+    activations=NUMPY.activations
+    | {"sigmoid": special.expit, "gelu": lambda a: a * special.ndtr(a)},
+)
+
+
+class Evaluator:
+    """Points are float64 tensors (..., m) on the device, and times lie in the map's interval."""
+
+    def __init__(self, description: Description[AnyLink], device: torch.device) -> None:
+        self._in_numpy = converted(description, _WITH_SCIPY)
+        self.in_torch = converted(description, torch_operations(device))
+        self._input_count = len(description.coverage.low)
+        self._state_count = description.coordinates.state_count
+        self._is_on_cpu = device.type == "cpu"
+        has_layers = isinstance(description.links[0], LayeredLink)
+        self._max_numpy_size = 0
+        if has_layers and self._is_on_cpu:
+            self._max_numpy_size = self._input_count * _MAX_NUMPY_ACTIVATIONS // description.width
+
+    def at_one_time(self, points: Tensor, t: float) -> Tensor:
+        if is_recording():  # chunks would fix the size of the batch
+            states = self.in_torch.at_time(points.reshape(-1, self._input_count), t)
+            return states.reshape(points.shape[:-1] + (self._state_count,))
+        if self._suits_numpy(points):
+            return self._numpy_at_one_time(points.numpy(), t)
+        return self._at_one_time(self.in_torch, points, t).contiguous()
+
+    def at_times(self, points: Tensor, t: Tensor, times: np.ndarray | None) -> Tensor:
+        """`times` has the values of t, or is None if they cannot be read."""
+        try:
+            if times is None:
+                return at_unread_times(self.in_torch, points, t)
+            if not t.requires_grad and self._suits_numpy(points):
+                return self._numpy_at_times(points.numpy(), times)
+            return at_many_times(self.in_torch, points, t, times).contiguous()
+        except (ValueError, RuntimeError):
+            batch_of(points, t)  # it raises if the shapes are to blame
+            raise
+
+    def may_all_be_covered(self, points: Tensor) -> bool:
+        """Whether the map covers all points, as far as their values can be read."""
+        coverage = self._in_numpy.coverage
+        x = readable(points) if points.numel() <= _MAX_NUMPY_ACTIVATIONS else None
+        if x is None:
+            flat = points.detach().reshape(-1, self._input_count)
+            return is_recording() or _may_all_hold(self.in_torch.covers(flat))
+        if coverage.cloud is None and coverage.holes is None:  # the box alone, in fewer calls
+            return np.count_nonzero((coverage.low <= x) & (x <= coverage.high)) == x.size
+        with np.errstate(all="ignore"):
+            return bool(self._in_numpy.covers(x.reshape(-1, self._input_count)).all())
+
+    def _suits_numpy(self, points: Tensor) -> bool:
+        if points.requires_grad or is_transformed() or type(points) is not Tensor:
+            return False
+        return 0 < points.numel() <= self._max_numpy_size and not points.is_neg()
+
+    def _at_one_time(self, description: Description[AnyLink], x: Array, t: float) -> Array:
+        if x.ndim == 2:
+            return at_one_time(description, x, t)
+        states = at_one_time(description, x.reshape(-1, self._input_count), t)
+        return states.reshape(x.shape[:-1] + (self._state_count,))
+
+    @np.errstate(all="ignore")
+    def _numpy_at_one_time(self, x: np.ndarray, t: float) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(self._at_one_time(self._in_numpy, x, t)))
+
+    @np.errstate(all="ignore")
+    def _numpy_at_times(self, x: np.ndarray, times: np.ndarray) -> Tensor:
+        states = at_many_times(self._in_numpy, x, times, times)
+        return torch.from_numpy(np.ascontiguousarray(states))
+
+
+def _may_all_hold(conditions: Tensor) -> bool:
+    try:
+        return bool(conditions.all())
+    except RuntimeError:  # under vmap
+        return True
