@@ -5,6 +5,7 @@ The inputs are the initial state, or the parameters from which `initial` has mad
 Calls read the map's *description*, which `describing.py` makes from the run's record.
 """
 
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +21,9 @@ from neuralflow.flowmap.coordinates import axes_and_outputs
 from neuralflow.flowmap.describing import coverage_of, describe, without_refined_end
 from neuralflow.flowmap.description.operations import converted
 from neuralflow.flowmap.evaluator import Evaluator
+from neuralflow.flowmap.export.compiled import CompiledMap
+from neuralflow.flowmap.export.exporting import export, in_layers
+from neuralflow.flowmap.export.summary import Summary
 from neuralflow.flowmap.link import Link
 from neuralflow.flowmap.standalone import (
     Application,
@@ -146,6 +150,40 @@ class FlowMap(Solution):
                 return standalone(network, theta, box)
             frame = StateFrame.of(layout, box)
             return standalone_framed(network.module_at(theta), self._axes, box, coordinates, frame)
+
+    def export(
+        self, path: str | os.PathLike[str], t: Any = None, dtype: torch.dtype = torch.float64
+    ) -> None:
+        """Write the map as C with its header, as ONNX or as NumPy code, by the path's ending.
+
+        The time stays an input, unless it is given here.
+        """
+        with threads(1):
+            summary = self._summary(None if t is None else self._one_time(t))
+            export(self._record, self._description, self._evaluator, summary, path, dtype)
+
+    def compiled(self) -> CompiledMap:
+        """Return the map as loaded C code, for NumPy arrays. It needs a C compiler."""
+        with threads(1):
+            return CompiledMap(in_layers(self._description, None), self._summary(None))
+
+    def _summary(self, fixed_time: float | None) -> Summary:
+        return Summary(
+            inputs=self.inputs,
+            outputs=self.outputs,
+            axes=self._axes,
+            t_start=self.t_start,
+            t_end=self.t_end,
+            report=self.report,
+            is_cloud=self._description.coverage.cloud is not None,
+            fixed_time=fixed_time,
+        )
+
+    def _one_time(self, t: Any) -> float:
+        times = self._checked_times(t)[0]
+        if times.numel() != 1:
+            raise InputError(f"t must be one time here, and not {times.numel()}.")
+        return float(times.detach())
 
     def _applications_until(self, t: float) -> list[Application]:
         """Return the links whose composition is the map at one time."""

@@ -1,0 +1,123 @@
+"""A flow map's C code, loaded, and called with NumPy arrays.
+
+One state takes less time in C than its arguments take on their way there. So the usual calls, with
+float64 arrays of the plain shapes, go straight to C, which checks the inputs and the times. All
+others, and those of which C complains, take the way of `NumPyMap` through all its checks.
+"""
+
+import math
+from collections.abc import Callable
+from ctypes import byref, c_char, c_double, c_size_t
+from typing import Any
+
+import numpy as np
+
+from neuralflow.errors import InputError, NeuralFlowWarning
+from neuralflow.flowmap.description.interface import NumPyMap
+from neuralflow.flowmap.description.layers import LayeredLink
+from neuralflow.flowmap.description.whole import Description
+from neuralflow.flowmap.export.c_files import c_source, code_of
+from neuralflow.flowmap.export.compiler import load_library
+from neuralflow.flowmap.export.summary import Summary
+from neuralflow.runs.arguments import ends_with_slack
+
+_DOUBLE = np.dtype(np.float64)
+#: With at least so many points at each time, whole blocks of points are faster than single ones.
+_MIN_BATCH = 16
+
+_buffer_of: Callable[[Any], c_char] = c_char.from_buffer
+
+
+class CompiledMap(NumPyMap):
+    """What `flow.compiled()` returns. Threads may share it, and it can be pickled."""
+
+    error = InputError
+    warning = NeuralFlowWarning
+
+    def __init__(self, description: Description[LayeredLink], summary: Summary) -> None:
+        covered_times = ends_with_slack(*description.schedule.interval, single=False, is_log=False)
+        domain = summary.axes.ranges
+        super().__init__(description, summary.inputs, summary.outputs, domain, covered_times)
+        self._source = c_source("flow", description, summary, _DOUBLE) + code_of("loops.c")
+        self._one_point = (len(self.inputs),)
+        self._d = len(self.outputs)
+        self._library = load_library(self._source)
+
+    def __call__(self, x: Any, t: Any = None) -> np.ndarray:
+        time = self.t_end if t is None else t
+        if _is_double(x) and x.shape == self._one_point and isinstance(time, float):
+            y = np.empty(self._d)
+            if not self._library.flow(x.tobytes(), c_double(time), byref(_buffer_of(y))):
+                return y
+        return super().__call__(x, t)
+
+    def trajectory(self, x: Any, times: Any) -> np.ndarray:
+        """Return the states at each of the times, with shape (len(times), ..., d)."""
+        if not (_is_double(x) and _is_double(times)):
+            points, has_last_axis = self._points(x)
+            states = self.trajectory(points, self._numbers("times", times))
+            return states if has_last_axis else states[..., 0]
+        if x.shape == self._one_point and times.ndim == 1 and times.size:
+            y = np.empty((times.size, self._d))
+            call = self._library.flow_trajectory
+            if not call(x.tobytes(), c_size_t(times.size), times.tobytes(), byref(_buffer_of(y))):
+                return y
+        return super().trajectory(x, times)
+
+    def jacobian(self, x: Any, t: Any = None) -> np.ndarray:
+        """Return the derivatives of the states by the inputs, with shape (..., d, m)."""
+        time = self.t_end if t is None else t
+        shape = (self._d, len(self.inputs))
+        if _is_double(x) and x.shape == self._one_point and isinstance(time, float):
+            jacobian = np.empty(shape)
+            t_bytes = bytes(c_double(time))
+            call = self._library.flow_jacobians
+            if not call(c_size_t(1), x.tobytes(), t_bytes, byref(_buffer_of(jacobian))):
+                return jacobian
+        points = self._points(x)[0]
+        times = self._times(t, points)
+        jacobians, all_covered = self._pairs(self._library.flow_jacobians, points, times, shape)
+        if not all_covered:
+            self._warn()
+        return jacobians
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_library": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._library = load_library(self._source)
+
+    def _states(self, points: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, bool]:
+        batch = points.shape[:-1]
+        count = math.prod(batch)
+        own_axes = times.shape[max(0, times.ndim - len(batch)) :]
+        if count < _MIN_BATCH or math.prod(own_axes) != 1 or not times.size:
+            return self._pairs(self._library.flow_pairs, points, times, (self._d,))
+        # Each time has all the points.
+        x = _address(points)
+        y = np.empty((times.size, count, self._d))
+        status = 0
+        for t, states in zip(times.flat, y):
+            call = self._library.flow_batch
+            status |= call(c_size_t(count), x, c_double(t), byref(_buffer_of(states)), None)
+        return y.reshape(*np.broadcast_shapes(times.shape, batch), self._d), not status
+
+    def _pairs(
+        self, function: Any, points: np.ndarray, times: np.ndarray, shape: tuple[int, ...]
+    ) -> tuple[np.ndarray, bool]:
+        """Call a loop of `c/loops.c`, whose result has this shape for each point."""
+        batch = np.broadcast_shapes(points.shape[:-1], times.shape)
+        x = _address(np.broadcast_to(points, batch + points.shape[-1:]))
+        t = _address(np.broadcast_to(times, batch))
+        results = np.empty(batch + shape)
+        return results, not function(c_size_t(math.prod(batch)), x, t, results.ctypes)
+
+
+def _is_double(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype is _DOUBLE
+
+
+def _address(values: np.ndarray) -> Any:
+    """Return an argument for C, which keeps the array or its contiguous copy alive."""
+    return np.require(values, requirements=["C", "ALIGNED"]).ctypes

@@ -1,0 +1,129 @@
+"""Builds C source into a shared library for this processor, and loads it.
+
+Libraries are kept in a cache. Loading one runs its code, so the cache is used only if nobody but
+the user can write to it. A library's name is a digest of the source, the flags, and the compiler's
+predefined macros. Those tell its version and the processor's instructions, so machines of several
+kinds can share a home folder.
+"""
+
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import stat
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from neuralflow.errors import InputError, warn
+from neuralflow.files import atomic_write
+
+_COMPILERS = ("cc", "gcc", "clang")
+_FLAGS = ["-O2", "-ffp-contract=fast"]
+#: The first of these that the compiler takes is used.
+_NATIVE_FLAGS: list[list[str]] = [["-march=native"], ["-mcpu=native"], []]
+_SUFFIX = ".dll" if os.name == "nt" else ".so"
+_SHOWN_CHARACTERS = 2000  # of a compiler's complaint
+
+_WHAT_TO_INSTALL = (
+    "Install GCC or Clang: `apt install gcc` on Debian and Ubuntu, `dnf install gcc` on Fedora, "
+    "`xcode-select --install` on macOS, or MinGW-w64 on Windows. The variable CC may name another "
+    "one. Calling the map itself and flow.export need no compiler."
+)
+
+
+def load_library(source: str) -> ctypes.CDLL:
+    """Return the library of this source, from the cache or else newly built."""
+    command, macros = _compile_command()
+    digest = hashlib.sha256("\0".join([source, *command, macros]).encode(errors="replace"))
+    name = digest.hexdigest()[:32] + _SUFFIX
+    cache = _private_cache()
+    if cache and _is_private(cache / name):
+        with suppress(OSError):  # a damaged file is built again
+            return ctypes.CDLL(str(cache / name))
+
+    # Windows cannot delete a library that is loaded.
+    with tempfile.TemporaryDirectory(prefix="neuralflow-", ignore_cleanup_errors=True) as folder:
+        built = Path(folder, name)
+        source_file = Path(folder, "flow.c")
+        source_file.write_text(source, encoding="utf-8")
+        done = _run([*command, "-shared", "-fPIC", str(source_file), "-o", str(built), "-lm"])
+        if done.returncode:
+            raise _failure(command, done)
+        if cache:
+            with suppress(OSError):  # the disk may be full, or forbid running code
+                with atomic_write(cache / name) as temporary:
+                    shutil.copyfile(built, temporary)
+                (cache / name).chmod(stat.S_IRWXU)
+                return ctypes.CDLL(str(cache / name))
+        return ctypes.CDLL(str(built))
+
+
+def _compile_command() -> tuple[list[str], str]:
+    """Return the compiler with its flags, and the macros that it defines with them."""
+    given = _words_of("CC")
+    candidates = [given] if given else [[name] for name in _COMPILERS]
+    compiler = next((each for each in candidates if shutil.which(each[0])), None)
+    if compiler is None:
+        missing = f"CC names {given[0]!r}, which was not found" if given else "none was found"
+        raise InputError(f"flow.compiled() needs a C compiler, and {missing}. {_WHAT_TO_INSTALL}")
+    for native in _NATIVE_FLAGS:
+        command = [*compiler, *_FLAGS, *native, *_words_of("CFLAGS")]
+        done = _run([*command, "-dM", "-E", "-x", "c", "-"])
+        if not done.returncode:
+            return command, "\n".join(sorted(done.stdout.splitlines()))
+    raise _failure(command, done)
+
+
+def _words_of(variable: str) -> list[str]:
+    try:
+        return shlex.split(os.environ.get(variable, ""), posix=os.name != "nt")
+    except ValueError as error:
+        raise InputError(f"The variable {variable} cannot be read: {error}. Mend it.") from None
+
+
+def _run(command: list[str]) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(command, input="", capture_output=True, text=True, errors="replace")
+
+
+def _failure(command: list[str], done: subprocess.CompletedProcess[str]) -> InputError:
+    complaint = done.stderr.strip()[:_SHOWN_CHARACTERS] or f"exit status {done.returncode}"
+    return InputError(
+        f"The C compiler failed, as `{shlex.join(command)}`:\n{complaint}\nCheck the variables CC "
+        f"and CFLAGS. {_WHAT_TO_INSTALL}"
+    )
+
+
+def _private_cache() -> Path | None:
+    """Return the cache's folder, or None if there is none that can be trusted."""
+    try:
+        folder = _user_cache() / "neuralflow"
+        folder.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
+        folder = folder.resolve()
+    except (OSError, RuntimeError):  # there is no home, or it is read-only
+        return None
+    if _is_private(folder):
+        return folder
+    warn(
+        f"Other users can write to {folder}, so compiled maps are not kept there. Make it your "
+        "own with the mode 700, or set XDG_CACHE_HOME to another folder."
+    )
+    return None
+
+
+def _user_cache() -> Path:
+    for variable in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
+        if os.path.isabs(os.environ.get(variable, "")):
+            return Path(os.environ[variable])
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _is_private(path: Path) -> bool:
+    """Whether it exists, and only the user can write to it. Windows keeps profiles private."""
+    if not path.exists() or not hasattr(os, "geteuid"):
+        return path.exists()
+    status = path.lstat()
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

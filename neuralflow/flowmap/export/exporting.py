@@ -1,0 +1,102 @@
+"""`flow.export` and `flow.compiled`: the checks of a request, and the choice of a writer."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from neuralflow.errors import InputError
+from neuralflow.files import atomic_write, write_text
+from neuralflow.flowmap.describing import coverage_of
+from neuralflow.flowmap.description.layers import LayeredLink
+from neuralflow.flowmap.description.whole import AnyLink, Description
+from neuralflow.flowmap.evaluator import Evaluator
+from neuralflow.flowmap.export.c_files import c_header, c_source
+from neuralflow.flowmap.export.identifiers import RESERVED_IN_C, identifier
+from neuralflow.flowmap.export.python_file import python_source
+from neuralflow.flowmap.export.single_precision import added_error, warn_if_too_large
+from neuralflow.flowmap.export.summary import Summary
+from neuralflow.runs.record import Record
+
+_SUFFIXES = (".c", ".onnx", ".py")
+
+
+def in_layers(description: Description[AnyLink], t: float | None) -> Description[LayeredLink]:
+    """Return the description for all times or for one, or say why its links cannot be exported."""
+    if t is not None:
+        return description.frozen(t)
+    links = tuple(link for link in description.links if isinstance(link, LayeredLink))
+    if len(links) < len(description.links):
+        description.links[0].frozen(None)  # it raises for a module of the user's own
+        raise InputError(
+            "This map's path has too many weights and steps to be written out for all times. "
+            "Export it for one time, as in flow.export(path, t=flow.t_end)."
+        )
+    return description.with_links(links, description.schedule)
+
+
+def export(
+    record: Record,
+    description: Description[AnyLink],
+    evaluator: Evaluator,
+    summary: Summary,
+    path: str | os.PathLike[str],
+    dtype: Any,
+) -> None:
+    """Write the map of this record. The `evaluator` gives what float32 is compared with."""
+    file = _checked_path(path)
+    precision = _checked_dtype(dtype)
+    layered = in_layers(description, summary.fixed_time)
+    if precision == np.float32:
+        layered = replace(layered, coverage=coverage_of(record, is_single=True))
+        added = added_error(record, evaluator, layered, summary.fixed_time)
+        summary = replace(summary, added_error=added.relative)
+
+    if file.suffix == ".c":
+        name = identifier(file.stem, RESERVED_IN_C)
+        write_text(file, c_source(name, layered, summary, precision))
+        write_text(file.with_suffix(".h"), c_header(name, summary, precision))
+    elif file.suffix == ".py":
+        write_text(file, python_source(file.stem, layered, summary, precision))
+    else:
+        data = _onnx_bytes(layered, summary, precision)
+        with atomic_write(file) as temporary:
+            temporary.write_bytes(data)
+    if precision == np.float32:  # last, since the caller may turn warnings into errors
+        warn_if_too_large(added, record.report)
+
+
+def _checked_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"export needs the path of a file, such as 'flow.c', and not {path!r}.")
+    file = Path(os.path.expanduser(path))
+    if file.suffix not in _SUFFIXES:
+        raise InputError(
+            f"The ending of {str(file)!r} names no format. Use .c, .onnx or .py. For a checkpoint, "
+            "use flow.save."
+        )
+    if not file.parent.is_dir():
+        raise InputError(f"The folder {str(file.parent)!r} does not exist. Make it first.")
+    if file.is_dir():
+        raise InputError(f"{str(file)!r} is a folder. Choose another name.")
+    return file
+
+
+def _checked_dtype(dtype: Any) -> np.dtype:
+    for name in ("float64", "float32"):
+        if dtype in (getattr(torch, name), getattr(np, name), name):
+            return np.dtype(name)
+    raise InputError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
+
+
+def _onnx_bytes(description: Description[LayeredLink], summary: Summary, dtype: np.dtype) -> bytes:
+    try:
+        from neuralflow.flowmap.export.onnx_file import onnx_model
+    except ImportError as error:
+        raise InputError(
+            f"Writing ONNX needs the package onnx ({error}). Install it: pip install onnx"
+        ) from None
+    return onnx_model(description, summary, dtype).SerializeToString()
