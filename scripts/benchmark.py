@@ -1,6 +1,7 @@
 """Prints the tables of docs/benchmarks.md and docs/accuracy.md. Run it on an idle machine.
 
 The peers come with `pip install ".[bench]"`. One that is not installed is left out.
+The part `inference` builds C with CC and CFLAGS, and says what to install for CVODE and LSODA.
 """
 
 import argparse
@@ -68,7 +69,16 @@ PARTS: dict[str, Callable[[], None]] = {
 def machine() -> str:
     """The BLAS kernels that run, and the versions."""
     found = [f"Python {platform.python_version()}"]
-    for package in ("torch", "numpy", "scipy", "scimba", "neurodiffeq", "jax", "diffrax"):
+    for package in (
+        "torch",
+        "numpy",
+        "scipy",
+        "scimba",
+        "neurodiffeq",
+        "jax",
+        "diffrax",
+        "numbalsoda",
+    ):
         with suppress(PackageNotFoundError):
             found.append(f"{package} {version(package)}")
     blas = (each for each in threadpool_info() if each["user_api"] == "blas")
@@ -86,6 +96,13 @@ if __name__ == "__main__":
         help="look for better settings of the peers, so long for each entry of "
         "benchmarks/settings.json; words in place of parts choose entries",
     )
+    parser.add_argument(
+        "--tables",
+        nargs="+",
+        default=inference.TABLES,
+        choices=inference.TABLES,
+        help="those of the part `inference`; by default all",
+    )
     of_studies = parser.add_argument_group("the part `studies`")
     of_studies.add_argument(
         "--only",
@@ -95,14 +112,16 @@ if __name__ == "__main__":
         help=f"studies by their names, or the groups {', '.join(studies.GROUPS)}",
     )
     of_studies.add_argument("--no-peers", action="store_true", help="run only our method")
-    of_studies.add_argument(
+    parser.add_argument(
         "--folder",
         type=Path,
         default=studies.FOLDER,
-        help="where the true solutions are kept and the results appended; outputs/studies",
+        help="where `studies` and `inference` keep true solutions, results and trained maps, which "
+        "later runs read; outputs/studies",
     )
     given = parser.parse_args()
     PARTS["studies"] = partial(studies.main, given.only, not given.no_peers, given.folder)
+    PARTS["inference"] = partial(inference.main, given.folder, given.tables)
     print(machine(), flush=True)
     if given.search:
         race.go_on_searching(given.search, given.parts)

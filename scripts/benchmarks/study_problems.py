@@ -24,6 +24,7 @@ Rates = Callable[[Any, Sequence[Any], Sequence[Any]], list[Any]]
 _TEST_INPUTS = 256
 _TEST_SEED = 1975
 _TIMES_OF_EACH_KIND = 30
+_ALL_TIMES = slice(None)
 #: The logarithmic times span so many decades, or the second number in a long interval.
 _DECADES = 6
 _DECADES_IF_LONG = 9
@@ -141,11 +142,14 @@ class Truth:
     def inputs(self) -> np.ndarray:
         return self.study.inputs_at(self.z)
 
-    def error(self, found: np.ndarray) -> float:
-        """Return the relative error of docs/errors.md, for the worst component and time."""
+    def error(self, found: np.ndarray, at: np.ndarray | slice = _ALL_TIMES) -> float:
+        """Return the relative error of docs/errors.md, for the worst component and time.
+
+        `found` holds the states (times, n, d) at the study's times with the indices `at`.
+        """
         study = self.study
-        errors = _rms(_as_judged(found - self.states, self.states, study.floor))
-        return _worst(errors / scales(study, study.start(self.inputs), self.states))
+        errors = _rms(_as_judged(found - self.states[at], self.states[at], study.floor))
+        return _worst(errors / scales(study, study.start(self.inputs), self.states)[at])
 
     def overall_error(self, found: np.ndarray) -> float:
         """Return the same, but over each component's spread in all of the study.
