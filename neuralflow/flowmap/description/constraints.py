@@ -74,15 +74,12 @@ class Constraints:
         This is the modified Gram–Schmidt process. Unlike a solve, any exporter can record it.
         """
         dot = self.ops.dot
-        earlier: list[tuple[Array, Array, Array]] = []
+        earlier: list[tuple[Array, Array]] = []
         for row in self.invariants:
-            total = dot(row, start)
-            for other_row, other_total, direction in earlier:
-                overlap = dot(row, direction)
-                row = row - overlap * other_row
-                total = total - overlap * other_total
+            for other_row, direction in earlier:
+                row = row - dot(row, direction) * other_row
             direction = weights * row
             direction = direction / dot(row, direction)
-            y = y + (total - dot(row, y)) * direction
-            earlier.append((row, total, direction))
+            y = y - dot(row, y - start) * direction
+            earlier.append((row, direction))
         return y

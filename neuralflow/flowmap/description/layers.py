@@ -126,8 +126,9 @@ def split_layers(
     layers = []
     first = 0
     for shape in shapes:
-        middle = first + math.prod(shape)
-        last = middle + math.prod(shape[:-1])
+        size = math.prod(shape)
+        middle = first + size
+        last = middle + size // shape[-1]
         weight = theta[..., first:middle].reshape(batch + shape)
         bias = theta[..., middle:last].reshape(batch + shape[:-1] + (1,))
         layers.append((weight, bias))

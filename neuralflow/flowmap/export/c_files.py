@@ -12,7 +12,7 @@ import numpy as np
 from neuralflow.errors import InputError
 from neuralflow.flowmap.description.layers import LayeredLink
 from neuralflow.flowmap.description.whole import Description
-from neuralflow.flowmap.export.c_tables import CTables
+from neuralflow.flowmap.export.c_tables import CTables, moving_weights
 from neuralflow.flowmap.export.identifiers import c_comment
 from neuralflow.flowmap.export.summary import Summary
 
@@ -67,8 +67,7 @@ def c_header(name: str, summary: Summary, dtype: np.dtype) -> str:
 def c_source(
     name: str, description: Description[LayeredLink], summary: Summary, dtype: np.dtype
 ) -> str:
-    moving = [link for link in description.links if link.coefficients.shape[1] > 1]
-    weights = max((link.coefficients.shape[-1] for link in moving), default=0)
+    weights = moving_weights(description)
     if weights > _MAX_MOVING_WEIGHTS:
         raise InputError(
             f"This map has {weights:,} weights that move in time, and C has room for "

@@ -22,6 +22,8 @@ _NUMBERS_PER_LINE = 4
 _INTEGERS_PER_LINE = 16
 #: A loop over whole vectors may read so many numbers beyond an array's end.
 _OVERRUN = 16
+_ROW_MULTIPLE = 8
+_HIDDEN_FACTOR = -1 / math.log(2)  # `c/links.h` says why
 _FIXED = -1  # in place of the offset of a layer's polynomials
 
 
@@ -126,7 +128,7 @@ class CTables:
             MAX_READS=max(link.center.shape[-2] for link in links),
             MAX_WIDTH=max(shape[-1] for stack in stacks for shape in stack),
             MAX_FEATURES=max(math.prod(stack[-1]) // stack[-1][-2] for stack in stacks),
-            MAX_MOVING=max((link.coefficients.shape[-1] for link in moving), default=0),
+            MAX_MOVING=moving_weights(self._description),
             MAX_MOVING_WIDTH=max(moving_widths, default=0),
             HIDDEN_BUFFERS=2 if max(map(len, stacks)) > 2 else 1,
             SOFTPLUS_THRESHOLD=SOFTPLUS_THRESHOLD,
@@ -163,27 +165,32 @@ class CTables:
         self._array("nf_link", "links", rows, 1)
         self._array("nf_layer", "layers", [_braces(map(str, row)) for row in self._layers], 1)
         self._integers("reads", self._reads)
-        self._reals("numbers", np.concatenate([*self._numbers, np.zeros(_OVERRUN)]))
+        numbers = self._literals(np.concatenate([*self._numbers, np.zeros(_OVERRUN)]))
+        self._array("NF_ALIGNED nf_real", "numbers", numbers, _NUMBERS_PER_LINE)
 
     def _add_layers(self, link: LayeredLink, needs_end: bool) -> None:
         """`needs_end` says whether the link is ever applied as it is at its end."""
-        for layer in link.fixed if _moves(link) else link.fixed + link.final:
-            outputs, inputs = layer[0].shape[-2:]
-            self._layers.append(_LayerRow(inputs, outputs, self._stored(_by_input(layer)), _FIXED))
-        if not _moves(link):
-            return
+        layers = link.fixed + link.final
         polynomials = link.layers_of(link.coefficients, link.coefficients.shape[:2])
-        for at_end, layer in zip(link.final, polynomials):
-            outputs, inputs = at_end[0].shape[-2:]
-            weights = self._stored(_by_input(at_end)) if needs_end else 0
-            coefficients = self._stored(np.moveaxis(_by_input(layer), 1, -2))
+        first_moving = len(link.fixed) if _moves(link) else len(layers)
+        for index, layer in enumerate(layers):
+            factor = _HIDDEN_FACTOR if index < len(layers) - 1 else 1.0
+            outputs, inputs = layer[0].shape[-2:]
+            weights = 0
+            if index < first_moving or needs_end:
+                weights = self._stored(_padded(factor * _by_input(layer)))
+            coefficients = _FIXED
+            if index >= first_moving:
+                by_input = factor * _by_input(polynomials[index - first_moving])
+                by_term = np.moveaxis(by_input, 1, -2)
+                coefficients = self._stored(_padded(by_term.reshape(*by_term.shape[:-2], -1)))
             self._layers.append(_LayerRow(inputs, outputs, weights, coefficients))
 
     def _stored(self, values: np.ndarray) -> int:
         """Append the values to `nf_numbers`, and return their offset."""
         offset = self._number_count
-        self._numbers.append(values.ravel())
-        self._number_count += values.size
+        self._numbers.append(_padded(values.ravel()))
+        self._number_count += self._numbers[-1].size
         return offset
 
     def _define(self, **macros: int | float) -> None:
@@ -211,6 +218,13 @@ class CTables:
         return [repr(value) for value in np.asarray(values, float).tolist()]
 
 
+def moving_weights(description: Description[LayeredLink]) -> int:
+    """Return the most numbers that the moving layers of a link take at one time."""
+    links = filter(_moves, description.links)
+    sizes = [sum(_padded(_by_input(layer)).size for layer in link.final) for link in links]
+    return max(sizes, default=0)
+
+
 def _moves(link: LayeredLink) -> bool:
     return link.coefficients.shape[1] > 1
 
@@ -218,6 +232,12 @@ def _moves(link: LayeredLink) -> bool:
 def _by_input(layer: Layer) -> np.ndarray:
     """Return (..., inputs + 1, outputs), with the bias last."""
     return np.concatenate(layer, -1).swapaxes(-1, -2)
+
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    """Fill the last axis up with zeros, to the length `NF_ROW`."""
+    zeros = np.zeros((*rows.shape[:-1], -rows.shape[-1] % _ROW_MULTIPLE))
+    return np.concatenate([rows, zeros], -1)
 
 
 def _rows_of(balls: Balls | None) -> np.ndarray:

@@ -6,8 +6,9 @@ others, and those of which C complains, take the way of `NumPyMap` through all i
 """
 
 import math
+import struct
 from collections.abc import Callable
-from ctypes import byref, c_char, c_double, c_size_t
+from ctypes import c_char, c_double, c_size_t
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,11 @@ _DOUBLE = np.dtype(np.float64)
 #: With at least so many points at each time, whole blocks of points are faster than single ones.
 _MIN_BATCH = 16
 
-_buffer_of: Callable[[Any], c_char] = c_char.from_buffer
+_MAX_INT = 2**31 - 1
+
+#: The cheapest ways to hand C the address of a new array, and that of one time.
+_buffer_of: Callable[[Any], Any] = (c_char * 0).from_buffer
+_bytes_of = struct.Struct("d").pack
 
 
 class CompiledMap(NumPyMap):
@@ -38,7 +43,7 @@ class CompiledMap(NumPyMap):
         covered_times = ends_with_slack(*description.schedule.interval, single=False, is_log=False)
         domain = summary.axes.ranges
         super().__init__(description, summary.inputs, summary.outputs, domain, covered_times)
-        self._source = c_source("flow", description, summary, _DOUBLE) + code_of("loops.c")
+        self._source = c_source("flow", description, summary, _DOUBLE) + code_of("from_python.c")
         self._one_point = (len(self.inputs),)
         self._d = len(self.outputs)
         self._library = load_library(self._source)
@@ -47,7 +52,7 @@ class CompiledMap(NumPyMap):
         time = self.t_end if t is None else t
         if _is_double(x) and x.shape == self._one_point and isinstance(time, float):
             y = np.empty(self._d)
-            if not self._library.flow(x.tobytes(), c_double(time), byref(_buffer_of(y))):
+            if not self._library.flow_path(x.tobytes(), 1, _bytes_of(time), _buffer_of(y)):
                 return y
         return super().__call__(x, t)
 
@@ -57,10 +62,10 @@ class CompiledMap(NumPyMap):
             points, has_last_axis = self._points(x)
             states = self.trajectory(points, self._numbers("times", times))
             return states if has_last_axis else states[..., 0]
-        if x.shape == self._one_point and times.ndim == 1 and times.size:
-            y = np.empty((times.size, self._d))
-            call = self._library.flow_trajectory
-            if not call(x.tobytes(), c_size_t(times.size), times.tobytes(), byref(_buffer_of(y))):
+        count = times.size
+        if x.shape == self._one_point and times.ndim == 1 and count <= _MAX_INT:
+            y = np.empty((count, self._d))
+            if not self._library.flow_path(x.tobytes(), count, times.tobytes(), _buffer_of(y)):
                 return y
         return super().trajectory(x, times)
 
@@ -70,9 +75,8 @@ class CompiledMap(NumPyMap):
         shape = (self._d, len(self.inputs))
         if _is_double(x) and x.shape == self._one_point and isinstance(time, float):
             jacobian = np.empty(shape)
-            t_bytes = bytes(c_double(time))
             call = self._library.flow_jacobians
-            if not call(c_size_t(1), x.tobytes(), t_bytes, byref(_buffer_of(jacobian))):
+            if not call(c_size_t(1), x.tobytes(), _bytes_of(time), _buffer_of(jacobian)):
                 return jacobian
         points = self._points(x)[0]
         times = self._times(t, points)
@@ -100,13 +104,13 @@ class CompiledMap(NumPyMap):
         status = 0
         for t, states in zip(times.flat, y):
             call = self._library.flow_batch
-            status |= call(c_size_t(count), x, c_double(t), byref(_buffer_of(states)), None)
+            status |= call(c_size_t(count), x, c_double(t), _buffer_of(states), None)
         return y.reshape(*np.broadcast_shapes(times.shape, batch), self._d), not status
 
     def _pairs(
         self, function: Any, points: np.ndarray, times: np.ndarray, shape: tuple[int, ...]
     ) -> tuple[np.ndarray, bool]:
-        """Call a loop of `c/loops.c`, whose result has this shape for each point."""
+        """Call a loop of `c/from_python.c`, whose result has this shape for each point."""
         batch = np.broadcast_shapes(points.shape[:-1], times.shape)
         x = _address(np.broadcast_to(points, batch + points.shape[-1:]))
         t = _address(np.broadcast_to(times, batch))

@@ -21,11 +21,11 @@ static void nf_weights_at(nf_place place, nf_real *theta) {
         const nf_real *coefficients = nf_polynomials(link, layer, place.step, 0);
         for (int row = 0; row < link->networks * (layer->inputs + 1); row++) {
             nf_horner(coefficients, layer->outputs, place.s, theta);
-            coefficients += NF_TERMS * layer->outputs;
-            theta += layer->outputs;
+            theta[layer->outputs] = 0; /* a layer of odd width reads one number more */
+            coefficients += NF_ROW(NF_TERMS * layer->outputs);
+            theta += NF_ROW(layer->outputs);
         }
     }
-    nf_store(theta, nf_all(0)); /* a layer of odd width reads one number more */
 }
 
 /* out = W in + b, with the activation for a hidden layer. A derivative has no bias. */
@@ -33,20 +33,21 @@ NF_INLINE void nf_block_layer(const nf_layer *layer, const nf_real *weights, int
                               int has_tangents, const nf_block *in, nf_block *out) {
     const int inputs = layer->inputs;
     const int outputs = layer->outputs;
+    const int row = NF_ROW(outputs);
     for (int j = 0; j < outputs; j += NF_BLOCK_NEURONS) {
         nf_vector sums[NF_BLOCK_NEURONS][NF_BLOCK_VECTORS];
         NF_UNROLLED
         for (int n = 0; n < NF_BLOCK_NEURONS; n++) {
             NF_UNROLLED
             for (int b = 0; b < NF_BLOCK_VECTORS; b++)
-                sums[n][b] = nf_all(has_tangents && b > 0 ? 0 : weights[inputs * outputs + j + n]);
+                sums[n][b] = nf_all(has_tangents && b > 0 ? 0 : weights[inputs * row + j + n]);
         }
         for (int i = 0; i < inputs; i++) {
             NF_UNROLLED
             for (int n = 0; n < NF_BLOCK_NEURONS; n++) {
                 NF_UNROLLED
                 for (int b = 0; b < NF_BLOCK_VECTORS; b++)
-                    sums[n][b] += weights[i * outputs + j + n] * in[i].v[b];
+                    sums[n][b] += weights[i * row + j + n] * in[i].v[b];
             }
         }
         NF_UNROLLED

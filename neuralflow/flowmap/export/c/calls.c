@@ -24,21 +24,28 @@ static int nf_trajectory(const nf_real *given, size_t n_times, const nf_real *ti
     /* The times lie along the lanes when the states are finished. */
     for (size_t first = 0; first < n_times; first += NF_LANES) {
         const int count = n_times - first < NF_LANES ? (int)(n_times - first) : NF_LANES;
-        nf_real u[NF_LANES][NF_OUTPUTS + NF_OVERRUN];
+        nf_place places[NF_LANES];
+        nf_real lanes[NF_OUTPUTS][NF_LANES];
         nf_vector states[NF_OUTPUTS];
         for (int lane = 0; lane < count; lane++) {
             const nf_real t = times[first + (size_t)lane];
-            nf_point_visit(&point, nf_locate(nf_covers_time(t) ? t : NF_LEAST_TIME), u[lane]);
+            places[lane] = nf_locate(nf_covers_time(t) ? t : NF_LEAST_TIME);
         }
-        for (int i = 0; i < NF_OUTPUTS; i++) {
-            states[i] = nf_all(u[0][i]);
-            for (int lane = 1; lane < count; lane++) NF_LANE(states[i], lane) = u[lane][i];
+        for (int lane = 0; lane < count; lane++) {
+            nf_real u[NF_OUTPUTS + NF_OVERRUN];
+            nf_point_visit(&point, places[lane], u);
+            for (int i = 0; i < NF_OUTPUTS; i++) {
+                if (lane == 0) nf_store(lanes[i], nf_all(u[i])); /* no lane stays undefined */
+                else lanes[i][lane] = u[i];
+            }
         }
+        memcpy(states, lanes, sizeof states);
         nf_finish(start, states);
+        memcpy(lanes, states, sizeof states);
         for (int lane = 0; lane < count; lane++) {
             const int is_covered = nf_covers_time(times[first + (size_t)lane]);
             nf_real *row = y + (first + (size_t)lane) * NF_OUTPUTS;
-            for (int i = 0; i < NF_OUTPUTS; i++) row[i] = NF_LANE(states[i], lane);
+            for (int i = 0; i < NF_OUTPUTS; i++) row[i] = lanes[i][lane];
             if (!is_covered) nf_fill_with_nan(NF_OUTPUTS, row);
             status |= !is_covered;
         }

@@ -9,10 +9,15 @@
  * weights that vanish there: first sigma min(sigma, y), and then y / |c|.
  */
 
-static nf_vector nf_dot(const nf_vector *a, const nf_vector *b) {
-    nf_vector sum = nf_all(0);
-    for (int i = 0; i < NF_OUTPUTS; i++) sum += a[i] * b[i];
-    return sum;
+/* Four partial sums hide the latency of a multiplication. */
+NF_INLINE nf_vector nf_dot(const nf_vector *a, const nf_vector *b) {
+    nf_vector sums[4] = {nf_all(0), nf_all(0), nf_all(0), nf_all(0)};
+    for (int i = 0; i < NF_OUTPUTS; i += 4) {
+        NF_UNROLLED
+        for (int k = 0; k < 4; k++)
+            if (i + k < NF_OUTPUTS) sums[k] += a[i + k] * b[i + k];
+    }
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
 /* Meets one invariant after another, each made W-orthogonal to those before. This is the modified
@@ -21,23 +26,24 @@ static nf_vector nf_dot(const nf_vector *a, const nf_vector *b) {
 static void nf_project(const nf_vector *weights, const nf_vector *start, nf_vector *y) {
     nf_vector rows[NF_INVARIANTS + 1][NF_OUTPUTS];
     nf_vector directions[NF_INVARIANTS + 1][NF_OUTPUTS];
-    nf_vector totals[NF_INVARIANTS + 1];
+    nf_vector excesses[NF_OUTPUTS];
     for (int k = 0; k < NF_INVARIANTS; k++) {
         nf_vector *row = rows[k];
         nf_vector *direction = directions[k];
         for (int i = 0; i < NF_OUTPUTS; i++) row[i] = nf_all(nf_invariants[k * NF_OUTPUTS + i]);
-        totals[k] = nf_dot(row, start);
         for (int earlier = 0; earlier < k; earlier++) {
             const nf_vector overlap = nf_dot(row, directions[earlier]);
             for (int i = 0; i < NF_OUTPUTS; i++) row[i] -= overlap * rows[earlier][i];
-            totals[k] -= overlap * totals[earlier];
         }
-        for (int i = 0; i < NF_OUTPUTS; i++) direction[i] = weights[i] * row[i];
+        for (int i = 0; i < NF_OUTPUTS; i++) {
+            direction[i] = weights[i] * row[i];
+            excesses[i] = y[i] - start[i];
+        }
         const nf_vector inverse_norm = 1 / nf_dot(row, direction);
-        const nf_vector missing = totals[k] - nf_dot(row, y);
+        const nf_vector excess = nf_dot(row, excesses);
         for (int i = 0; i < NF_OUTPUTS; i++) {
             direction[i] *= inverse_norm;
-            y[i] += missing * direction[i];
+            y[i] -= excess * direction[i];
         }
     }
 }

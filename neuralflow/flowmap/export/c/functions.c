@@ -8,54 +8,69 @@
 /* The last bit of this number is worth 1. */
 #define NF_ROUNDER ((nf_real)((nf_word)3 << (NF_MANTISSA_BITS - 1)))
 
-/* exp(a) = scale * (even + odd) / (even - odd) */
+/* 2^a = scale * (even + odd) / (even - odd) */
 typedef struct {
     nf_vector scale;
     nf_vector even;
     nf_vector odd;
-} nf_exponential;
+} nf_power;
 
-/* With a = n ln 2 + r and |r| <= ln 2 / 2, the scale is 2^n, and the quotient is the diagonal Pade
- * approximant of exp(r). Its relative error is below 1e-15 for the degree 5, and 1e-8 for 3. The
- * argument is first limited to [-limit, limit].
+/* With a = n + r and |r| <= 1/2, the scale is 2^n. The quotient is the diagonal Pade approximant of
+ * exp(x) at x = r ln 2. Its degree is 5 for a relative error of 1e-15, or 3 for 1e-8:
+ *
+ *     even = 30240 + 3360 x^2 + 30 x^4,    odd = 15120 x + 420 x^3 + x^5,
+ *     even = 120 + 12 x^2,                 odd = 60 x + x^3.
+ *
+ * Both parts are divided by the leading power of ln 2, which saves a product. The argument is first
+ * limited to [-limit, limit].
  */
-NF_INLINE nf_exponential nf_exp(nf_vector a, nf_real limit) {
+NF_INLINE nf_power nf_power_of_two(nf_vector a, nf_real limit) {
+    const double c = 1 / 0.6931471805599453094;
+    const double c2 = c * c;
     const nf_real rounder = NF_ROUNDER + NF_EXPONENT_BIAS;
     const nf_vector limited = nf_at_most(nf_at_least(a, nf_all(-limit)), nf_all(limit));
-    const nf_vector rounded = limited * (1 / NF_LN_2) + rounder; /* its low bits are n + bias */
-    const nf_vector r = limited - (rounded - rounder) * NF_LN_2;
+    const nf_vector rounded = limited + rounder; /* its low bits are n + bias */
+    const nf_vector r = limited - (rounded - rounder);
     const nf_vector r2 = r * r;
-    nf_exponential e;
-    e.scale = nf_from_bits(nf_to_bits(rounded) << NF_MANTISSA_BITS);
+    nf_power power;
+    power.scale = nf_from_bits(nf_to_bits(rounded) << NF_MANTISSA_BITS);
     if (NF_IS_DOUBLE) {
-        e.even = 1 + r2 * ((nf_real)(1.0 / 9) + r2 * (nf_real)(1.0 / 1008));
-        e.odd = r * ((nf_real)0.5 + r2 * ((nf_real)(1.0 / 72) + r2 * (nf_real)(1.0 / 30240)));
+        power.even = (r2 * (nf_real)(30 * c) + (nf_real)(3360 * c * c2)) * r2 +
+                     (nf_real)(30240 * c * c2 * c2);
+        power.odd = (r2 + (nf_real)(420 * c2)) * r2 + (nf_real)(15120 * c2 * c2);
     } else {
-        e.even = 1 + r2 * (nf_real)0.1;
-        e.odd = r * ((nf_real)0.5 + r2 * (nf_real)(1.0 / 120));
+        power.even = r2 * (nf_real)(12 * c) + (nf_real)(120 * c * c2);
+        power.odd = r2 + (nf_real)(60 * c2);
     }
-    return e;
+    power.odd *= r;
+    return power;
 }
 
-/* Beyond this argument the logistic function is 0 or 1, to far below rounding. */
-#define NF_SATURATION 50
+/* Beyond this exponent, 2^-a is far below rounding. */
+#define NF_SATURATION 72
 
-/* 1 / (1 + exp(-a)), with one division. */
+/* 2^a, for a <= 0. */
+static nf_vector nf_decay(nf_vector a) {
+    const nf_power p = nf_power_of_two(a, NF_SATURATION);
+    return p.scale * (p.even + p.odd) / (p.even - p.odd);
+}
+
+/* 1 / (1 + 2^a), with one division. */
 NF_INLINE nf_vector nf_logistic(nf_vector a) {
-    const nf_exponential e = nf_exp(a, NF_SATURATION);
-    const nf_vector numerator = e.scale * (e.even + e.odd);
-    return numerator / (numerator + (e.even - e.odd));
+    const nf_power p = nf_power_of_two(a, NF_SATURATION);
+    const nf_vector numerator = p.even - p.odd;
+    return numerator / (numerator + p.scale * (p.even + p.odd));
 }
 
 /* In this form nothing cancels near zero, where the scale is 1. */
 static nf_vector nf_sinh(nf_vector a) {
-    const nf_exponential e = nf_exp(a, (NF_EXPONENT_BIAS - 3) * NF_LN_2);
-    const nf_vector inverse = 1 / e.scale;
-    const nf_vector even2 = e.even * e.even;
-    const nf_vector odd2 = e.odd * e.odd;
-    const nf_vector sum =
-        (e.scale - inverse) * (even2 + odd2) + 2 * (e.scale + inverse) * e.even * e.odd;
-    return sum / (2 * (even2 - odd2));
+    const nf_power p = nf_power_of_two(a * (1 / NF_LN_2), NF_EXPONENT_BIAS - 2);
+    const nf_vector inverse = nf_from_bits(2 * nf_to_bits(nf_all(1)) - nf_to_bits(p.scale));
+    const nf_vector even2 = p.even * p.even;
+    const nf_vector odd2 = p.odd * p.odd;
+    const nf_vector half = (nf_real)0.5 / (even2 - odd2);
+    return (p.scale - inverse) * (half * (even2 + odd2)) +
+           (p.scale + inverse) * (2 * half * p.even * p.odd);
 }
 
 /* For a > 0. With a = 2^n f, where f is within a factor sqrt(2) of 1, and q = (f - 1) / (f + 1),
@@ -105,25 +120,26 @@ static nf_vector nf_normal(nf_vector a) {
     return a;
 }
 
-static nf_vector nf_exp_of_negative(nf_vector a) {
-    const nf_exponential e = nf_exp(a, NF_SATURATION);
-    return e.scale * (e.even + e.odd) / (e.even - e.odd);
-}
-
-NF_INLINE nf_vector nf_activation(nf_vector a) {
-    if (NF_ACTIVATION == NF_SIGMOID) return nf_logistic(a);
-    if (NF_ACTIVATION == NF_SILU) return a * nf_logistic(a);
+/* The activation at a. The hidden layers' weights are scaled so that they give e = -a / ln 2. */
+NF_INLINE nf_vector nf_activation(nf_vector e) {
+    const nf_vector a = -NF_LN_2 * e;
+    if (NF_ACTIVATION == NF_SIGMOID) return nf_logistic(e);
+    if (NF_ACTIVATION == NF_SILU) return a * nf_logistic(e);
     if (NF_ACTIVATION == NF_GELU) return a * nf_normal(a);
     return nf_where(NF_MASK(a > NF_SOFTPLUS_THRESHOLD), a,
-                    nf_at_least(a, nf_all(0)) + nf_log1p(nf_exp_of_negative(-nf_abs(a))));
+                    nf_at_least(a, nf_all(0)) + nf_log1p(nf_decay(-nf_abs(e))));
 }
 
-static nf_vector nf_activation_slope(nf_vector a) {
+/* Its derivative by e. */
+static nf_vector nf_activation_slope(nf_vector e) {
     const nf_real inverse_root_two_pi = (nf_real)0.3989422804014326779;
-    const nf_vector sigma = nf_logistic(a);
-    if (NF_ACTIVATION == NF_SIGMOID) return sigma * (1 - sigma);
-    if (NF_ACTIVATION == NF_SILU) return sigma * (1 + a * (1 - sigma));
+    const nf_vector a = -NF_LN_2 * e;
+    const nf_vector sigma = nf_logistic(e);
+    nf_vector slope = sigma * (1 - sigma);
+    if (NF_ACTIVATION == NF_SILU) slope = sigma + a * slope;
     if (NF_ACTIVATION == NF_GELU)
-        return nf_normal(a) + inverse_root_two_pi * a * nf_exp_of_negative(-a * a / 2);
-    return nf_where(NF_MASK(a > NF_SOFTPLUS_THRESHOLD), nf_all(1), sigma);
+        slope = nf_normal(a) + inverse_root_two_pi * a * nf_decay(a * e / 2);
+    if (NF_ACTIVATION == NF_SOFTPLUS)
+        slope = nf_where(NF_MASK(a > NF_SOFTPLUS_THRESHOLD), nf_all(1), sigma);
+    return -NF_LN_2 * slope;
 }

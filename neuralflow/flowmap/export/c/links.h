@@ -8,17 +8,28 @@
  * residual. A link has one network, or one for each output. The weights of a moving layer are a
  * polynomial on each step of time, in the fraction s of that step.
  *
+ * The hidden layers are stored times -1 / ln 2, since powers of 2 are the cheapest to compute.
  * Times are held as tau = NF_DIRECTION * t, which rises along the chain.
  */
 
 typedef enum { NF_SIGMOID, NF_SILU, NF_GELU, NF_SOFTPLUS } nf_activation_kind;
 
-/* The offsets are into nf_numbers. In both arrays the last of the rows is the bias. */
+/* A row of weights is filled up to this length, so that whole vectors can be read from aligned
+ * addresses.
+ */
+#define NF_ROW(columns) (((columns) + 7) / 8 * 8)
+#ifdef __GNUC__
+#define NF_ALIGNED __attribute__((aligned(64)))
+#else
+#define NF_ALIGNED
+#endif
+
+/* The offsets are into nf_numbers. Both arrays have a row for each input, and then the bias. */
 typedef struct {
     int inputs;
     int outputs;
-    int weights;     /* [network][inputs + 1][outputs], as they are at the link's end */
-    int polynomials; /* [step][network][inputs + 1][NF_TERMS][outputs], or -1 for a fixed layer */
+    int weights;     /* [network][row][outputs], as they are at the link's end */
+    int polynomials; /* [step][network][row][NF_TERMS * outputs], or -1 for a fixed layer */
 } nf_layer;
 
 typedef struct {

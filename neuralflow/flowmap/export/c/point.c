@@ -4,21 +4,50 @@
  * outputs, and Horner's rule on those saves forming the weights.
  */
 
-/* out = W in + b, for weights [inputs + 1][columns]. Four partial sums hide the latency. */
+/* So many vectors of out = W in + b. The rows are dealt out to several partial sums, so that there
+ * are enough independent ones to hide the latency of a multiplication.
+ */
+NF_INLINE void nf_product_part(int vectors, const nf_real *weights, int inputs, int stride,
+                               const nf_real *in, nf_real *out) {
+    const int partial_sums = vectors > 2 ? 2 : 4;
+    const nf_real *row = weights;
+    nf_vector sums[4][4];
+    int i = 0;
+    NF_UNROLLED
+    for (int v = 0; v < vectors; v++) {
+        sums[0][v] = nf_load(weights + inputs * stride + v * NF_LANES);
+        NF_UNROLLED
+        for (int k = 1; k < partial_sums; k++) sums[k][v] = nf_all(0);
+    }
+    for (; i + partial_sums <= inputs; i += partial_sums) {
+        NF_UNROLLED
+        for (int k = 0; k < partial_sums; k++, row += stride) {
+            NF_UNROLLED
+            for (int v = 0; v < vectors; v++) sums[k][v] += in[i + k] * nf_load(row + v * NF_LANES);
+        }
+    }
+    for (; i < inputs; i++, row += stride) {
+        NF_UNROLLED
+        for (int v = 0; v < vectors; v++) sums[1][v] += in[i] * nf_load(row + v * NF_LANES);
+    }
+    NF_UNROLLED
+    for (int v = 0; v < vectors; v++) {
+        NF_UNROLLED
+        for (int k = 1; k < partial_sums; k++) sums[0][v] += sums[k][v];
+        nf_store(out + v * NF_LANES, sums[0][v]);
+    }
+}
+
+/* out = W in + b, for rows of weights with so many columns. */
 static void nf_product(const nf_real *weights, int inputs, int columns, const nf_real *in,
                        nf_real *out) {
-    for (int j = 0; j < columns; j += NF_LANES) {
-        const nf_real *column = weights + j;
-        nf_vector sums[4] = {nf_all(0), nf_all(0), nf_all(0), nf_all(0)};
-        int i = 0;
-        for (; i + 4 <= inputs; i += 4) {
-            NF_UNROLLED
-            for (int k = 0; k < 4; k++) sums[k] += in[i + k] * nf_load(column + (i + k) * columns);
-        }
-        nf_vector sum = nf_load(column + inputs * columns);
-        for (; i < inputs; i++) sum += in[i] * nf_load(column + i * columns);
-        nf_store(out + j, sum + ((sums[0] + sums[1]) + (sums[2] + sums[3])));
-    }
+    const int stride = NF_ROW(columns);
+    int j = 0;
+    for (; columns - j > 3 * NF_LANES; j += 4 * NF_LANES)
+        nf_product_part(4, weights + j, inputs, stride, in, out + j);
+    if (columns - j > 2 * NF_LANES) nf_product_part(3, weights + j, inputs, stride, in, out + j);
+    else if (columns - j > NF_LANES) nf_product_part(2, weights + j, inputs, stride, in, out + j);
+    else if (columns - j > 0) nf_product_part(1, weights + j, inputs, stride, in, out + j);
 }
 
 /* What the evaluation of one link keeps, so that the next time may use it again. */

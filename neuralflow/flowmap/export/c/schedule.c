@@ -15,7 +15,7 @@ NF_INLINE int nf_covers_time(nf_real t) {
 }
 
 /* Both searches are bisections. A time between two links belongs to the later. */
-static nf_place nf_locate(nf_real t) {
+NF_INLINE nf_place nf_locate(nf_real t) {
     nf_real given = NF_DIRECTION * t;
     nf_place place = {0, 0, 0, 0};
     if (given < nf_links[0].start) given = nf_links[0].start;
@@ -43,14 +43,15 @@ NF_INLINE int nf_repeats_before(nf_place place, int link) {
 }
 
 NF_INLINE int nf_layer_size(const nf_layer *layer) {
-    return (layer->inputs + 1) * layer->outputs;
+    return (layer->inputs + 1) * NF_ROW(layer->outputs);
 }
 
 /* The polynomials of a moving layer, for one step and one network. */
 NF_INLINE const nf_real *nf_polynomials(const nf_link *link, const nf_layer *layer, int step,
                                         int network) {
     const int before = step * link->networks + network;
-    return nf_numbers + layer->polynomials + before * NF_TERMS * nf_layer_size(layer);
+    const int size = (layer->inputs + 1) * NF_ROW(NF_TERMS * layer->outputs);
+    return nf_numbers + layer->polynomials + before * size;
 }
 
 /* Horner's rule for `count` polynomials, with coefficients [NF_TERMS][count]. */

@@ -44,7 +44,7 @@ typedef nf_word nf_bits;
 #define NF_INLINE static inline
 #endif
 
-#if !defined(NF_SCALAR) && (defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 8))
+#if !defined(NF_SCALAR) && defined(__GNUC__) && __GNUC__ >= 8 /* not Clang, which needs no hint */
 #define NF_UNROLLED _Pragma("GCC unroll 16")
 #else
 #define NF_UNROLLED
@@ -93,7 +93,24 @@ NF_INLINE int nf_any(nf_bits mask) {
     return found != 0;
 }
 
-/* Both let NaN pass. */
+/* Both let NaN pass. On x86 each is one instruction, which GCC does not find by itself. */
+#if defined(NF_VECTOR_BYTES) && defined(__AVX2__)
+#if NF_MANTISSA_BITS > 23
+#define NF_INSTRUCTION(name) name "pd %0, %1, %0"
+#else
+#define NF_INSTRUCTION(name) name "ps %0, %1, %0"
+#endif
+
+NF_INLINE nf_vector nf_at_least(nf_vector a, nf_vector limit) {
+    __asm__(NF_INSTRUCTION("vmax") : "+v"(a) : "v"(limit));
+    return a;
+}
+
+NF_INLINE nf_vector nf_at_most(nf_vector a, nf_vector limit) {
+    __asm__(NF_INSTRUCTION("vmin") : "+v"(a) : "v"(limit));
+    return a;
+}
+#else
 NF_INLINE nf_vector nf_at_least(nf_vector a, nf_vector limit) {
     return nf_where(NF_MASK(a < limit), limit, a);
 }
@@ -101,6 +118,7 @@ NF_INLINE nf_vector nf_at_least(nf_vector a, nf_vector limit) {
 NF_INLINE nf_vector nf_at_most(nf_vector a, nf_vector limit) {
     return nf_where(NF_MASK(a > limit), limit, a);
 }
+#endif
 
 /* The number a, times the sign of b. */
 NF_INLINE nf_vector nf_times_sign(nf_vector a, nf_vector b) {
