@@ -35,6 +35,7 @@ def stored_constraints(layout: Layout) -> Constraints | None:
 
     invariants = tuple(np.array(row, dtype=float) for row in found.invariants)
     is_relative = required(required(layout, "outputs"), "floor") is not None
-    return Constraints(
+    rules = Constraints(
         mask(found.constant), mask(found.nonnegative), invariants, scale, is_relative
     )
+    return rules.with_first_correction()

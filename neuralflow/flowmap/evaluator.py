@@ -23,6 +23,7 @@ from neuralflow.runs.arguments import batch_of
 
 #: NumPy is the faster library up to about so many activations in a layer.
 _MAX_NUMPY_ACTIVATIONS = 2048
+_MAX_QUICK_TEST = 2048  # entries of the points
 
 #: Each of SciPy's functions is one call, where NumPy alone needs several.
 _WITH_SCIPY = replace(
@@ -66,13 +67,12 @@ class Evaluator:
             batch_of(points, t)  # it raises if the shapes are to blame
             raise
 
-    def may_all_be_covered(self, points: Tensor) -> bool:
-        """Whether the map covers all points, as far as their values can be read."""
-        coverage = self._in_numpy.coverage
-        x = readable(points) if points.numel() <= _MAX_NUMPY_ACTIVATIONS else None
+    def is_surely_covered(self, points: Tensor) -> bool:
+        """A quick test for a few points. It says no for many, and for those that cannot be read."""
+        x = readable(points) if not is_recording() and points.numel() <= _MAX_QUICK_TEST else None
         if x is None:
-            flat = points.detach().reshape(-1, self._input_count)
-            return is_recording() or _may_all_hold(self.in_torch.covers(flat))
+            return False
+        coverage = self._in_numpy.coverage
         if coverage.cloud is None and coverage.holes is None:  # the box alone, in fewer calls
             return np.count_nonzero((coverage.low <= x) & (x <= coverage.high)) == x.size
         with np.errstate(all="ignore"):
@@ -97,10 +97,3 @@ class Evaluator:
     def _numpy_at_times(self, x: np.ndarray, times: np.ndarray) -> Tensor:
         states = at_many_times(self._in_numpy, x, times, times)
         return torch.from_numpy(np.ascontiguousarray(states))
-
-
-def _may_all_hold(conditions: Tensor) -> bool:
-    try:
-        return bool(conditions.all())
-    except RuntimeError:  # under vmap
-        return True

@@ -33,7 +33,7 @@ from neuralflow.flowmap.standalone import (
 )
 from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.flowmap.torch_operations import torch_operations
-from neuralflow.linalg.arrays import is_transformed, readable
+from neuralflow.linalg.arrays import is_recording, is_transformed, readable
 from neuralflow.parametrizations.layouts import restore_network
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
@@ -78,18 +78,15 @@ class FlowMap(Solution):
     def forward(self, x: Any, t: Any = None) -> Tensor:
         """x has shape (..., m), or is a dict by name. t broadcasts against its batch shape."""
         points, has_last_axis = self._points(x)
-        if not self._evaluator.may_all_be_covered(points):
-            self._warn_of_uncovered(points, x)
+        if not self._evaluator.is_surely_covered(points):
+            self._warn_unless_covered(points, x)
         states = self._states(points, t)
         return states if has_last_axis else states[..., 0]
 
     def covers(self, x: Any, t: Any = None) -> Tensor:
         """Return whether the map was trained and checked at each point, and time if given."""
-        points = self._points(x)[0].detach()
-        coverage = self._single_coverage if _has_single(x) else self._evaluator.in_torch.coverage
-        flat = points.reshape(-1, points.shape[-1])
-        covered = coverage.covers(flat, self._evaluator.in_torch.coordinates)
-        covered = covered.reshape(points.shape[:-1])
+        points = self._points(x)[0]
+        covered = self._covered(points, _has_single(x))
         if t is None:
             return covered
         times = checks.real_tensor("The time t", t, self._device)
@@ -118,8 +115,8 @@ class FlowMap(Solution):
         for _ in range(checks.whole("n", n, 0)):
             states.append(self._states(states[-1], None))
         orbit = torch.stack(states)
-        if not self._evaluator.may_all_be_covered(orbit[:-1]):
-            self._warn_of_uncovered(orbit[:-1], x)
+        if not self._evaluator.is_surely_covered(orbit[:-1]):
+            self._warn_unless_covered(orbit[:-1], x)
         return orbit if has_last_axis else orbit[..., 0]
 
     def trajectory(self, x: Any, times: Any) -> Tensor:
@@ -256,16 +253,29 @@ class FlowMap(Solution):
         resting = self._on_path.at_times(points, times.detach(), values)
         return states + torch.where(self._is_end(times)[..., None], moving - resting, 0.0)
 
-    def _warn_of_uncovered(self, points: Tensor, given: Any) -> None:
-        """Say why some points are not covered. `given` is x in the user's own dtype."""
+    def _covered(self, points: Tensor, is_rounded: bool) -> Tensor:
+        """`is_rounded` says whether the points come from float32."""
+        in_torch = self._evaluator.in_torch
+        coverage = self._single_coverage if is_rounded else in_torch.coverage
+        flat = points.detach().reshape(-1, points.shape[-1])
+        return coverage.covers(flat, in_torch.coordinates).reshape(points.shape[:-1])
+
+    def _warn_unless_covered(self, points: Tensor, given: Any) -> None:
+        """`given` is x in the user's own dtype. Points that cannot be read get no warning."""
         coverage = self._description.coverage
+        is_rounded = _has_single(given)
         if coverage.cloud is None:
-            coarsest = np.float32(0) if _has_single(given) else None
             axes = self._axes
+            coarsest = np.float32(0) if is_rounded else None
             if warn_if_outside(points, axes.ranges, coarsest, depth=1, is_log=axes.is_log):
                 return
-            if coverage.holes is None or self.covers(given).all():
+            if coverage.holes is None:
                 return
+        if is_recording():
+            return
+        covered = readable(self._covered(points, is_rounded).all())
+        if covered is None or covered:
+            return
         places = ["far from the cloud that this map was trained on"] if coverage.cloud else []
         if coverage.holes is not None:
             places.append("near inputs whose trajectories failed")

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from neuralflow.flowmap.description.layers import LayeredLink, split_layers
+from neuralflow.flowmap.description.operations import NUMPY
 from neuralflow.flowmap.link import AffineFrame, Link, logistic_layers
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.parametrizations.network import Network
@@ -79,7 +80,7 @@ class Form:
             is_residual=self.offset is None,
             fixed=tuple((plain(weight), plain(bias)) for weight, bias in fixed),
             moving_shapes=shapes,
-            final=split_layers(_joined(final), shapes, ()),
+            final=split_layers(_joined(final), shapes, (), NUMPY),
             coefficients=_joined(moving),
             starts=np.array(ends[:-1]),
             lengths=np.diff(ends),
@@ -128,7 +129,7 @@ class Form:
 def _layers_of_network(network: Network, theta: Tensor) -> list[_Layer]:
     """θ holds each linear layer's W, row by row, and then its b."""
     shapes = tuple((1, *shape) for shape in network.shapes[::2])
-    return list(split_layers(theta, shapes, tuple(theta.shape[:-1])))
+    return list(split_layers(theta, shapes, tuple(theta.shape[:-1]), NUMPY))
 
 
 def _joined(layers: list[_Layer]) -> np.ndarray:

@@ -41,8 +41,8 @@ class RecordedLink:
     def at_time(self, x: Tensor, tau: float) -> Tensor:
         return in_chunks(self.values, self._theta(tau), x.mT).mT
 
-    def at_times(self, x: Tensor, tau: Tensor) -> Tensor:
-        x, tau = torch.broadcast_tensors(x, tau[..., None, None])
+    def at_times(self, x: Tensor, tau: Tensor, rows: Tensor | None = None) -> Tensor:
+        x, tau = torch.broadcast_tensors(x if rows is None else x[rows], tau[..., None, None])
         thetas = self.path.at(self.direction * tau[..., 0, 0].reshape(-1))
         points = x.reshape(-1, *x.shape[-2:]).mT
         u = at_each(self.values, thetas, points).mT

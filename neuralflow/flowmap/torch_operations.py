@@ -23,11 +23,12 @@ def torch_operations(device: torch.device) -> Operations:
         concatenate=torch.cat,
         transpose=torch.permute,
         searchsorted=_searchsorted,
+        split=lambda a, sizes: a.split_with_sizes(sizes, -1),
         dot=lambda a, b: (a * b).sum(-1, keepdim=True),
         affine=_affine,
         merged=lambda a, rows: a.flatten(-3, -2),
         activations={
-            "sigmoid": torch.sigmoid,
+            "sigmoid": torch.sigmoid_,
             "silu": functional.silu,
             "gelu": functional.gelu,
             "softplus": functional.softplus,

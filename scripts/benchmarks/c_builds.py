@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from neuralflow.errors import InputError
-from neuralflow.flowmap.export.compiler import _compile_command
+from neuralflow.flowmap.export.compiler import compile_command
 
 _SOURCES = Path(__file__).parent / "c"
 
 
 def command() -> list[str]:
-    return _compile_command()[0]
+    return compile_command()[0]
 
 
 def has_compiler() -> bool:

@@ -11,7 +11,7 @@ from neuralflow.flowmap.description.whole import AnyLink, Description
 
 @dataclass(frozen=True)
 class ChunkSizes:
-    activations: int = 2**17  # of one layer
+    activations: int = 2**16  # of one layer
     coefficients: int = 2**18  # that are gathered for the times
     min_points: int = 128
     min_times: int = 16

@@ -12,8 +12,10 @@ errors, that too may pass zero. So a last one has wᵢ = yᵢ / |cᵢ|, which re
 total.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
+
+import numpy as np
 
 from neuralflow.flowmap.description.operations import NUMPY, Array, Operations
 
@@ -33,6 +35,16 @@ class Constraints:
     scale: Array  # (d,)
     is_relative: bool  # whether σ is |y| + scale, and not the scale alone
     ops: Operations = NUMPY
+    #: (d, d), or None. If σ is fixed, the first correction is y₀ − y times this matrix.
+    first_correction: Array | None = None
+
+    def with_first_correction(self) -> "Constraints":
+        """Return the same constraints, with that matrix if there is one. They must be in NumPy."""
+        if self.is_relative or not self.invariants:
+            return self
+        unit_vectors = np.eye(len(self.scale))
+        matrix = self._projected(0 * unit_vectors, unit_vectors, self.scale**2)
+        return replace(self, first_correction=matrix)
 
     @property
     def largest_coefficients(self) -> Array:
@@ -46,7 +58,9 @@ class Constraints:
         if self.is_constant is not None:
             y = ops.where(self.is_constant, start, y)
         sigma = abs(y) + self.scale if self.is_relative and self.invariants else self.scale
-        if self.invariants:
+        if self.first_correction is not None:
+            y = y + (start - y) @ self.first_correction
+        elif self.invariants:
             y = self._projected(y, start, sigma * sigma)
         if self.is_nonnegative is None or ops.is_surely_none(self.is_nonnegative & (y < 0)):
             return y

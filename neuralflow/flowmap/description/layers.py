@@ -17,6 +17,7 @@ output. Its arrays then have a further first axis.
 import math
 from bisect import bisect_left
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -62,8 +63,12 @@ class LayeredLink:
         """Return u (..., d, n)."""
         return self.applied(self.layers_of(self._theta(tau), ()), x)
 
-    def at_times(self, x: Array, tau: Array) -> Array:
-        """Return u (..., d, n), for times (...) that broadcast against the first axes of x."""
+    def at_times(self, x: Array, tau: Array, rows: Array | None = None) -> Array:
+        """Return u (..., d, n), for times (...) that broadcast against the first axes of x.
+
+        With `rows`, the times have the states x[rows]. The hidden layers are then evaluated once
+        for each entry of x. They must be fixed, as those of a repeated link are.
+        """
         step = self.ops.searchsorted(self.starts[1:], tau)  # a step's end belongs to it
         s = ((tau - self.starts[step]) / self.lengths[step])[..., None, None]
         powers = [0 * s + 1, s]
@@ -71,7 +76,7 @@ class LayeredLink:
             powers.append(powers[-1] * s)
         row = self.ops.concatenate(powers[: self.coefficients.shape[1]], -1)
         theta = row @ self.coefficients[step]
-        return self.applied(self.layers_of(theta, tau.shape), x)
+        return self.applied(self.layers_of(theta, tau.shape), x, rows)
 
     def frozen(self, tau: float | None) -> "LayeredLink":
         """Return the link that stays as this one is at a time, or with None at its end."""
@@ -90,9 +95,9 @@ class LayeredLink:
 
     def layers_of(self, theta: Array, batch: tuple[int, ...]) -> tuple[Layer, ...]:
         """Return the moving layers, with these first axes, from θ (..., len(θ))."""
-        return split_layers(theta, self.moving_shapes, batch)
+        return split_layers(theta, self.moving_shapes, batch, self.ops)
 
-    def applied(self, moving: tuple[Layer, ...], x: Array) -> Array:
+    def applied(self, moving: tuple[Layer, ...], x: Array, rows: Array | None = None) -> Array:
         """Return u (..., d, n), with these moving layers."""
         ops = self.ops
         affine = ops.affine
@@ -104,6 +109,9 @@ class LayeredLink:
             a = activation(affine(weight, a, bias))
         if self.has_bypass:
             a = ops.concatenate([a, w], -2)
+        if rows is not None:
+            a = a[rows]
+            x = x[rows]
         u = affine(last_weight, a, last_bias)
         if len(self.moving_shapes[-1]) == 3:
             u = ops.merged(u, self.state_count)
@@ -120,17 +128,18 @@ class LayeredLink:
 
 
 def split_layers(
-    theta: Array, shapes: tuple[tuple[int, ...], ...], batch: tuple[int, ...]
+    theta: Array, shapes: tuple[tuple[int, ...], ...], batch: tuple[int, ...], ops: Operations
 ) -> tuple[Layer, ...]:
     """Return views of θ as layers, whose W have these shapes after the axes `batch`."""
-    layers = []
-    first = 0
-    for shape in shapes:
-        size = math.prod(shape)
-        middle = first + size
-        last = middle + size // shape[-1]
-        weight = theta[..., first:middle].reshape(batch + shape)
-        bias = theta[..., middle:last].reshape(batch + shape[:-1] + (1,))
-        layers.append((weight, bias))
-        first = last
-    return tuple(layers)
+    all_shapes, sizes = _parts_of(shapes)
+    parts = [
+        part.reshape(batch + shape) for part, shape in zip(ops.split(theta, sizes), all_shapes)
+    ]
+    return tuple(zip(parts[::2], parts[1::2]))
+
+
+@cache
+def _parts_of(shapes: tuple[tuple[int, ...], ...]) -> tuple[list[tuple[int, ...]], list[int]]:
+    """Return the shapes and the sizes of each W and b in turn."""
+    all_shapes = [each for shape in shapes for each in (shape, (*shape[:-1], 1))]
+    return all_shapes, [math.prod(shape) for shape in all_shapes]

@@ -5,8 +5,9 @@ recorded. Each part of a description holds the `Operations` that suit its arrays
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,10 +35,11 @@ class Operations:
     concatenate: Callable[[list[Array], int], Array]
     transpose: Callable[[Array, list[int]], Array]
     searchsorted: Callable[[Array, Array], Array]
+    split: Callable[[Array, list[int]], Sequence[Array]]  # the last axis, into parts of these sizes
     dot: Callable[[Array, Array], Array]  # along the last axis, which stays with the length 1
     affine: Callable[[Array, Array, Array], Array]  # W a + b, from W, a and b
     merged: Callable[[Array, int], Array]  # (..., j, k, n) as (..., j·k, n), given j·k
-    activations: dict[str, Callable[[Array], Array]]
+    activations: dict[str, Callable[[Array], Array]]  # they may overwrite their argument
     #: Whether all entries are false. Where the values cannot be read, the answer is no.
     is_surely_none: Callable[[Array], bool]
 
@@ -53,6 +55,10 @@ def _gelu(a: np.ndarray) -> np.ndarray:
 
 def _softplus(a: np.ndarray) -> np.ndarray:
     return np.where(a > SOFTPLUS_THRESHOLD, a, np.logaddexp(a, 0))
+
+
+def _split(a: Array, sizes: list[int]) -> list[Array]:
+    return [a[..., last - size : last] for size, last in zip(sizes, accumulate(sizes))]
 
 
 def _affine(weight: np.ndarray, a: np.ndarray, bias: np.ndarray) -> np.ndarray:
@@ -72,6 +78,7 @@ NUMPY = Operations(
     concatenate=np.concatenate,
     transpose=np.transpose,
     searchsorted=np.ndarray.searchsorted,
+    split=_split,
     dot=lambda a, b: np.add.reduce(a * b, -1, keepdims=True),
     affine=_affine,
     merged=lambda a, rows: a.reshape((*a.shape[:-3], rows, a.shape[-1])),

@@ -22,7 +22,7 @@ class AnyLink(Protocol):
 
     def at_time(self, x: Array, tau: float) -> Array: ...
 
-    def at_times(self, x: Array, tau: Array) -> Array: ...
+    def at_times(self, x: Array, tau: Array, rows: Array | None = None) -> Array: ...
 
     def frozen(self, tau: float | None) -> LayeredLink: ...
 
@@ -82,14 +82,15 @@ class Description(Generic[LinkType]):
             if applications[needed[-1]].shift:
                 shifts = np.array([applications[index].shift for index in needed])
                 link_times = link_times - ops.array(shifts.repeat(sizes))
+            rows = None
             if len(parts) == 1:
                 states = parts[0]
             elif x.ndim == 3:
                 states = ops.concatenate(list(parts), 0)
             else:
                 rows = ops.array(np.arange(len(parts)).repeat(sizes))
-                states = ops.concatenate([part[None] for part in parts], 0)[rows]
-            images.append(self.links[link].at_times(states, link_times))
+                states = ops.concatenate([part[None] for part in parts], 0)
+            images.append(self.links[link].at_times(states, link_times, rows))
             first = last
         u = images[0] if len(images) == 1 else ops.concatenate(images, 0)
         return self.leaving(u.swapaxes(-1, -2), x)

@@ -37,7 +37,7 @@ _WHAT_TO_INSTALL = (
 
 def load_library(source: str) -> ctypes.CDLL:
     """Return the library of this source, from the cache or else newly built."""
-    command, macros = _compile_command()
+    command, macros = compile_command()
     digest = hashlib.sha256("\0".join([source, *command, macros]).encode(errors="replace"))
     name = digest.hexdigest()[:32] + _SUFFIX
     cache = _private_cache()
@@ -62,7 +62,7 @@ def load_library(source: str) -> ctypes.CDLL:
         return ctypes.CDLL(str(built))
 
 
-def _compile_command() -> tuple[list[str], str]:
+def compile_command() -> tuple[list[str], str]:
     """Return the compiler with its flags, and the macros that it defines with them."""
     given = _words_of("CC")
     candidates = [given] if given else [[name] for name in _COMPILERS]

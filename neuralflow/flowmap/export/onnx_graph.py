@@ -15,7 +15,7 @@ import onnx
 from onnx import helper, numpy_helper
 from scipy import special
 
-from neuralflow.flowmap.description.operations import SOFTPLUS_THRESHOLD, Array, Operations
+from neuralflow.flowmap.description.operations import NUMPY, SOFTPLUS_THRESHOLD, Array, Operations
 
 #: The function erfcx(z) is a polynomial of this degree in (z − c) / (z + c), for 0 ≤ z ≤ the limit.
 _ERFCX_DEGREE = 20
@@ -98,6 +98,7 @@ class Graph:
             concatenate=lambda parts, axis: node("Concat", *parts, axis=axis),
             transpose=lambda a, axes: node("Transpose", a, perm=axes),
             searchsorted=lambda ascending, value: self.count_of(value > ascending),
+            split=NUMPY.split,
             dot=lambda a, b: node("ReduceSum", a * b, np.array([-1])),
             affine=lambda weight, a, bias: weight @ a + bias,
             merged=lambda a, rows: a.reshape((rows, -1)),
