@@ -231,7 +231,7 @@ class FlowMap(Solution):
             if np.count_nonzero(inside) == inside.size:
                 return times, values
         times = self._times(t)
-        if self._on_path is not None:  # a time that was rounded from the end gets the refined θ
+        if self._on_path is not None and is_single(t):  # one rounded from the end is the end
             times = torch.where(self._is_end(t), self.t_end + (times - times.detach()), times)
         return times, readable(times)
 

@@ -66,6 +66,7 @@ class Form:
             return np.ascontiguousarray(to_numpy(tensor.squeeze(0)))
 
         shapes = tuple(plain(weight).shape for weight, _ in final)
+        coefficients = _joined(moving)
         reads = plain(frame.inputs)
         d = len(frame.scale)
         ends = (direction * path.times).tolist()
@@ -81,7 +82,8 @@ class Form:
             fixed=tuple((plain(weight), plain(bias)) for weight, bias in fixed),
             moving_shapes=shapes,
             final=split_layers(_joined(final), shapes, (), NUMPY),
-            coefficients=_joined(moving),
+            terms=coefficients.shape[1],
+            coefficients=coefficients,
             starts=np.array(ends[:-1]),
             lengths=np.diff(ends),
             step_ends=ends,

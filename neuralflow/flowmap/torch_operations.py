@@ -17,6 +17,7 @@ def torch_operations(device: torch.device) -> Operations:
         where=torch.where,
         maximum=torch.maximum,
         minimum=torch.minimum,
+        abs=torch.abs,
         log=torch.log,
         sinh=torch.sinh,
         arcsinh=torch.asinh,

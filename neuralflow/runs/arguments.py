@@ -51,7 +51,8 @@ def times_of(t: Any, t_start: float, t_end: float, device: torch.device) -> Tens
             f"{high:.15g}. Make it with dtype=torch.float64."
         )
     detached = times.detach()
-    clamped = detached.clamp(low, high)
+    # torch's ONNX exporter would round ends that are Python numbers to float32.
+    clamped = detached.maximum(times.new_tensor(low)).minimum(times.new_tensor(high))
     extremes = _extremes(detached.reshape(-1, 1))
     if extremes is None:
         clamped = torch.where((clamped - detached).abs() <= room, clamped, torch.nan)

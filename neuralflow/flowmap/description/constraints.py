@@ -49,7 +49,7 @@ class Constraints:
     @property
     def largest_coefficients(self) -> Array:
         """(d,): each component's largest |cᵢ|, or 1 if it is in no invariant."""
-        largest = reduce(self.ops.maximum, [abs(row) for row in self.invariants])
+        largest = reduce(self.ops.maximum, [self.ops.abs(row) for row in self.invariants])
         return self.ops.where(largest > 0, largest, largest + 1)
 
     def enforce(self, y: Array, start: Array) -> Array:
@@ -57,7 +57,7 @@ class Constraints:
         ops = self.ops
         if self.is_constant is not None:
             y = ops.where(self.is_constant, start, y)
-        sigma = abs(y) + self.scale if self.is_relative and self.invariants else self.scale
+        sigma = ops.abs(y) + self.scale if self.is_relative and self.invariants else self.scale
         if self.first_correction is not None:
             y = y + (start - y) @ self.first_correction
         elif self.invariants:
@@ -67,12 +67,12 @@ class Constraints:
         y = self._cut_off(y, start)
         if not self.invariants:
             return y
-        room = ops.where(self.is_nonnegative, ops.minimum(abs(y), sigma), sigma)
+        room = ops.where(self.is_nonnegative, ops.minimum(ops.abs(y), sigma), sigma)
         y = self._projected(y, start, sigma * (room + MIN_WEIGHT * sigma))
         y = self._cut_off(y, start)
         coefficients = self.largest_coefficients
         for _ in self.invariants[:MAX_RESCALINGS]:
-            room = ops.where(self.is_nonnegative, abs(y), sigma)
+            room = ops.where(self.is_nonnegative, ops.abs(y), sigma)
             y = self._projected(y, start, (room + MIN_WEIGHT * sigma) / coefficients)
             y = self._cut_off(y, start)
         return y

@@ -39,6 +39,7 @@ class LayeredLink:
     #: The shapes of the moving layers' W. θ holds the first W, then its b, and so on.
     moving_shapes: tuple[tuple[int, ...], ...]
     final: tuple[Layer, ...]  # the moving layers at the link's end
+    terms: int  # of each polynomial; with 1, nothing moves
     coefficients: Array  # (steps, terms, len(θ)): the cₚ
     starts: Array  # (steps,)
     lengths: Array  # (steps,)
@@ -72,9 +73,9 @@ class LayeredLink:
         step = self.ops.searchsorted(self.starts[1:], tau)  # a step's end belongs to it
         s = ((tau - self.starts[step]) / self.lengths[step])[..., None, None]
         powers = [0 * s + 1, s]
-        while len(powers) < self.coefficients.shape[1]:
+        while len(powers) < self.terms:
             powers.append(powers[-1] * s)
-        row = self.ops.concatenate(powers[: self.coefficients.shape[1]], -1)
+        row = self.ops.concatenate(powers[: self.terms], -1)
         theta = row @ self.coefficients[step]
         return self.applied(self.layers_of(theta, tau.shape), x, rows)
 
@@ -87,6 +88,7 @@ class LayeredLink:
         return replace(
             self,
             final=self.layers_of(theta, ()),
+            terms=1,
             coefficients=theta[None, None],
             starts=np.zeros(1),
             lengths=np.ones(1),
@@ -123,8 +125,8 @@ class LayeredLink:
         ends = self.step_ends
         step = bisect_left(ends, tau, 1, len(ends) - 1) - 1
         s = (tau - ends[step]) / (ends[step + 1] - ends[step])
-        coefficients = self.coefficients[step]
-        return self.ops.array(np.array([s**p for p in range(len(coefficients))])) @ coefficients
+        powers = np.array([s**p for p in range(self.terms)])
+        return self.ops.array(powers) @ self.coefficients[step]
 
 
 def split_layers(

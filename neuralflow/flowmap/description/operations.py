@@ -29,6 +29,7 @@ class Operations:
     where: Callable[[Array, Array, Array], Array]
     maximum: Callable[[Array, Array], Array]
     minimum: Callable[[Array, Array], Array]
+    abs: Callable[[Array], Array]
     log: Callable[[Array], Array]
     sinh: Callable[[Array], Array]
     arcsinh: Callable[[Array], Array]
@@ -46,6 +47,10 @@ class Operations:
 
 def _sigmoid(a: np.ndarray) -> np.ndarray:
     return 0.5 + 0.5 * np.tanh(0.5 * a)
+
+
+def _silu(a: np.ndarray) -> np.ndarray:
+    return a * _sigmoid(a)
 
 
 def _gelu(a: np.ndarray) -> np.ndarray:
@@ -67,11 +72,24 @@ def _affine(weight: np.ndarray, a: np.ndarray, bias: np.ndarray) -> np.ndarray:
     return product
 
 
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.add.reduce(a * b, -1, keepdims=True)
+
+
+def _merged(a: np.ndarray, rows: int) -> np.ndarray:
+    return a.reshape((*a.shape[:-3], rows, a.shape[-1]))
+
+
+def _is_none(mask: np.ndarray) -> bool:
+    return not np.count_nonzero(mask)
+
+
 NUMPY = Operations(
     array=np.asarray,
     where=np.where,
     maximum=np.maximum,
     minimum=np.minimum,
+    abs=np.abs,
     log=np.log,
     sinh=np.sinh,
     arcsinh=np.arcsinh,
@@ -79,16 +97,16 @@ NUMPY = Operations(
     transpose=np.transpose,
     searchsorted=np.ndarray.searchsorted,
     split=_split,
-    dot=lambda a, b: np.add.reduce(a * b, -1, keepdims=True),
+    dot=_dot,
     affine=_affine,
-    merged=lambda a, rows: a.reshape((*a.shape[:-3], rows, a.shape[-1])),
+    merged=_merged,
     activations={
         "sigmoid": _sigmoid,
-        "silu": lambda a: a * _sigmoid(a),
+        "silu": _silu,
         "gelu": _gelu,
         "softplus": _softplus,
     },
-    is_surely_none=lambda mask: not np.count_nonzero(mask),
+    is_surely_none=_is_none,
 )
 
 

@@ -226,7 +226,7 @@ def moving_weights(description: Description[LayeredLink]) -> int:
 
 
 def _moves(link: LayeredLink) -> bool:
-    return link.coefficients.shape[1] > 1
+    return link.terms > 1
 
 
 def _by_input(layer: Layer) -> np.ndarray:

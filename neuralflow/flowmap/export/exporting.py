@@ -47,7 +47,7 @@ def export(
     dtype: Any,
 ) -> None:
     """Write the map of this record. The `evaluator` gives what float32 is compared with."""
-    file = _checked_path(path)
+    file = checked_path(path)
     precision = _checked_dtype(dtype)
     layered = in_layers(description, summary.fixed_time)
     if precision == np.float32:
@@ -69,7 +69,7 @@ def export(
         warn_if_too_large(added, record.report)
 
 
-def _checked_path(path: Any) -> Path:
+def checked_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"export needs the path of a file, such as 'flow.c', and not {path!r}.")
     file = Path(os.path.expanduser(path))

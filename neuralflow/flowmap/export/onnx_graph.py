@@ -92,6 +92,7 @@ class Graph:
             where=partial(node, "Where"),
             maximum=partial(node, "Max"),
             minimum=partial(node, "Min"),
+            abs=partial(node, "Abs"),
             log=partial(node, "Log"),
             sinh=self._sinh,
             arcsinh=self._arcsinh,

@@ -172,6 +172,10 @@ def test_a_few_failing_trajectories_are_named_and_spoil_no_others(field, cause):
     p = torch.linspace(-1, 0.8, 19, dtype=torch.float64)
     assert flow.status == "unreliable"
     assert torch.allclose(flow(p)[:, 0], 1 / (1 - p), atol=0.03)
+    failing = torch.linspace(1, 1.02, 9, dtype=torch.float64)
+    assert flow.covers(p).all() and not pickle.loads(pickle.dumps(flow)).covers(failing).any()
+    with pytest.warns(nf.NeuralFlowWarning, match="near inputs whose trajectories failed"):
+        flow(failing)
 
 
 def test_sliding_on_a_jump_is_refused_with_its_cause():

@@ -27,6 +27,7 @@ static int nf_trajectory(const nf_real *given, size_t n_times, const nf_real *ti
         nf_place places[NF_LANES];
         nf_real lanes[NF_OUTPUTS][NF_LANES];
         nf_vector states[NF_OUTPUTS];
+        memcpy(lanes, state, sizeof lanes); /* spare lanes keep the initial state */
         for (int lane = 0; lane < count; lane++) {
             const nf_real t = times[first + (size_t)lane];
             places[lane] = nf_locate(nf_covers_time(t) ? t : NF_LEAST_TIME);
@@ -34,10 +35,7 @@ static int nf_trajectory(const nf_real *given, size_t n_times, const nf_real *ti
         for (int lane = 0; lane < count; lane++) {
             nf_real u[NF_OUTPUTS + NF_OVERRUN];
             nf_point_visit(&point, places[lane], u);
-            for (int i = 0; i < NF_OUTPUTS; i++) {
-                if (lane == 0) nf_store(lanes[i], nf_all(u[i])); /* no lane stays undefined */
-                else lanes[i][lane] = u[i];
-            }
+            for (int i = 0; i < NF_OUTPUTS; i++) lanes[i][lane] = u[i];
         }
         memcpy(states, lanes, sizeof states);
         nf_finish(start, states);
