@@ -24,6 +24,7 @@ def check(folder: Path) -> None:
     if not (report["status"] == "ok" and report["error"] <= min(report["error_bound"], 1e-3)):
         sys.exit(f"The wheel's main job is wrong: {report}")
     run(python, "-c", "import neuralflow as nf; print(nf.load('run')([1.0, 2.0]), nf.__file__)")
+    run(python.with_name("neuralflow"), "export", "run", "model.c", "model.py")
 
 
 if __name__ == "__main__":

@@ -30,6 +30,10 @@ def _answer(words: list[str]) -> int:
     if "--version" in words:
         print(f"neuralflow {__version__}")
         return 0
+    if words[:1] == ["export"]:
+        from neuralflow.experiments import exporting
+
+        return exporting.run(words[1:])
     with stopping_at_once():
         run = _import_command()
         return run(words)
