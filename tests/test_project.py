@@ -45,7 +45,7 @@ def python_blocks(page):
 EXAMPLES = {
     page.name: python_blocks(page)
     for page in PAGES
-    if page.name != "tutorial.md" and python_blocks(page)
+    if page.name not in ("tutorial.md", "export.md") and python_blocks(page)  # have their own tests
 }
 
 
