@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 from neuralflow.errors import InputError, NeuralFlowError
 from neuralflow.experiments.console import EXIT_BAD_INPUT, plain_warnings
 from neuralflow.experiments.typed_input import plain_config
+from neuralflow.flowmap.describing import check_built_in
 from neuralflow.flowmap.export.exporting import checked_path
 from neuralflow.flowmap.flow_map import FlowMap
 from neuralflow.runs.record import Record
@@ -75,12 +76,7 @@ def _flow_map(source: str) -> FlowMap:
     record = Record.read(source)
     if record.kind != FlowMap.kind:
         raise InputError(f"Only flow maps can be exported, and {source} holds a {record.kind}.")
-    model = record.path[0].layout.get("model")
-    if model is not None and model["mlp"] is None:
-        raise InputError(
-            f"This map's network is a module of your own, {model['class']}, whose code cannot be "
-            "translated. In Python, nf.load(path, model=...).at(t) gives a module for torch.export."
-        )
+    check_built_in(record)  # or `load` would ask for the module
     flow = load(source)
     assert isinstance(flow, FlowMap)
     return flow

@@ -81,24 +81,31 @@ def describe(
 
     entries = coordinates.state_count + coordinates.carried
     links = _links(paths, forms, spans, direction, entries)
+    schedule = Schedule(direction, direction * t_end, spans)
     return Description(
         coordinates=coordinates,
         links=tuple(links),
-        schedule=Schedule(direction, direction * t_end, spans),
+        schedule=schedule,
         constraints=constraints,
-        coverage=coverage_of(record, is_single=False),
+        coverage=coverage_of(record, schedule.interval, is_single=False),
         width=max(link.width for link in links),
         step_size=max(link.step_size for link in links),
     )
 
 
-def without_refined_end(description: Description[AnyLink]) -> Description[AnyLink]:
-    schedule = replace(description.schedule, spans=description.schedule.spans[:-1])
-    return replace(description, links=description.links[:-1], schedule=schedule)
+def check_built_in(record: Record) -> None:
+    """Raise unless the map's networks can be written as layers."""
+    model = record.path[0].layout.get("model")
+    if model is not None and required(model, "mlp") is None:
+        raise InputError(
+            f"This map's network is a module of your own, {required(model, 'class')}, whose code "
+            "cannot be translated. In Python, flow.at(t) gives a module that torch.export and "
+            "torch.onnx take. Or train with the built-in network, by hidden and activation."
+        )
 
 
-def coverage_of(record: Record, is_single: bool) -> Coverage:
-    """Return where the map holds. `is_single` says whether inputs are rounded to float32."""
+def coverage_of(record: Record, interval: tuple[float, float], is_single: bool) -> Coverage:
+    """Return where the map holds. `is_single` says whether arguments are in float32."""
     layout = record.path[0].layout
     axes = axes_and_outputs(record.path[-1].layout)[0]
     box_low, box_high = np.array(required(layout, "domain")).T
@@ -123,7 +130,8 @@ def coverage_of(record: Record, is_single: bool) -> Coverage:
             for low, high, is_log in zip(center - reach, center + reach, axes.is_log)
         ]
     low, high = np.array(ends).T.copy()
-    return Coverage(low, high, center, scale, cloud, stored_holes(record))
+    times = ends_with_slack(*interval, is_single, is_log=False)
+    return Coverage(low, high, times, center, scale, cloud, stored_holes(record))
 
 
 def _span(path: _Path, trained: Network | Link, direction: float) -> Span:
@@ -186,11 +194,4 @@ def _first_application(path: _Path, span: Span) -> _Path:
 
 
 def _constant_link(form: Form, entries: int, theta: Tensor) -> LayeredLink:
-    if not form.is_built_in:
-        assert form.network is not None
-        raise InputError(
-            f"This map's network is a module of your own, {type(form.network.module).__name__}, "
-            "whose code cannot be translated. Use flow.at(t), which torch.export and torch.onnx "
-            "take, or train with the built-in network, whose options are hidden and activation."
-        )
     return form.layered(Segment.starting({}, 0.0, theta), theta, 1.0, entries)

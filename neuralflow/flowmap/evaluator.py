@@ -18,12 +18,11 @@ from neuralflow.flowmap.description.operations import NUMPY, Array, converted
 from neuralflow.flowmap.description.whole import AnyLink, Description
 from neuralflow.flowmap.torch_operations import torch_operations
 from neuralflow.flowmap.unread_times import at_unread_times
-from neuralflow.linalg.arrays import is_recording, is_transformed, readable
+from neuralflow.linalg.arrays import is_recording, is_transformed
 from neuralflow.runs.arguments import batch_of
 
 #: NumPy is the faster library up to about so many activations in a layer.
 _MAX_NUMPY_ACTIVATIONS = 2048
-_MAX_QUICK_TEST = 2048  # entries of the points
 
 #: Each of SciPy's functions is one call, where NumPy alone needs several.
 _WITH_SCIPY = replace(
@@ -34,17 +33,27 @@ _WITH_SCIPY = replace(
 
 
 class Evaluator:
-    """Points are float64 tensors (..., m) on the device, and times lie in the map's interval."""
+    """Points are float64 tensors (..., m) on the device, and times lie in the map's interval.
 
-    def __init__(self, description: Description[AnyLink], device: torch.device) -> None:
+    `is_refined` says whether the description's last link is the θ that `refine` has fitted.
+    """
+
+    def __init__(
+        self, description: Description[AnyLink], device: torch.device, is_refined: bool
+    ) -> None:
         self._in_numpy = converted(description, _WITH_SCIPY)
         self.in_torch = converted(description, torch_operations(device))
         self._input_count = len(description.coverage.low)
         self._state_count = description.coordinates.state_count
-        self._is_on_cpu = device.type == "cpu"
+        self._unrefined = None
+        if is_refined:
+            schedule = replace(description.schedule, spans=description.schedule.spans[:-1])
+            self._unrefined = replace(
+                self.in_torch, links=self.in_torch.links[:-1], schedule=schedule
+            )
         has_layers = isinstance(description.links[0], LayeredLink)
         self._max_numpy_size = 0
-        if has_layers and self._is_on_cpu:
+        if has_layers and device.type == "cpu":
             self._max_numpy_size = self._input_count * _MAX_NUMPY_ACTIVATIONS // description.width
 
     def at_one_time(self, points: Tensor, t: float) -> Tensor:
@@ -57,26 +66,38 @@ class Evaluator:
 
     def at_times(self, points: Tensor, t: Tensor, times: np.ndarray | None) -> Tensor:
         """`times` has the values of t, or is None if they cannot be read."""
+        has_derivative = t.requires_grad or is_transformed()
+        if times is not None and not times.ndim and not has_derivative:
+            return self.at_one_time(points, float(times))
         try:
-            if times is None:
-                return at_unread_times(self.in_torch, points, t)
-            if not t.requires_grad and self._suits_numpy(points):
+            if times is not None and not has_derivative and self._suits_numpy(points):
                 return self._numpy_at_times(points.numpy(), times)
-            return at_many_times(self.in_torch, points, t, times).contiguous()
+            states = self._at_times(self.in_torch, points, t, times)
         except (ValueError, RuntimeError):
             batch_of(points, t)  # it raises if the shapes are to blame
             raise
+        if self._unrefined is None or not has_derivative:
+            return states
+        return states + self._slope_at_refined_end(points, t, times)
 
-    def is_surely_covered(self, points: Tensor) -> bool:
-        """A quick test for a few points. It says no for many, and for those that cannot be read."""
-        x = readable(points) if not is_recording() and points.numel() <= _MAX_QUICK_TEST else None
-        if x is None:
-            return False
-        coverage = self._in_numpy.coverage
-        if coverage.cloud is None and coverage.holes is None:  # the box alone, in fewer calls
-            return np.count_nonzero((coverage.low <= x) & (x <= coverage.high)) == x.size
-        with np.errstate(all="ignore"):
-            return bool(self._in_numpy.covers(x.reshape(-1, self._input_count)).all())
+    def _at_times(
+        self, description: Description[AnyLink], points: Tensor, t: Tensor, times: np.ndarray | None
+    ) -> Tensor:
+        if times is None:
+            return at_unread_times(description, points, t)
+        return at_many_times(description, points, t, times).contiguous()
+
+    def _slope_at_refined_end(self, points: Tensor, t: Tensor, times: np.ndarray | None) -> Tensor:
+        """Return zeros, whose derivative in t is the path's where the refined θ is used.
+
+        That θ lies off the path, and does not move.
+        """
+        assert self._unrefined is not None
+        schedule = self.in_torch.schedule
+        is_end = schedule.direction * t >= schedule.starts[-1]
+        moving = self._at_times(self._unrefined, points, t, times)
+        resting = self._at_times(self._unrefined, points, t.detach(), times)
+        return torch.where(is_end[..., None], moving - resting, 0.0)
 
     def _suits_numpy(self, points: Tensor) -> bool:
         if points.requires_grad or is_transformed() or type(points) is not Tensor:

@@ -26,7 +26,7 @@ class RecordedLink:
     path: Segment | SubsetPath
     final_theta: Tensor
     direction: float
-    #: It gives the link of one θ as layers, or says why there is none.
+    #: It gives the link of one θ as layers, if the network is built in.
     layered: Callable[[Tensor], LayeredLink]
 
     width = _NOMINAL_WIDTH

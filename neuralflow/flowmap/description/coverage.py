@@ -35,15 +35,20 @@ class Balls:
 
 @dataclass(frozen=True)
 class Coverage:
-    """All arrays are (m,). The ends of the box leave room for the rounding of the inputs."""
+    """All arrays are (m,). The ends of the box and of the times leave room for rounding."""
 
     low: Array
     high: Array
+    times: tuple[float, float]  # the least and the largest t
     center: Array
     scale: Array  # 0 on a fixed axis
     cloud: Balls | None
     holes: Balls | None
     ops: Operations = NUMPY
+
+    def covers_times(self, t: Array) -> Array:
+        least, largest = self.times
+        return (t >= least) & (t <= largest)
 
     def covers(self, x: Array, coordinates: Coordinates) -> Array:
         """Return for each of the inputs (n, m) whether it is covered. NaN is not."""

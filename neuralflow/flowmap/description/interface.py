@@ -15,9 +15,7 @@ class NumPyMap:
 
     x is (..., m), or a dict by name, and t broadcasts against its batch shape.
 
-    Args:
-        domain: the ends of each input's range. Those of a fixed one are equal.
-        covered_times: the least and the largest t, with room for rounding.
+    `domain` has the ends of each input's range. Those of a fixed one are equal.
     """
 
     error: type[Exception] = ValueError
@@ -29,14 +27,12 @@ class NumPyMap:
         inputs: list[str],
         outputs: list[str],
         domain: list[list[float]],
-        covered_times: tuple[float, float],
     ) -> None:
         self.inputs = inputs
         self.outputs = outputs
         self.domain = [(low, high) for low, high in domain]
         self.t_end = description.schedule.direction * description.schedule.end
         self._description = description
-        self._covered_times = covered_times
 
     def __call__(self, x: Any, t: Any = None) -> np.ndarray:
         points, has_last_axis = self._points(x)
@@ -54,8 +50,11 @@ class NumPyMap:
 
     def covers(self, x: Any, t: Any = None) -> np.ndarray:
         """Return whether the map was trained and checked at each point, and time if given."""
-        covered = self._covers(self._points(x)[0])
-        return covered if t is None else covered & self._covers_times(self._numbers("t", t))
+        points = self._points(x)[0]
+        if t is None:
+            return self._covers(points)
+        times = self._unchecked_times(t, points)
+        return self._covers(points) & self._description.coverage.covers_times(times)
 
     def _states(self, points: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, bool]:
         """Return the states, and whether all points are covered."""
@@ -73,10 +72,6 @@ class NumPyMap:
         with np.errstate(all="ignore"):
             covered = self._description.covers(points.reshape(-1, len(self.inputs)))
         return covered.reshape(points.shape[:-1])
-
-    def _covers_times(self, times: np.ndarray) -> np.ndarray:
-        first, last = self._covered_times
-        return (first <= times) & (times <= last)
 
     def _points(self, x: Any) -> tuple[np.ndarray, bool]:
         """Return x as (..., m), and whether the result is to have its last axis.
@@ -117,14 +112,19 @@ class NumPyMap:
         """Return the user's t within the interval. None is the end."""
         if t is None:
             return np.array(self.t_end)
-        times = self._numbers("t", t)
+        times = self._unchecked_times(t, points)
         low, high = self._description.schedule.interval
-        covered = self._covers_times(times)
+        covered = self._description.coverage.covers_times(times)
         if not covered.all():
             raise self.error(
                 f"t = {times[~covered].flat[0]:.15g} is outside the interval [{low:.15g}, "
                 f"{high:.15g}] that this map covers."
             )
+        return np.asarray(times.clip(low, high))
+
+    def _unchecked_times(self, t: Any, points: np.ndarray) -> np.ndarray:
+        """Return t as an array that broadcasts against the points."""
+        times = self._numbers("t", t)
         try:
             np.broadcast(points[..., 0], times)
         except ValueError:
@@ -132,7 +132,7 @@ class NumPyMap:
                 f"t of shape {times.shape} does not broadcast against points of batch shape "
                 f"{points.shape[:-1]}. For each time at each point, use trajectory."
             ) from None
-        return np.asarray(times.clip(low, high))
+        return times
 
     def _numbers(self, name: str, value: Any) -> np.ndarray:
         try:

@@ -1,7 +1,7 @@
 """A finished flow map, and its evaluation: inputs → chain states → links → states → constraints."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Generic, Protocol, TypeVar
 
@@ -108,7 +108,8 @@ class Description(Generic[LinkType]):
             spans.append(Span(tau, 0.0, len(list(group)), is_direct=False))
         links.append(self.links[last].frozen(None if tau == schedule.end else tau - shift))
         spans.append(Span(tau, 0.0, 1, is_direct=False))
-        return self.with_links(tuple(links), Schedule(schedule.direction, tau, spans))
+        frozen = self.with_links(tuple(links), Schedule(schedule.direction, tau, spans))
+        return replace(frozen, coverage=replace(self.coverage, times=(t, t)))
 
     def with_links(
         self, links: tuple[LayeredLink, ...], schedule: Schedule

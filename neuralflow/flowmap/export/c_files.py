@@ -32,6 +32,10 @@ _INCLUDES = ("float.h", "math.h", "stddef.h", "stdint.h", "string.h")
 #: The weights of one time are formed on the stack, so there may be no more than these.
 _MAX_MOVING_WEIGHTS = 2**16
 
+ONE_TIME_REMEDY = (
+    "It cannot be exported or compiled for all times, but flow.export(path, t=flow.t_end) writes "
+    "it for one time."
+)
 _USAGE = [
     "Each function returns 0, or 1 if an input or a time is not covered. Beyond the inputs' domain",
     "the states are extrapolated, and outside the interval they are NaN. Arrays are row-major. The",
@@ -71,7 +75,7 @@ def c_source(
     if weights > _MAX_MOVING_WEIGHTS:
         raise InputError(
             f"This map has {weights:,} weights that move in time, and C has room for "
-            f"{_MAX_MOVING_WEIGHTS:,}. Export it for one time, as in flow.export(path, t=1.0)."
+            f"{_MAX_MOVING_WEIGHTS:,}. {ONE_TIME_REMEDY}"
         )
     functions = _functions(name, summary, dtype)
     parts = [

@@ -15,16 +15,34 @@ from neuralflow.flowmap.description.coverage import Balls
 from neuralflow.flowmap.description.layers import Layer, LayeredLink
 from neuralflow.flowmap.description.operations import SOFTPLUS_THRESHOLD
 from neuralflow.flowmap.description.whole import Description
-from neuralflow.runs.arguments import ends_with_slack
 from neuralflow.stepping.dense_output import TERMS
 
 _NUMBERS_PER_LINE = 4
 _INTEGERS_PER_LINE = 16
-#: A loop over whole vectors may read so many numbers beyond an array's end.
+#: A loop over whole vectors may pass an array's end by fewer numbers than the widest one has.
 _OVERRUN = 16
-_ROW_MULTIPLE = 8
+_ROW_MULTIPLE = 8  # `c/links.h` says why
 _HIDDEN_FACTOR = -1 / math.log(2)  # `c/links.h` says why
 _FIXED = -1  # in place of the offset of a layer's polynomials
+
+
+class _LinkRow(NamedTuple):
+    """An `nf_link`."""
+
+    start: float
+    period: float
+    repeats: int
+    first_link: int
+    networks: int
+    read_count: int
+    reads: int
+    center: int
+    has_bypass: bool
+    is_residual: bool
+    first_layer: int
+    last_layer: int
+    steps: int
+    step_ends: int
 
 
 class _LayerRow(NamedTuple):
@@ -98,12 +116,11 @@ class CTables:
 
     def _add_coverage(self) -> None:
         coverage = self._description.coverage
-        schedule = self._description.schedule
-        least_time, most_time = ends_with_slack(*schedule.interval, self._is_single, is_log=False)
+        least_time, most_time = coverage.times
         cloud = _rows_of(coverage.cloud)
         holes = _rows_of(coverage.holes)
         self._define(
-            DIRECTION=schedule.direction,
+            DIRECTION=self._description.schedule.direction,
             LEAST_TIME=least_time,
             MOST_TIME=most_time,
             CLOUD_BALLS=len(cloud),
@@ -125,6 +142,8 @@ class CTables:
         self._define(
             LINKS=len(links),
             TERMS=TERMS,
+            OVERRUN=_OVERRUN,
+            ROW_MULTIPLE=_ROW_MULTIPLE,
             MAX_READS=max(link.center.shape[-2] for link in links),
             MAX_WIDTH=max(shape[-1] for stack in stacks for shape in stack),
             MAX_FEATURES=max(math.prod(stack[-1]) // stack[-1][-2] for stack in stacks),
@@ -138,32 +157,34 @@ class CTables:
     def _add_links(self) -> None:
         schedule = self._description.schedule
         rows = []
-        origin = 0
+        first_link = 0
         for index, (link, span) in enumerate(zip(self._description.links, schedule.spans)):
-            origin = index if span.is_direct else origin
+            if span.is_direct:
+                first_link = index
             reads = np.arange(link.state_count) if link.reads is None else link.reads
             first_read = len(self._reads)
             self._reads += reads.ravel().tolist()
             first_layer = len(self._layers)
             self._add_layers(link, needs_end=span.repeats > 1 or schedule.is_passed_on(index))
-            integers = (
-                span.repeats,
-                origin,
-                reads.size // reads.shape[-1],
-                reads.shape[-1],
-                first_read,
-                self._stored(link.center),
-                link.has_bypass,
-                link.is_residual,
-                first_layer,
-                len(self._layers) - 1,
-                len(link.starts),
-                self._stored(np.array(link.step_ends)),
+            row = _LinkRow(
+                start=span.start,
+                period=span.period,
+                repeats=span.repeats,
+                first_link=first_link,
+                networks=reads.size // reads.shape[-1],
+                read_count=reads.shape[-1],
+                reads=first_read,
+                center=self._stored(link.center),
+                has_bypass=link.has_bypass,
+                is_residual=link.is_residual,
+                first_layer=first_layer,
+                last_layer=len(self._layers) - 1,
+                steps=len(link.starts),
+                step_ends=self._stored(np.array(link.step_ends)),
             )
-            reals = self._literals([span.start, span.period])
-            rows.append(_braces([*reals, *(str(int(value)) for value in integers)]))
-        self._array("nf_link", "links", rows, 1)
-        self._array("nf_layer", "layers", [_braces(map(str, row)) for row in self._layers], 1)
+            rows.append(row)
+        self._structures("nf_link", "links", rows)
+        self._structures("nf_layer", "layers", self._layers)
         self._integers("reads", self._reads)
         numbers = self._literals(np.concatenate([*self._numbers, np.zeros(_OVERRUN)]))
         self._array("NF_ALIGNED nf_real", "numbers", numbers, _NUMBERS_PER_LINE)
@@ -195,8 +216,14 @@ class CTables:
 
     def _define(self, **macros: int | float) -> None:
         for name, value in macros.items():
-            text = f"({self._literals([value])[0]})" if isinstance(value, float) else int(value)
-            self._lines.append(f"#define NF_{name} {text}")
+            self._lines.append(f"#define NF_{name} ({self._literal(value)})")
+
+    def _structures(self, kind: str, name: str, rows: Sequence[Sequence[int | float]]) -> None:
+        entries = ["{" + ", ".join(map(self._literal, row)) + "}" for row in rows]
+        self._array(kind, name, entries, 1)
+
+    def _literal(self, value: int | float) -> str:
+        return self._literals([value])[0] if isinstance(value, float) else str(int(value))
 
     def _integers(self, name: str, values: Iterable[int]) -> None:
         self._array("int", name, [str(int(value)) for value in values], _INTEGERS_PER_LINE)
@@ -242,7 +269,3 @@ def _padded(rows: np.ndarray) -> np.ndarray:
 
 def _rows_of(balls: Balls | None) -> np.ndarray:
     return np.empty(0) if balls is None else np.c_[balls.centers, balls.squared_radii]
-
-
-def _braces(entries: Iterable[str]) -> str:
-    return "{" + ", ".join(entries) + "}"

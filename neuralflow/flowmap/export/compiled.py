@@ -20,7 +20,6 @@ from neuralflow.flowmap.description.whole import Description
 from neuralflow.flowmap.export.c_files import c_source, code_of
 from neuralflow.flowmap.export.compiler import load_library
 from neuralflow.flowmap.export.summary import Summary
-from neuralflow.runs.arguments import ends_with_slack
 
 _DOUBLE = np.dtype(np.float64)
 #: With at least so many points at each time, whole blocks of points are faster than single ones.
@@ -40,9 +39,7 @@ class CompiledMap(NumPyMap):
     warning = NeuralFlowWarning
 
     def __init__(self, description: Description[LayeredLink], summary: Summary) -> None:
-        covered_times = ends_with_slack(*description.schedule.interval, single=False, is_log=False)
-        domain = summary.axes.ranges
-        super().__init__(description, summary.inputs, summary.outputs, domain, covered_times)
+        super().__init__(description, summary.inputs, summary.outputs, summary.axes.ranges)
         self._source = c_source("flow", description, summary, _DOUBLE) + code_of("from_python.c")
         self._one_point = (len(self.inputs),)
         self._d = len(self.outputs)
@@ -50,7 +47,7 @@ class CompiledMap(NumPyMap):
 
     def __call__(self, x: Any, t: Any = None) -> np.ndarray:
         time = self.t_end if t is None else t
-        if _is_double(x) and x.shape == self._one_point and isinstance(time, float):
+        if self._is_point(x) and isinstance(time, float):
             y = np.empty(self._d)
             if not self._library.flow_path(x.tobytes(), 1, _bytes_of(time), _buffer_of(y)):
                 return y
@@ -58,22 +55,19 @@ class CompiledMap(NumPyMap):
 
     def trajectory(self, x: Any, times: Any) -> np.ndarray:
         """Return the states at each of the times, with shape (len(times), ..., d)."""
-        if not (_is_double(x) and _is_double(times)):
-            points, has_last_axis = self._points(x)
-            states = self.trajectory(points, self._numbers("times", times))
-            return states if has_last_axis else states[..., 0]
-        count = times.size
-        if x.shape == self._one_point and times.ndim == 1 and count <= _MAX_INT:
-            y = np.empty((count, self._d))
-            if not self._library.flow_path(x.tobytes(), count, times.tobytes(), _buffer_of(y)):
-                return y
+        point, has_last_axis = (x, True) if self._is_point(x) else self._points(x)
+        t = times if _is_double(times) else self._numbers("times", times)
+        if point.ndim == t.ndim == 1 and t.size <= _MAX_INT:
+            y = np.empty((t.size, self._d))
+            if not self._library.flow_path(point.tobytes(), t.size, t.tobytes(), _buffer_of(y)):
+                return y if has_last_axis else y[:, 0]
         return super().trajectory(x, times)
 
     def jacobian(self, x: Any, t: Any = None) -> np.ndarray:
         """Return the derivatives of the states by the inputs, with shape (..., d, m)."""
         time = self.t_end if t is None else t
         shape = (self._d, len(self.inputs))
-        if _is_double(x) and x.shape == self._one_point and isinstance(time, float):
+        if self._is_point(x) and isinstance(time, float):
             jacobian = np.empty(shape)
             call = self._library.flow_jacobians
             if not call(c_size_t(1), x.tobytes(), _bytes_of(time), _buffer_of(jacobian)):
@@ -91,6 +85,9 @@ class CompiledMap(NumPyMap):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._library = load_library(self._source)
+
+    def _is_point(self, x: Any) -> bool:
+        return type(x) is np.ndarray and x.dtype == _DOUBLE and x.shape == self._one_point
 
     def _states(self, points: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, bool]:
         batch = points.shape[:-1]
@@ -119,7 +116,7 @@ class CompiledMap(NumPyMap):
 
 
 def _is_double(value: Any) -> bool:
-    return type(value) is np.ndarray and value.dtype is _DOUBLE
+    return type(value) is np.ndarray and value.dtype == _DOUBLE
 
 
 def _address(values: np.ndarray) -> Any:

@@ -3,7 +3,7 @@
 Libraries are kept in a cache. Loading one runs its code, so the cache is used only if nobody but
 the user can write to it. A library's name is a digest of the source, the flags, and the compiler's
 predefined macros. Those tell its version and the processor's instructions, so machines of several
-kinds can share a home folder.
+kinds can share a home folder. The name ends in a digest of the library itself, which shows damage.
 """
 
 import ctypes
@@ -26,6 +26,7 @@ _FLAGS = ["-O2", "-ffp-contract=fast"]
 #: The first of these that the compiler takes is used.
 _NATIVE_FLAGS: list[list[str]] = [["-march=native"], ["-mcpu=native"], []]
 _SUFFIX = ".dll" if os.name == "nt" else ".so"
+_DIGEST_DIGITS = 24
 _SHOWN_CHARACTERS = 2000  # of a compiler's complaint
 
 _WHAT_TO_INSTALL = (
@@ -38,28 +39,38 @@ _WHAT_TO_INSTALL = (
 def load_library(source: str) -> ctypes.CDLL:
     """Return the library of this source, from the cache or else newly built."""
     command, macros = compile_command()
-    digest = hashlib.sha256("\0".join([source, *command, macros]).encode(errors="replace"))
-    name = digest.hexdigest()[:32] + _SUFFIX
+    key = _digest("\0".join([source, *command, macros]).encode(errors="replace"))
     cache = _private_cache()
-    if cache and _is_private(cache / name):
-        with suppress(OSError):  # a damaged file is built again
-            return ctypes.CDLL(str(cache / name))
+    for file in cache.glob(f"{key}-*{_SUFFIX}") if cache else ():
+        with suppress(OSError):
+            # Loading a file that was cut short would kill the process.
+            if _is_private(file) and file.name == _name_of(key, file):
+                return ctypes.CDLL(str(file))
 
     # Windows cannot delete a library that is loaded.
     with tempfile.TemporaryDirectory(prefix="neuralflow-", ignore_cleanup_errors=True) as folder:
-        built = Path(folder, name)
+        built = Path(folder, key + _SUFFIX)
         source_file = Path(folder, "flow.c")
         source_file.write_text(source, encoding="utf-8")
         done = _run([*command, "-shared", "-fPIC", str(source_file), "-o", str(built), "-lm"])
         if done.returncode:
             raise _failure(command, done)
         if cache:
+            kept = cache / _name_of(key, built)
             with suppress(OSError):  # the disk may be full, or forbid running code
-                with atomic_write(cache / name) as temporary:
+                with atomic_write(kept) as temporary:
                     shutil.copyfile(built, temporary)
-                (cache / name).chmod(stat.S_IRWXU)
-                return ctypes.CDLL(str(cache / name))
+                kept.chmod(stat.S_IRWXU)
+                return ctypes.CDLL(str(kept))
         return ctypes.CDLL(str(built))
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:_DIGEST_DIGITS]
+
+
+def _name_of(key: str, library: Path) -> str:
+    return f"{key}-{_digest(library.read_bytes())}{_SUFFIX}"
 
 
 def compile_command() -> tuple[list[str], str]:

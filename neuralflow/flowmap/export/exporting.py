@@ -10,11 +10,11 @@ import torch
 
 from neuralflow.errors import InputError
 from neuralflow.files import atomic_write, write_text
-from neuralflow.flowmap.describing import coverage_of
+from neuralflow.flowmap.describing import check_built_in, coverage_of
 from neuralflow.flowmap.description.layers import LayeredLink
 from neuralflow.flowmap.description.whole import AnyLink, Description
 from neuralflow.flowmap.evaluator import Evaluator
-from neuralflow.flowmap.export.c_files import c_header, c_source
+from neuralflow.flowmap.export.c_files import ONE_TIME_REMEDY, c_header, c_source
 from neuralflow.flowmap.export.identifiers import RESERVED_IN_C, identifier
 from neuralflow.flowmap.export.python_file import python_source
 from neuralflow.flowmap.export.single_precision import added_error, warn_if_too_large
@@ -24,17 +24,16 @@ from neuralflow.runs.record import Record
 _SUFFIXES = (".c", ".onnx", ".py")
 
 
-def in_layers(description: Description[AnyLink], t: float | None) -> Description[LayeredLink]:
+def in_layers(
+    record: Record, description: Description[AnyLink], t: float | None
+) -> Description[LayeredLink]:
     """Return the description for all times or for one, or say why its links cannot be exported."""
+    check_built_in(record)
     if t is not None:
         return description.frozen(t)
     links = tuple(link for link in description.links if isinstance(link, LayeredLink))
     if len(links) < len(description.links):
-        description.links[0].frozen(None)  # it raises for a module of the user's own
-        raise InputError(
-            "This map's path has too many weights and steps to be written out for all times. "
-            "Export it for one time, as in flow.export(path, t=flow.t_end)."
-        )
+        raise InputError(f"This map's path has too many weights and steps. {ONE_TIME_REMEDY}")
     return description.with_links(links, description.schedule)
 
 
@@ -49,9 +48,10 @@ def export(
     """Write the map of this record. The `evaluator` gives what float32 is compared with."""
     file = checked_path(path)
     precision = _checked_dtype(dtype)
-    layered = in_layers(description, summary.fixed_time)
-    if precision == np.float32:
-        layered = replace(layered, coverage=coverage_of(record, is_single=True))
+    is_single = precision == np.float32
+    layered = in_layers(record, description, summary.fixed_time)
+    layered = replace(layered, coverage=coverage_of(record, layered.schedule.interval, is_single))
+    if is_single:
         added = added_error(record, evaluator, layered, summary.fixed_time)
         summary = replace(summary, added_error=added.relative)
 
@@ -65,7 +65,7 @@ def export(
         data = _onnx_bytes(layered, summary, precision)
         with atomic_write(file) as temporary:
             temporary.write_bytes(data)
-    if precision == np.float32:  # last, since the caller may turn warnings into errors
+    if is_single:  # last, since the caller may turn warnings into errors
         warn_if_too_large(added, record.report)
 
 

@@ -18,7 +18,6 @@ from neuralflow.flowmap.description.whole import Description
 from neuralflow.flowmap.export.identifiers import one_line
 from neuralflow.flowmap.export.onnx_graph import Graph, Symbol
 from neuralflow.flowmap.export.summary import Summary
-from neuralflow.runs.arguments import ends_with_slack
 
 #: Old enough for the runtimes of the last years.
 _OPSET = 17
@@ -87,9 +86,8 @@ def _at_any_time(
         states = graph.loop(graph.count_of(covers), moving, states)
         first += span.repeats
 
-    least, most = ends_with_slack(low, high, graph.dtype == np.float32, is_log=False)
     y = description.leaving(states.T, x)
-    return graph.node("Where", (t >= least) & (t <= most), y, np.nan)
+    return graph.node("Where", description.coverage.covers_times(t), y, np.nan)
 
 
 def _at_link_time(

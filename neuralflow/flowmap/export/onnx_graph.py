@@ -21,6 +21,8 @@ from neuralflow.flowmap.description.operations import NUMPY, SOFTPLUS_THRESHOLD,
 _ERFCX_DEGREE = 20
 _ERFCX_CENTER = 3.0
 _ERFCX_LIMIT = 7.0  # beyond it, erfc is below 1e-22
+#: Above this, 1 + a² is a² to rounding. Its square still fits into a float32.
+_LARGE = 1e18
 
 
 class Symbol:
@@ -173,7 +175,10 @@ class Graph:
         return self.node("Tanh", a) * (growing + 1 / growing) * 0.5
 
     def _arcsinh(self, a: Symbol) -> Symbol:
-        size = self._log1p(abs(a) + a * a / (1 + self.node("Sqrt", 1 + a * a)))
+        """For a ≥ 0 it is log(1 + a (1 + a / (1 + √(1 + a²))))."""
+        limited = self.node("Min", abs(a), _LARGE)
+        ratio = limited / (1 + self.node("Sqrt", 1 + limited * limited))
+        size = self._log1p(abs(a) * (1 + ratio))
         return self.node("Where", a < 0, -size, size)
 
     def _softplus(self, a: Symbol) -> Symbol:

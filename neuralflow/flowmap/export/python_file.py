@@ -18,7 +18,6 @@ from neuralflow.flowmap.description.layers import LayeredLink
 from neuralflow.flowmap.description.whole import Description
 from neuralflow.flowmap.export.identifiers import identifier, python_comment
 from neuralflow.flowmap.export.summary import Summary
-from neuralflow.runs.arguments import ends_with_slack
 
 _PACKAGE = "neuralflow.flowmap.description"
 MODULES = (
@@ -55,11 +54,9 @@ def python_source(
 ) -> str:
     code = "\n\n".join([*map(_copy_of, MODULES), _READER.format(dtype=dtype.name)])
     name = identifier(stem, _names_in_use(code))
-    is_single = dtype == np.float32
-    covered_times = ends_with_slack(*description.schedule.interval, is_single, is_log=False)
     arguments = [
         f"converted({_expression(description, dtype)}, replace(NUMPY, array=_rounded))",
-        *map(repr, (summary.inputs, summary.outputs, summary.axes.ranges, covered_times)),
+        *map(repr, (summary.inputs, summary.outputs, summary.axes.ranges)),
     ]
     calls = "(x, t)" if summary.fixed_time is None else "(x)"
     usage = [

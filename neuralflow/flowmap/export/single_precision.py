@@ -102,11 +102,22 @@ def _sample(record: Record, box: Box, layered: Description[LayeredLink]) -> Tens
 
 @np.errstate(all="ignore")
 def _in_single(layered: Description[LayeredLink], x: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return the states (times, n, d)."""
-    single = converted(layered, replace(NUMPY, array=_rounded))
+    """Return the states (times, n, d), by the least forgiving way that any export takes.
+
+    So the constraints take no short cut, and their sums of squares may underflow.
+    """
+    if layered.constraints is not None:
+        layered = replace(layered, constraints=replace(layered.constraints, first_correction=None))
+    ops = replace(NUMPY, array=_rounded, dot=_flushed_dot, is_surely_none=lambda mask: False)
+    single = converted(layered, ops)
     t = _rounded(times)
     located = t.astype(float).clip(*layered.schedule.interval)
     return at_many_times(single, _rounded(x), t[:, None], located[:, None])
+
+
+def _flushed_dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    dot = NUMPY.dot(a, b)
+    return np.where(abs(dot) < np.finfo(np.float32).tiny, 0, dot)
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

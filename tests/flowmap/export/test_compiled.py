@@ -45,7 +45,8 @@ def test_any_container_and_layout_will_do(fast):
     read_only = x.copy()
     read_only.flags.writeable = False
     named = dict(zip(flow.inputs[:3], x.T))
-    for points in (x.tolist(), np.asfortranarray(x), x.astype(">f8"), read_only, named):
+    unpickled = pickle.loads(pickle.dumps(x))  # its dtype is another object
+    for points in (x.tolist(), np.asfortranarray(x), x.astype(">f8"), read_only, named, unpickled):
         assert distance(fast.trajectory(points, times.tolist()), wanted) < 1e-12
     strided = np.asfortranarray(x)[7]
     assert distance(fast.trajectory(strided, times[::-1]), wanted[::-1, 7]) < 1e-12
@@ -66,6 +67,8 @@ def test_it_warns_of_inputs_and_refuses_times_outside(fast):
                 call(2 * points, 1.0)
     with pytest.raises(nf.InputError, match="must have shape"):
         fast(x[0, :3], 1.0)
+    with pytest.raises(nf.InputError, match="does not broadcast"):
+        fast.covers(x, [0.5, 1.0])
 
 
 def test_threads_share_it_and_it_is_pickled(fast):
@@ -106,7 +109,7 @@ def test_it_works_without_a_cache_and_with_a_damaged_one(cache, tmp_path, monkey
     (file,) = cache.iterdir()
     (tmp_path / "other" / "neuralflow").mkdir(0o700, parents=True)
     damaged = tmp_path / "other" / "neuralflow" / file.name
-    damaged.write_text("no library")
+    damaged.write_bytes(file.read_bytes()[:5000])
     damaged.chmod(0o700)
     for folder in (tmp_path / "other", file):  # no folder can be made in a file
         monkeypatch.setenv("XDG_CACHE_HOME", str(folder))

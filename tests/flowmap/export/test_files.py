@@ -148,10 +148,27 @@ def test_float32_is_measured_and_stated(tmp_path):
     assert python_function(tmp_path / "model.py")(x, [[0.5], [1.5]]).dtype == np.float32
 
 
+@needs("cc")
+def test_float32_holds_states_whose_square_it_could_not(tmp_path):
+    record = random_record(Kind("d", has_parameters=True, has_floor=True))
+    record.path[0].layout["outputs"]["floor"] = [1e-22] * 3
+    flow = FlowMap(record)
+    x = inputs_of(flow, 5).numpy()
+    for file in ("model.c", "model.onnx"):
+        flow.export(tmp_path / file, dtype=torch.float32)
+    code = CFile(tmp_path / "model.c", 3, np.float32)
+    for found in (code.batch(x, 1.0)[1], onnx_function(tmp_path / "model.onnx", np.float32)(x, 1)):
+        assert np.allclose(found, flow(x, 1.0), rtol=1e-4, atol=0)
+    assert np.allclose(
+        code.jacobian(x[0], 1.0)[2], torch.func.jacrev(flow)(torch.tensor(x[0]), 1.0), 1e-3
+    )
+
+
 @pytest.mark.parametrize(
     ("changes", "tolerances", "words"),
     [
         ({"offset": 1e5}, {}, "rtol=0.001"),
+        ({"unit": 1e-20, "invariants": 1}, {}, "rtol=0.001"),
         ({"interval": (1e6, 1e6 + 1)}, {}, "rtol=0.001"),
         ({}, {"rtol": 1e-8, "peak_relative_error": 1e-9}, "rtol=1e-08"),
         ({}, {"rtol": None, "tol": 1e-9, "error": 1e-10}, "tol=1e-09"),

@@ -112,7 +112,7 @@ static void nf_block_link(const nf_link *link, const nf_real *theta, int has_tan
 /* Takes the chain states from the start to the place, whose moving layers are theta. */
 static void nf_block_chain(nf_place place, const nf_real *theta, int has_tangents,
                            nf_block *state) {
-    for (int link = nf_links[place.link].origin; link <= place.link; link++)
+    for (int link = nf_links[place.link].first_link; link <= place.link; link++)
         for (int repeat = 0; repeat < nf_repeats_before(place, link); repeat++)
             nf_block_link(nf_links + link, NULL, has_tangents, state);
     nf_block_link(nf_links + place.link, theta, has_tangents, state);

@@ -98,19 +98,25 @@ static nf_vector nf_log1p(nf_vector a) {
     return nf_log(sum) + (a - (sum - 1)) / sum;
 }
 
+/* Above this, 1 + a^2 is a^2 to rounding. Its square still fits into a float. */
+#define NF_LARGE ((nf_real)1e18)
+
 /* sqrt(1 + a^2), by Newton's method for its inverse. Halving the exponent starts it within 9%. */
 static nf_vector nf_hypot1(nf_vector a) {
-    const nf_vector square = 1 + a * a;
+    const nf_vector limited = nf_at_most(nf_abs(a), nf_all(NF_LARGE));
+    const nf_vector square = 1 + limited * limited;
     const nf_bits one = nf_to_bits(nf_all(1));
     nf_vector inverse = nf_from_bits(one + (one >> 1) - (nf_to_bits(square) >> 1));
     NF_UNROLLED
     for (int k = 0; k < 5; k++)
         inverse = inverse * ((nf_real)1.5 - (nf_real)0.5 * square * inverse * inverse);
-    return square * inverse;
+    return nf_at_least(square * inverse, nf_abs(a));
 }
 
+/* For a >= 0 it is log(1 + a + a^2 / (1 + sqrt(1 + a^2))). */
 static nf_vector nf_asinh(nf_vector a) {
-    return nf_times_sign(nf_log1p(nf_abs(a) + a * a / (1 + nf_hypot1(a))), a);
+    const nf_vector size = nf_abs(a);
+    return nf_times_sign(nf_log1p(size + size * (size / (1 + nf_hypot1(a)))), a);
 }
 
 /* The normal distribution function. */

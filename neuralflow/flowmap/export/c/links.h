@@ -17,7 +17,7 @@ typedef enum { NF_SIGMOID, NF_SILU, NF_GELU, NF_SOFTPLUS } nf_activation_kind;
 /* A row of weights is filled up to this length, so that whole vectors can be read from aligned
  * addresses.
  */
-#define NF_ROW(columns) (((columns) + 7) / 8 * 8)
+#define NF_ROW(columns) (((columns) + NF_ROW_MULTIPLE - 1) / NF_ROW_MULTIPLE * NF_ROW_MULTIPLE)
 #ifdef __GNUC__
 #define NF_ALIGNED __attribute__((aligned(64)))
 #else
@@ -36,7 +36,7 @@ typedef struct {
     nf_real start;
     nf_real period; /* the length of one application */
     int repeats;
-    int origin; /* the link at which the composition starts that ends with this one */
+    int first_link; /* of those that this one needs: the last that reads the map's inputs */
     int networks;
     int read_count;
     int reads;  /* the offset of [network][entry] in nf_reads */

@@ -152,8 +152,8 @@ NF_INLINE void nf_point_visit(nf_traveller *point, nf_place place, nf_real *u) {
         const int is_later =
             place.link > last.link || (place.link == last.link && place.repeat > last.repeat);
         nf_place from = last;
-        if (!is_later || last.link < link->origin) {
-            from.link = link->origin;
+        if (!is_later || last.link < link->first_link) {
+            from.link = link->first_link;
             from.repeat = 0;
             memcpy(point->state, point->first_state, sizeof point->state);
         }

@@ -2,7 +2,8 @@
  *
  * An nf_vector holds NF_LANES numbers, on which the arithmetic operators act lane by lane. With GCC
  * and Clang it is as wide as the registers of the target. With any other compiler, or if NF_SCALAR
- * is defined, it is one number, and this file is ISO C alone.
+ * is defined, it is one number, and this file is ISO C alone. Loops run over whole vectors, so
+ * arrays have NF_OVERRUN spare entries.
  */
 
 /* The functions below round by adding a large number, which must not be optimized away. */
@@ -49,9 +50,6 @@ typedef nf_word nf_bits;
 #else
 #define NF_UNROLLED
 #endif
-
-/* A loop over whole vectors may pass the end of an array by fewer numbers than this. */
-#define NF_OVERRUN 16
 
 /* The vector with this number in all lanes. */
 NF_INLINE nf_vector nf_all(nf_real value) {
