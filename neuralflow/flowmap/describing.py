@@ -100,7 +100,8 @@ def check_built_in(record: Record) -> None:
         raise InputError(
             f"This map's network is a module of your own, {required(model, 'class')}, whose code "
             "cannot be translated. In Python, flow.at(t) gives a module that torch.export and "
-            "torch.onnx take. Or train with the built-in network, by hidden and activation."
+            "torch.onnx take. Or train with the built-in network, by hidden and activation: linear "
+            "layers with biases, and one plain activation between them."
         )
 
 

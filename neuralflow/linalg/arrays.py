@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from neuralflow.threads import has_avx512
 
@@ -30,8 +31,11 @@ def numpy_if_possible(*tensors: Tensor) -> list[Array]:
 
 
 def is_recording() -> bool:
-    """Whether a graph is being recorded, in which a value that Python reads would be frozen."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    """Whether a graph is being recorded, in which a value that Python reads would be frozen.
+
+    Tracers such as `make_fx` show only as a dispatch mode.
+    """
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode()
 
 
 def is_transformed() -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import neuralflow as nf
 from neuralflow.flowmap import describing
@@ -130,6 +131,15 @@ def test_a_trace_follows_its_time_and_its_batch(name):
     found = torch.stack([traced(x, t) for t in times])
     assert distance(found, flow.trajectory(x, times)) < CLOSE
     assert traced(x, 2 * times[-1] - times[0]).isnan().all()
+
+
+@pytest.mark.parametrize("pre_dispatch", [False, True])
+def test_make_fx_follows_a_single_point_and_its_time(pre_dispatch):
+    flow = random_map("repeats")
+    x = inputs_of(flow, 2)
+    t = doubles(0.7, -2.2)
+    graph = make_fx(lambda x, t: flow(x, t) + flow(x, -1.0), pre_dispatch=pre_dispatch)(x[0], t[0])
+    assert torch.allclose(graph(x[1], t[1]), flow(x[1], t[1]) + flow(x[1], -1.0), rtol=1e-12)
 
 
 class Timed(torch.nn.Module):

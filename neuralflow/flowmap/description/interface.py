@@ -137,11 +137,9 @@ class NumPyMap:
     def _numbers(self, name: str, value: Any) -> np.ndarray:
         try:
             return np.asarray(value).astype(float, casting="same_kind", copy=False)
-        except (TypeError, ValueError, RuntimeError):
-            raise self.error(
-                f"{name} must be real numbers, in an array or a list. Detach a tensor that has a "
-                "derivative."
-            ) from None
+        except (TypeError, ValueError, RuntimeError) as error:
+            message = f"{name} must be real numbers, in an array or a list: {error}"
+            raise self.error(message) from None
 
     def _warn(self) -> None:
         message = (

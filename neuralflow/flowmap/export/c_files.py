@@ -32,6 +32,8 @@ _INCLUDES = ("float.h", "math.h", "stddef.h", "stdint.h", "string.h")
 #: The weights of one time are formed on the stack, so there may be no more than these.
 _MAX_MOVING_WEIGHTS = 2**16
 
+#: That of a header's include guard, by which it is known as ours.
+GUARD_ENDING = "_FLOW_MAP_H"
 ONE_TIME_REMEDY = (
     "It cannot be exported or compiled for all times, but flow.export(path, t=flow.t_end) writes "
     "it for one time."
@@ -59,7 +61,7 @@ def c_header(name: str, summary: Summary, dtype: np.dtype) -> str:
     definitions.append(f"#define {prefix}_T_END ({t_end!r})")
     parts = [
         c_comment([*summary.lines(), "", *_USAGE]),
-        f"#ifndef {prefix}_FLOW_MAP_H\n#define {prefix}_FLOW_MAP_H\n",
+        f"#ifndef {prefix}{GUARD_ENDING}\n#define {prefix}{GUARD_ENDING}\n",
         "#include <stddef.h>\n",
         "\n".join(definitions) + "\n",
         _declarations(_functions(name, summary, dtype)),

@@ -25,6 +25,8 @@ _COMPILERS = ("cc", "gcc", "clang")
 _FLAGS = ["-O2", "-ffp-contract=fast"]
 #: The first of these that the compiler takes is used.
 _NATIVE_FLAGS: list[list[str]] = [["-march=native"], ["-mcpu=native"], []]
+#: A library that is linked with one of these makes the whole process flush small numbers to zero.
+_FAST_MATH_FLAGS = ("-ffast-math", "-Ofast", "-funsafe-math-optimizations")
 _SUFFIX = ".dll" if os.name == "nt" else ".so"
 _DIGEST_DIGITS = 24
 _SHOWN_CHARACTERS = 2000  # of a compiler's complaint
@@ -81,8 +83,9 @@ def compile_command() -> tuple[list[str], str]:
     if compiler is None:
         missing = f"CC names {given[0]!r}, which was not found" if given else "none was found"
         raise InputError(f"flow.compiled() needs a C compiler, and {missing}. {_WHAT_TO_INSTALL}")
+    own_flags = [flag for flag in _words_of("CFLAGS") if flag not in _FAST_MATH_FLAGS]
     for native in _NATIVE_FLAGS:
-        command = [*compiler, *_FLAGS, *native, *_words_of("CFLAGS")]
+        command = [*compiler, *_FLAGS, *native, *own_flags]
         done = _run([*command, "-dM", "-E", "-x", "c", "-"])
         if not done.returncode:
             return command, "\n".join(sorted(done.stdout.splitlines()))

@@ -14,7 +14,7 @@ from neuralflow.flowmap.describing import check_built_in, coverage_of
 from neuralflow.flowmap.description.layers import LayeredLink
 from neuralflow.flowmap.description.whole import AnyLink, Description
 from neuralflow.flowmap.evaluator import Evaluator
-from neuralflow.flowmap.export.c_files import ONE_TIME_REMEDY, c_header, c_source
+from neuralflow.flowmap.export.c_files import GUARD_ENDING, ONE_TIME_REMEDY, c_header, c_source
 from neuralflow.flowmap.export.identifiers import RESERVED_IN_C, identifier
 from neuralflow.flowmap.export.python_file import python_source
 from neuralflow.flowmap.export.single_precision import added_error, warn_if_too_large
@@ -82,6 +82,12 @@ def checked_path(path: Any) -> Path:
         raise InputError(f"The folder {str(file.parent)!r} does not exist. Make it first.")
     if file.is_dir():
         raise InputError(f"{str(file)!r} is a folder. Choose another name.")
+    header = file.with_suffix(".h")
+    if file.suffix == ".c" and header.exists() and GUARD_ENDING.encode() not in header.read_bytes():
+        raise InputError(
+            f"The map's header would replace {str(header)!r}, which is not that of an exported "
+            "map. Choose another name, or delete that file."
+        )
     return file
 
 

@@ -75,14 +75,15 @@ def warn_if_too_large(added: AddedError, report: dict[str, Any]) -> None:
     tests = []
     if rtol is not None or tol is None:
         own = report.get("peak_relative_error") or report.get("relative_error")
-        tests.append(("a relative", "rtol", rtol or DEFAULT_RTOL, own or 0.0, added.relative))
+        tests.append(("a relative", "rtol", rtol, own or 0.0, added.relative))
     if tol is not None:
         tests.append(("an L²", "tol", tol, report.get("error") or 0.0, added.l2))
     for kind, key, tolerance, own, more in tests:
-        if not math.hypot(own, more) <= max(tolerance, _NEGLIGIBLE_GROWTH * own):
+        if not math.hypot(own, more) <= max(tolerance or DEFAULT_RTOL, _NEGLIGIBLE_GROWTH * own):
+            breach = f", which breaks {key}={tolerance:g}" if tolerance else ""
             warn(
-                f"float32 adds {kind} error of {more:.1e} to the map's own {own:.1e}, which breaks "
-                f"{key}={tolerance:g}. Export in float64."
+                f"float32 adds {kind} error of {more:.1e} to the map's own {own:.1e}{breach}. "
+                "Export in float64."
             )
             return
 

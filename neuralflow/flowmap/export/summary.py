@@ -36,6 +36,11 @@ class Summary:
             *self._error_lines(),
         ]
 
+    @property
+    def _serves_the_end(self) -> bool:
+        """The errors at the end say nothing about a file for another time."""
+        return self.fixed_time in (None, self.t_end)
+
     def _input_lines(self) -> list[str]:
         rows = []
         for name, (low, high), is_log in zip(self.inputs, self.axes.ranges, self.axes.is_log):
@@ -51,15 +56,16 @@ class Summary:
         return ["Inputs", *_table("x", rows), *(cloud if self.is_cloud else []), time]
 
     def _output_lines(self) -> list[str]:
+        if not self._serves_the_end:
+            return ["Outputs", *_table("y", [(name, "") for name in self.outputs])]
         errors = self.report.get("component_errors") or [None] * len(self.outputs)
         rows = [(name, _number(error)) for name, error in zip(self.outputs, errors)]
         return [f"Outputs, with their relative errors at t = {self.t_end!r}", *_table("y", rows)]
 
     def _error_lines(self) -> list[str]:
-        figures = {
-            "Largest relative error at any time": self.report.get("peak_relative_error"),
-            "L2 error at the end": self.report.get("error"),
-        }
+        figures = {"Largest relative error at any time": self.report.get("peak_relative_error")}
+        if self._serves_the_end:
+            figures["L2 error at the end"] = self.report.get("error")
         for key in ("rtol", "tol"):
             if self.report.get(key) is not None:
                 figures[f"Requested {key}"] = self.report[key]

@@ -91,8 +91,9 @@ def test_a_library_is_built_once_for_a_source_and_flags(cache, monkeypatch):
     built = file.stat().st_ino
     assert compiler.load_library(SOURCE).answer() == 42 and file.stat().st_ino == built
     assert stat.S_IMODE(cache.stat().st_mode) == 0o700
-    monkeypatch.setenv("CFLAGS", "-Danswer=other")
+    monkeypatch.setenv("CFLAGS", "-Danswer=other -Ofast")
     assert compiler.load_library(SOURCE).other() == 42 and len(list(cache.iterdir())) == 2
+    assert np.float64(1e-300) * 1e-10 * 1e10 > 1e-301  # the process keeps its small numbers
 
 
 @pytest.mark.skipif(os.name == "nt", reason="has no modes")

@@ -206,6 +206,21 @@ def test_bad_requests_are_refused_and_write_nothing(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_only_an_exported_header_is_replaced(tmp_path):
+    record = random_record(Kind())
+    record.report |= {"component_errors": [1e-6] * 3, "error": 1e-6}
+    flow = FlowMap(record)
+    header = tmp_path / "model.h"
+    flow.export(tmp_path / "model.c")
+    assert "1.00e-06" in header.read_text()
+    flow.export(tmp_path / "model.c", t=0.5)  # the errors at the end are not this file's
+    assert "1.00e-06" not in header.read_text() and "any time: 5.00e-04" in header.read_text()
+    header.write_text("int mine;")
+    with pytest.raises(nf.InputError, match="would replace"):
+        flow.export(tmp_path / "model.c")
+    assert header.read_text() == "int mine;"
+
+
 def test_a_module_of_the_users_own_is_refused(tmp_path, command):
     torch.manual_seed(0)
     model = torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Mish(), torch.nn.Linear(3, 1))

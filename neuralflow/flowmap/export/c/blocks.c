@@ -15,6 +15,7 @@ typedef struct {
 /* Sets theta to the moving layers of the place's link, one after another. */
 static void nf_weights_at(nf_place place, nf_real *theta) {
     const nf_link *link = nf_links + place.link;
+    theta[0] = 0; /* if no layer moves, compilers would warn that theta is not set */
     for (int index = link->first_layer; index <= link->last_layer; index++) {
         const nf_layer *layer = nf_layers + index;
         if (layer->polynomials < 0) continue;
