@@ -12,7 +12,7 @@ from benchmarks.kept_maps import CASES, STUDIES, batch_of, kept_map
 from benchmarks.turns import Task, figure, in_turns, quickest_batch, ratio, with_range
 
 OPERATIONS_PER_WEIGHT = 2
-OPERATIONS_PER_LOGISTIC = 22
+OPERATIONS_PER_LOGISTIC = 17  # its sums, products and one division
 _MAPS = ("lotka_volterra_1", "lotka_volterra_7", *STUDIES)
 _PEAK_PASSES = 10**6
 

@@ -62,20 +62,27 @@ class Constraints:
             y = y + (start - y) @ self.first_correction
         elif self.invariants:
             y = self._projected(y, start, sigma * sigma)
-        if self.is_nonnegative is None or ops.is_surely_none(self.is_nonnegative & (y < 0)):
+        if not self._may_be_negative(y):
             return y
         y = self._cut_off(y, start)
         if not self.invariants:
             return y
         room = ops.where(self.is_nonnegative, ops.minimum(ops.abs(y), sigma), sigma)
         y = self._projected(y, start, sigma * (room + MIN_WEIGHT * sigma))
-        y = self._cut_off(y, start)
         coefficients = self.largest_coefficients
         for _ in self.invariants[:MAX_RESCALINGS]:
+            if not self._may_be_negative(y):
+                return y
+            y = self._cut_off(y, start)
             room = ops.where(self.is_nonnegative, ops.abs(y), sigma)
             y = self._projected(y, start, (room + MIN_WEIGHT * sigma) / coefficients)
-            y = self._cut_off(y, start)
-        return y
+        return self._cut_off(y, start)
+
+    def _may_be_negative(self, y: Array) -> bool:
+        """Whether a component that never is could be. If none is, later corrections are zero."""
+        if self.is_nonnegative is None:
+            return False
+        return not self.ops.is_surely_none(self.is_nonnegative & (y < 0))
 
     def _cut_off(self, y: Array, start: Array) -> Array:
         """A start below zero lies outside the domain, and is then the limit in place of zero."""

@@ -100,7 +100,7 @@ NF_INLINE void nf_restore_invariants(int pass, const nf_dual *sigma, const nf_ve
     nf_project(weights, dstart, dy);
 }
 
-/* Returns whether it has cut any. A start below zero is the limit in place of zero. */
+/* Returns whether a cut has broken an invariant. A start below zero is the limit in its place. */
 NF_INLINE int nf_cut_off(const nf_vector *start, nf_vector *y, const nf_vector *dstart,
                          nf_vector *dy) {
     nf_bits was_cut = nf_to_bits(nf_all(0));
@@ -131,7 +131,7 @@ NF_INLINE void nf_enforce(const nf_vector *start, nf_vector *y, const nf_vector 
     }
     for (int pass = 0; pass < NF_PASSES; pass++) {
         if (NF_INVARIANTS > 0) nf_restore_invariants(pass, sigma, start, y, dstart, dy);
-        if (!nf_cut_off(start, y, dstart, dy) && pass == 0) return;
+        if (!nf_cut_off(start, y, dstart, dy)) return;
     }
 }
 
