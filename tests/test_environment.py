@@ -39,7 +39,9 @@ def test_the_imported_packages_are_the_declared_ones():
     distributions = packages_distributions()
     foreign = modules - sys.stdlib_module_names - {"neuralflow"}
     imported = {canonicalize_name(distributions.get(module, [module])[0]) for module in foreign}
-    assert imported - REQUIRED.keys() == {"omegaconf"}  # Hydra chooses its version
+    # Hydra chooses the version of omegaconf. onnx is in an extra, and only writes ONNX files.
+    assert imported - REQUIRED.keys() == {"omegaconf", "onnx"}
+    assert re.search(r'^onnx = \["onnx",', (ROOT / "pyproject.toml").read_text(), re.M)
     assert REQUIRED.keys() - imported <= {"hydra-joblib-launcher", "torchdiffeq"}
 
 
