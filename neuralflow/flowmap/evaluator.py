@@ -112,9 +112,13 @@ class Evaluator:
 
     @np.errstate(all="ignore")
     def _numpy_at_one_time(self, x: np.ndarray, t: float) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(self._at_one_time(self._in_numpy, x, t)))
+        return _own_tensor(self._at_one_time(self._in_numpy, x, t))
 
     @np.errstate(all="ignore")
     def _numpy_at_times(self, x: np.ndarray, times: np.ndarray) -> Tensor:
-        states = at_many_times(self._in_numpy, x, times, times)
-        return torch.from_numpy(np.ascontiguousarray(states))
+        return _own_tensor(at_many_times(self._in_numpy, x, times, times))
+
+
+def _own_tensor(values: np.ndarray) -> Tensor:
+    """Return a contiguous copy. A tensor in NumPy's memory could not be resized."""
+    return torch.from_numpy(values).clone(memory_format=torch.contiguous_format)

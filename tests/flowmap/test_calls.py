@@ -67,6 +67,7 @@ def test_numpy_torch_and_vmap_agree_for_all_shapes(name):
         for found, wanted in pairs:
             assert distance(found.detach(), wanted) < CLOSE
     assert flow(x, t).is_contiguous() and flow(x, t[1]).is_contiguous()
+    assert flow(x[0]).resize_(5).shape == (5,)
     assert flow(x[:0], t[0]).shape == flow.trajectory(x[0], []).shape == (0, 3)
 
 

@@ -24,7 +24,6 @@ from neuralflow.flowmap.export.summary import Summary
 _DOUBLE = np.dtype(np.float64)
 #: With at least so many points at each time, whole blocks of points are faster than single ones.
 _MIN_BATCH = 16
-
 _MAX_INT = 2**31 - 1
 
 #: The cheapest ways to hand C the address of a new array, and that of one time.
