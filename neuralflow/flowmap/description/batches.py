@@ -11,7 +11,7 @@ from neuralflow.flowmap.description.whole import AnyLink, Description
 
 @dataclass(frozen=True)
 class ChunkSizes:
-    activations: int = 2**16  # of one layer
+    activations: int = 2**15  # of one layer; larger blocks are often paged in anew for each chunk
     coefficients: int = 2**18  # that are gathered for the times
     min_points: int = 128
     min_times: int = 16
