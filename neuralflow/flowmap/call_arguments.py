@@ -107,7 +107,7 @@ class CallArguments:
         coverage = self._coverage
         if coverage.cloud is None:
             axes = self._axes
-            if warn_if_outside(points, axes.ranges, _coarsest(given), 2, axes.is_log):
+            if warn_if_outside(points, axes.ranges, _coarsest(given), depth=2, is_log=axes.is_log):
                 return
             if coverage.holes is None:
                 return

@@ -27,7 +27,7 @@ from neuralflow.flowmap.description.schedule import Schedule, Span
 from neuralflow.flowmap.description.whole import AnyLink, Description
 from neuralflow.flowmap.holes import stored_holes
 from neuralflow.flowmap.link import MAX_REPEATS, AffineFrame, Link
-from neuralflow.flowmap.link_layers import Form
+from neuralflow.flowmap.link_layers import LinkFormula
 from neuralflow.flowmap.recorded_link import RecordedLink
 from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.linalg.arrays import to_numpy
@@ -63,24 +63,24 @@ def describe(
     direction = 1.0 if t_end >= t_start else -1.0
 
     constraints = stored_constraints(last)
-    forms = []
+    formulas = []
     spans = []
     for path, each in zip(paths, trained):
         spans.append(_span(path, each, direction))
         if isinstance(each, Link):
-            forms.append(Form.of_link(each))
+            formulas.append(LinkFormula.of_link(each))
         else:
             frame = StateFrame.of(first, box)
-            forms.append(_form_of_network(each, axes, box, coordinates, frame))
+            formulas.append(_formula_of_network(each, axes, box, coordinates, frame))
             constraints = _copying(frame)
     if "refined" in record.state:
         paths = [*paths, Segment.starting({}, t_end, record.state["refined"])]
-        forms.append(forms[-1])
+        formulas.append(formulas[-1])
         start = direction * t_end - slack(None, *sorted((t_start, t_end)))
         spans.append(Span(max(start, spans[-1].start), 0.0, 1, is_direct=True))
 
     entries = coordinates.state_count + coordinates.carried
-    links = _links(paths, forms, spans, direction, entries)
+    links = _links(paths, formulas, spans, direction, entries)
     schedule = Schedule(direction, direction * t_end, spans)
     return Description(
         coordinates=coordinates,
@@ -89,7 +89,7 @@ def describe(
         constraints=constraints,
         coverage=coverage_of(record, schedule.interval, is_single=False),
         width=max(link.width for link in links),
-        step_size=max(link.step_size for link in links),
+        coefficients_per_step=max(link.coefficients_per_step for link in links),
     )
 
 
@@ -149,9 +149,9 @@ def _span(path: _Path, trained: Network | Link, direction: float) -> Span:
     return Span(start, period, repeats, trained.is_direct)
 
 
-def _form_of_network(
+def _formula_of_network(
     network: Network, axes: Axes, box: Box, coordinates: Coordinates, states: StateFrame
-) -> Form:
+) -> LinkFormula:
     first_input = coordinates.state_count if coordinates.carried else 0
     frame = AffineFrame(
         inputs=first_input + torch.tensor([axes.free], device=box.half.device),
@@ -159,7 +159,7 @@ def _form_of_network(
         axes=torch.diag(1 / box.half)[None],
         scale=states.half[:, None],
     )
-    return Form(frame, [], network, offset=states.center[:, None])
+    return LinkFormula(frame, [], network, offset=states.center[:, None])
 
 
 def _copying(frame: StateFrame) -> Constraints | None:
@@ -169,20 +169,28 @@ def _copying(frame: StateFrame) -> Constraints | None:
 
 
 def _links(
-    paths: Sequence[_Path], forms: list[Form], spans: list[Span], direction: float, entries: int
+    paths: Sequence[_Path],
+    formulas: list[LinkFormula],
+    spans: list[Span],
+    direction: float,
+    entries: int,
 ) -> Sequence[LayeredLink | RecordedLink]:
     coefficients = sum(TERMS * (len(path.times) - 1) * len(path.last) for path in paths)
-    all_move = forms[0].network is not None
-    if all_move and (coefficients > MAX_COEFFICIENTS or not forms[0].is_built_in):
+    all_move = formulas[0].network is not None
+    if all_move and (coefficients > MAX_COEFFICIENTS or not formulas[0].is_built_in):
         return [
             RecordedLink(
-                form.values, path, path.last, direction, partial(_constant_link, form, entries)
+                formula.values,
+                path,
+                path.last,
+                direction,
+                partial(_constant_link, formula, entries),
             )
-            for path, form in zip(paths, forms)
+            for path, formula in zip(paths, formulas)
         ]
     return [
-        form.layered(_first_application(path, span), path.last, direction, entries)
-        for path, form, span in zip(paths, forms, spans)
+        formula.layered(_first_application(path, span), path.last, direction, entries)
+        for path, formula, span in zip(paths, formulas, spans)
     ]
 
 
@@ -194,5 +202,5 @@ def _first_application(path: _Path, span: Span) -> _Path:
     return path.head(int((elapsed - span.period).abs().argmin()))
 
 
-def _constant_link(form: Form, entries: int, theta: Tensor) -> LayeredLink:
-    return form.layered(Segment.starting({}, 0.0, theta), theta, 1.0, entries)
+def _constant_link(formula: LinkFormula, entries: int, theta: Tensor) -> LayeredLink:
+    return formula.layered(Segment.starting({}, 0.0, theta), theta, 1.0, entries)

@@ -24,7 +24,7 @@ from neuralflow.flowmap.export.exporting import export, in_layers
 from neuralflow.flowmap.export.summary import Summary
 from neuralflow.flowmap.link import Link
 from neuralflow.flowmap.standalone import (
-    Application,
+    FixedLink,
     standalone,
     standalone_chain,
     standalone_framed,
@@ -33,10 +33,7 @@ from neuralflow.flowmap.state_frame import StateFrame
 from neuralflow.parametrizations.layouts import restore_network
 from neuralflow.parametrizations.network import Network
 from neuralflow.quadrature import Box
-from neuralflow.runs.arguments import (
-    is_single,
-    slack,
-)
+from neuralflow.runs.arguments import is_single, slack
 from neuralflow.runs.record import Record
 from neuralflow.runs.solution import Solution
 from neuralflow.stepping.path import Layout
@@ -119,11 +116,11 @@ class FlowMap(Solution):
         coordinates = self._evaluator.in_torch.coordinates
         with threads(1):
             time = self._one_time(t)
-            network, theta = self._at_one(time)
-            if isinstance(network, Link):
+            if isinstance(self._forms[0], Link):
                 applications = self._applications_until(time)
                 constraints = self._evaluator.in_torch.constraints
                 return standalone_chain(applications, coordinates, constraints)
+            network, theta = self._at_one(time)
             if self._is_refined and abs(time - self.t_end) <= slack(None, *self._interval):
                 theta = self._record.state["refined"]
             layout = self._record.path[0].layout
@@ -164,22 +161,19 @@ class FlowMap(Solution):
         )
 
     def _one_time(self, t: Any) -> float:
-        times = self._times(self._snapped_to_refined_end(t))
-        if times.numel() != 1:
-            raise InputError(f"t must be one time here, and not {times.numel()}.")
-        return float(times.detach())
+        return float(self._only_time(self._snapped_to_refined_end(t)).detach())
 
-    def _applications_until(self, t: float) -> list[Application]:
+    def _applications_until(self, t: float) -> list[FixedLink]:
         """Return the links whose composition is the map at one time."""
         schedule = self._description.schedule
         index = schedule.locate(schedule.direction * t)
         link, shift, origin = schedule.applications[index]
-        finished = [Application(form, path.last) for form, path in zip(self._forms, self._path)]
+        finished = [FixedLink(form, path.last) for form, path in zip(self._forms, self._path)]
         last = finished[link]
         if t != self.t_end:
             path = self._path[link]
             link_time = path.times.new_tensor([t - schedule.direction * shift])
-            last = Application(last.link, path.at(link_time)[0])
+            last = FixedLink(last.link, path.at(link_time)[0])
         return [*(finished[each.link] for each in schedule.applications[origin:index]), last]
 
     def _snapped_to_refined_end(self, t: Any) -> Any:

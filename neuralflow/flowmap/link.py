@@ -134,6 +134,18 @@ class SigmoidLayers(NamedTuple):
         return self.outer @ neurons + torch.baddbmm(self.shift, self.linear, z)
 
 
+def tanh_network(
+    tanh_layers: Sequence[Tensor], theta: Tensor
+) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
+    """Return the layers (W, b) of N, of which (V, u) is the last, and U, for θ (..., P)."""
+    networks, _, affine_size = tanh_layers[0].shape
+    width = tanh_layers[-1].shape[1]
+    last_layer = theta.unflatten(-1, (networks, width + affine_size, -1)).mT
+    outer, linear, shift = last_layer.split([width, affine_size - 1, 1], -1)
+    hidden = [(layer[..., :-1], layer[..., -1:]) for layer in tanh_layers]
+    return [*hidden, (outer, shift)], linear
+
+
 def logistic_layers(layers: list[tuple[Tensor, Tensor]]) -> list[tuple[Tensor, Tensor]]:
     """Rewrite the layers (W, b) of a tanh network for the logistic σ, by tanh a = 2σ(2a) − 1.
 
@@ -189,12 +201,8 @@ class Link:
 
     def sigmoid_layers(self, theta: Tensor) -> SigmoidLayers:
         """Return the networks in terms of the logistic σ, which in torch is three times faster."""
-        networks, _, affine_size = self.layers[0].shape
-        width = self.layers[-1].shape[1]
-        last_layer = theta.reshape(networks, width + affine_size, -1).mT
-        outer, linear, shift = last_layer.split([width, affine_size - 1, 1], 2)
-        hidden = [(layer[..., :-1], layer[..., -1:]) for layer in self.layers]
-        *hidden, (outer, shift) = logistic_layers([*hidden, (outer, shift)])
+        layers, linear = tanh_network(self.layers, theta)
+        *hidden, (outer, shift) = logistic_layers(layers)
         weights, biases = zip(*hidden)
         return SigmoidLayers(weights, biases, outer, linear, shift)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from neuralflow.flowmap.description.layers import LayeredLink, split_layers
 from neuralflow.flowmap.description.operations import NUMPY
-from neuralflow.flowmap.link import AffineFrame, Link, logistic_layers
+from neuralflow.flowmap.link import AffineFrame, Link, logistic_layers, tanh_network
 from neuralflow.linalg.arrays import to_numpy
 from neuralflow.parametrizations.network import Network
 from neuralflow.parametrizations.subset_path import SubsetPath
@@ -25,7 +25,7 @@ _Layer = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
-class Form:
+class LinkFormula:
     """All of a link but θ: u = base + s · N(A(x − c)), in the terms of `link.py`.
 
     The base is the first d entries of x, unless `offset` (d, 1) is given.
@@ -37,7 +37,7 @@ class Form:
     offset: Tensor | None = None
 
     @classmethod
-    def of_link(cls, link: Link) -> "Form":
+    def of_link(cls, link: Link) -> "LinkFormula":
         return cls(link.frame, link.layers, link.network)
 
     @property
@@ -45,7 +45,7 @@ class Form:
         return self.network is None or self.network.description is not None
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
-        """Return u (n, d) for chain states (n, entries), by the form's `network`."""
+        """Return u (n, d) for chain states (n, entries), by the `network`."""
         assert self.network is not None
         changes = self.frame.scale * self.network.values(theta, self.frame.inward(x)[0].T)
         return changes.T + (x[:, : len(changes)] if self.offset is None else self.offset.T)
@@ -58,8 +58,10 @@ class Form:
         fixed, moving = self._layers(path.monomial_coefficients())
         final = self._layers(final_theta)[1]
         if self.offset is not None:
-            moving[-1][1][:, 0] += self.offset
-            final[-1][1].add_(self.offset)
+            _, bias_coefficients = moving[-1]
+            _, final_bias = final[-1]
+            bias_coefficients[:, 0] += self.offset  # the constant term of each step
+            final_bias += self.offset
 
         def plain(tensor: Tensor) -> np.ndarray:
             """Leave out the first axis, of the networks, if there is only one."""
@@ -104,14 +106,9 @@ class Form:
     def _layers(self, theta: Tensor) -> tuple[list[_Layer], list[_Layer]]:
         """Return the fixed and the moving layers, for θ (..., P). They are linear in θ."""
         frame = self.frame
-        networks, k = frame.inputs.shape
         bypass = None
         if self.network is None:
-            width = self.tanh_layers[-1].shape[1]
-            last = theta.unflatten(-1, (networks, width + k + 1, -1)).mT
-            outer, bypass, shift = last.split([width, k, 1], -1)
-            layers = [(layer[..., :-1], layer[..., -1:]) for layer in self.tanh_layers]
-            layers.append((outer, shift))
+            layers, bypass = tanh_network(self.tanh_layers, theta)
         else:
             layers = _layers_of_network(self.network, theta)
         if self._trained_activation == "tanh":
@@ -121,11 +118,13 @@ class Form:
         weight, bias = layers.pop()
         if bypass is not None:
             weight = torch.cat([weight, bypass @ frame.axes], -1)
-        scale = frame.scale.view(networks, -1, 1)
+        scale = frame.scale.view(len(frame.inputs), -1, 1)
         last_layer = (scale * weight, scale * bias)
         if self.network is not None:
             return [], [*layers, last_layer]
-        return layers if width else [], [last_layer]  # the link of a run without steps is empty
+        if self.tanh_layers[-1].numel() == 0:  # the link of a run without steps has no neurons
+            return [], [last_layer]
+        return layers, [last_layer]
 
 
 def _layers_of_network(network: Network, theta: Tensor) -> list[_Layer]:

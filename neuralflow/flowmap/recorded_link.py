@@ -32,7 +32,7 @@ class RecordedLink:
     width = _NOMINAL_WIDTH
 
     @property
-    def step_size(self) -> int:
+    def coefficients_per_step(self) -> int:
         return len(self.final_theta)
 
     def at_end(self, x: Tensor) -> Tensor:

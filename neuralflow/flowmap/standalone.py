@@ -25,7 +25,7 @@ from neuralflow.quadrature import Box
 _Described = TypeVar("_Described", Coordinates, Constraints, StateFrame)
 
 
-class Application(NamedTuple):
+class FixedLink(NamedTuple):
     """A link with fixed parameters."""
 
     link: Link
@@ -73,7 +73,7 @@ def standalone_framed(
 
 
 def standalone_chain(
-    applications: Sequence[Application], coordinates: Coordinates, constraints: Constraints | None
+    applications: Sequence[FixedLink], coordinates: Coordinates, constraints: Constraints | None
 ) -> nn.Module:
     """Return the composition of these links. A repeated one is the same module each time."""
     modules: dict[int, nn.Module] = {}

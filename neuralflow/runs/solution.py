@@ -153,11 +153,16 @@ class Solution(nn.Module):
         starts = torch.stack([segment.times[0] for segment in self._path])
         return torch.searchsorted(sign * starts, sign * times.detach(), right=True) - 1
 
-    def _at_one(self, t: Any) -> tuple[Any, Tensor]:
-        """Return the form and θ of one time."""
+    def _only_time(self, t: Any) -> Tensor:
+        """Return the user's t as a checked tensor (1,)."""
         times = self._times(t).reshape(-1)
         if len(times) != 1:
             raise InputError(f"t must be one time here, and not {len(times)}.")
+        return times
+
+    def _at_one(self, t: Any) -> tuple[Any, Tensor]:
+        """Return the form and θ of one time."""
+        times = self._only_time(t)
         owner = int(self._owners(times)) if len(self._forms) > 1 else 0
         return self._forms[owner], self._path[owner].at(times)[0]
 

@@ -9,7 +9,7 @@ import torch
 import neuralflow as nf
 from neuralflow.flowmap.description.coordinates import Coordinates
 from neuralflow.flowmap.link import AffineFrame, Link
-from neuralflow.flowmap.standalone import Application, standalone_chain
+from neuralflow.flowmap.standalone import FixedLink, standalone_chain
 from tests.helpers import doubles, random
 
 ONE_NETWORK = torch.tensor([[0, 1, 2]])
@@ -46,7 +46,7 @@ def test_numpy_torch_and_the_standalone_module_all_follow_the_formula(inputs, wi
     x = random(3, 7, 3)
     twice = by_the_formula(link, theta, by_the_formula(link, theta, x))
     plain = Coordinates(3, 0, torch.zeros(3).bool(), None, None, None)
-    module = standalone_chain([Application(link, theta)] * 2, plain, None)
+    module = standalone_chain([FixedLink(link, theta)] * 2, plain, None)
     assert torch.allclose(link.repeated(theta, x, 2), twice, atol=1e-13)
     assert torch.allclose(link.repeated(theta, x.clone().requires_grad_(), 2), twice, atol=1e-13)
     assert torch.allclose(module(x), twice, atol=1e-13)

@@ -46,7 +46,7 @@ def at_many_times(
     m = x.shape[-1]
     d = description.coordinates.state_count
     batch = times.shape if x.ndim == 1 else np.broadcast_shapes(x.shape[:-1], times.shape)
-    if 0 in batch:
+    if 0 in batch:  # this sum is empty, has the right shape, and keeps the derivatives
         return x[..., :1] + t[..., None] + ops.array(np.zeros(d))
 
     # The axes along which t varies go to the front, and become one.
@@ -59,7 +59,7 @@ def at_many_times(
         x = x.reshape(-1, m)
     else:
         if x_batch != batch:
-            x = x + ops.array(np.zeros((*batch, 1)))
+            x = x + ops.array(np.zeros((*batch, 1)))  # a copy for each pair of point and time
         x = ops.transpose(x.reshape(*batch, m), [*order, rank]).reshape(times.size, -1, m)
 
     states = _in_any_order(description, x, t.reshape(-1), times.reshape(-1), chunks)
@@ -92,7 +92,9 @@ def _in_chunks(
     time_count = len(indices)
     point_count = x.shape[-2]
     max_pairs = chunks.activations // description.width
-    max_times = min(chunks.coefficients // description.step_size, max_pairs // point_count)
+    max_times = min(
+        chunks.coefficients // description.coefficients_per_step, max_pairs // point_count
+    )
     max_times = min(time_count, max(chunks.min_times, max_times))
     max_points = max(chunks.min_points, math.ceil(max_pairs / max_times))
     if time_count <= max_times and point_count <= max_points:

@@ -52,8 +52,7 @@ class LayeredLink:
         return max(math.prod(weight.shape[:-1]) for weight, _ in self.fixed + self.final)
 
     @property
-    def step_size(self) -> int:
-        """How many coefficients one step has."""
+    def coefficients_per_step(self) -> int:
         return math.prod(self.coefficients.shape[1:])
 
     def at_end(self, x: Array) -> Array:
@@ -115,7 +114,7 @@ class LayeredLink:
             a = a[rows]
             x = x[rows]
         u = affine(last_weight, a, last_bias)
-        if len(self.moving_shapes[-1]) == 3:
+        if len(self.moving_shapes[-1]) == 3:  # there is a network for each output
             u = ops.merged(u, self.state_count)
         if not self.is_residual:
             return u

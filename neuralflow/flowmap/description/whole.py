@@ -40,7 +40,7 @@ class Description(Generic[LinkType]):
     constraints: Constraints | None
     coverage: Coverage
     width: int  # the largest of the links'
-    step_size: int  # likewise
+    coefficients_per_step: int  # likewise
     ops: Operations = NUMPY
 
     def covers(self, x: Array) -> Array:
@@ -121,7 +121,7 @@ class Description(Generic[LinkType]):
             constraints=self.constraints,
             coverage=self.coverage,
             width=max(link.width for link in links),
-            step_size=max(link.step_size for link in links),
+            coefficients_per_step=max(link.coefficients_per_step for link in links),
         )
 
     def after(self, link: int, states: Array) -> Array:
